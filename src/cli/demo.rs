@@ -1,0 +1,225 @@
+//! `demo`
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use chrono::Utc;
+use serde_json::{Value, json};
+use sqlx::PgConnection;
+use tokio::{net::TcpListener, task::spawn_local, time::sleep};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    output::{or_blank, print, rupiah, table},
+    run::stop_on_signal,
+};
+use crate::{
+    config::Settings,
+    daemon::{self, Mode},
+    domain::{
+        kind::Kind,
+        transaction::{Terms, Transaction},
+    },
+    simulator,
+    store::{
+        self,
+        reports::{self, Filter},
+        rows, schema,
+    },
+    throwaway::Postgres,
+};
+
+const LONGEST: Duration = Duration::from_secs(60);
+
+struct Story {
+    kind: Kind,
+    reference: &'static str,
+    amount: &'static str,
+    plot: &'static str,
+    /// The simulator's answers; for an invoice, the statuses of its list's entries.
+    script: Value,
+}
+
+fn stories() -> Vec<Story> {
+    let story =
+        |kind, reference, amount, plot, script| Story { kind, reference, amount, plot, script };
+    let bad_gateway = json!({"http": 502, "body": "<html>Bad Gateway</html>"});
+    vec![
+        story(Kind::Card, "CARD-1001", "250000", "paid", json!(["success"])),
+        story(
+            Kind::Card,
+            "CARD-1002",
+            "480000",
+            "paid Rp 48.000",
+            json!([{"status": "success", "amount": 48000}]),
+        ),
+        story(Kind::Va, "VA-2001", "1200000", "paid later", json!(["pending", "success"])),
+        story(
+            Kind::Disbursement,
+            "PAYOUT-3001",
+            "5000000",
+            "HTTP 502, then paid",
+            json!([bad_gateway, "pending", "success"]),
+        ),
+        story(
+            Kind::EwalletPayout,
+            "TOPUP-4001",
+            "150000",
+            "account closed",
+            json!(["pending", "failed"]),
+        ),
+        story(
+            Kind::QrisPayout,
+            "QRPAY-5001",
+            "35000",
+            "not found at first",
+            json!([{"http": 404, "code": "SP009"}, "success"]),
+        ),
+        story(Kind::Qris, "6001", "27500", "never scanned", json!(["pending", "expired"])),
+        story(Kind::Ewallet, "7001", "89000", "paid", json!(["success"])),
+        story(Kind::VaNumber, "7000000000008001", "750000", "paid", json!(["paid"])),
+        story(Kind::VaNumber, "7000000000008002", "320000", "never paid", json!([])),
+        story(
+            Kind::PaymentLink,
+            "INVOICE-9001",
+            "99000",
+            "paid on the second try",
+            json!(["failed", "paid"]),
+        ),
+    ]
+}
+
+fn scenario(stories: &[Story]) -> Value {
+    let (mut transactions, mut payments) = (Vec::new(), Vec::new());
+    for Story { kind, reference, amount, script, .. } in stories {
+        if kind.is_invoice() {
+            for status in script.as_array().into_iter().flatten() {
+                payments.push(json!({"kind": kind, "id": payments.len() + 1, "reference": reference, "amount": amount, "status": status}));
+            }
+        } else {
+            transactions.push(
+                json!({"kind": kind, "reference": reference, "amount": amount, "script": script}),
+            );
+        }
+    }
+    json!({"transactions": transactions, "payments": payments})
+}
+
+pub async fn demo() -> anyhow::Result<()> {
+    let (stop, stories) = (stop_on_signal()?, stories());
+    print("Starting a throwaway Postgres and the Singapay simulator...")?;
+    let postgres = Postgres::start()?;
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let file = format!(
+        "database.url = '{}'
+         polling = {{ first_check = '1s', interval = '5s' }}
+         [singapay]
+         base_url = 'http://{}'
+         client_id = 'sim-client'
+         client_secret = 'sim-secret'
+         api_key = 'sim-key'
+         account_id = 'DEMO'
+         rate_limit = '5/s'",
+        postgres.url,
+        listener.local_addr()?,
+    );
+    let settings = Settings::parse("the demo".into(), &file, &[])?;
+    tokio::spawn(simulator::serve(listener, serde_json::from_value(scenario(&stories))?));
+
+    let mut conn = connect(&settings).await?;
+    schema::migrate(&mut conn).await?;
+    for &Story { kind, reference, amount, .. } in &stories {
+        let expires_at = kind.is_invoice().then(|| Utc::now() + Duration::from_secs(6));
+        let terms = Terms {
+            kind,
+            reference: reference.into(),
+            amount: Some(amount.parse()?),
+            account: None,
+            merchant_reference: None,
+            expires_at,
+            options: None,
+        };
+        rows::insert(&mut conn, &terms, None).await?;
+    }
+    print(format!(
+        "Postgres is {}. The daemon has {} pending transactions.\n",
+        postgres.origin,
+        stories.len()
+    ))?;
+
+    let daemon = spawn_local(daemon::run(settings, Mode::Forever, stop.clone()));
+    let watched = watch(&mut conn, &stop).await;
+    stop.cancel();
+    daemon.await??;
+
+    let lines = watched?.into_iter().zip(&stories).map(|(row, story)| {
+        [
+            row.terms.kind.to_string(),
+            row.terms.reference,
+            rupiah(row.terms.amount),
+            story.plot.into(),
+            row.polling.attempts.to_string(),
+            row.status.to_string(),
+            or_blank(row.review),
+        ]
+    });
+    print(format!(
+        "\n{}",
+        table(
+            &["KIND", "REFERENCE", ">AMOUNT", "AT SINGAPAY", ">CHECKS", "STATUS", "REVIEW"],
+            lines
+        )
+    ))?;
+    drop(postgres);
+    print(
+        "\nThe short payment stays pending, for a person to decide. The throwaway Postgres is gone.",
+    )
+}
+
+/// A container takes a moment to start listening.
+async fn connect(settings: &Settings) -> anyhow::Result<PgConnection> {
+    let began = Instant::now();
+    loop {
+        match store::connect(&settings.database).await {
+            Err(_) if began.elapsed() < LONGEST => sleep(Duration::from_millis(200)).await,
+            result => return result.context("the throwaway Postgres did not start"),
+        }
+    }
+}
+
+/// Prints each check as it is stored, until every row is final or flagged.
+async fn watch(
+    conn: &mut PgConnection,
+    stop: &CancellationToken,
+) -> anyhow::Result<Vec<Transaction>> {
+    let (began, mut before) = (Instant::now(), Vec::<Transaction>::new());
+    while began.elapsed() < LONGEST && !stop.is_cancelled() {
+        let mut rows =
+            reports::list(conn, &Filter { status: None, kind: None, review: None, most: 100 })
+                .await?;
+        rows.reverse();
+        for (row, _) in rows
+            .iter()
+            .zip(&before)
+            .filter(|(row, before)| row.polling.attempts > before.polling.attempts)
+        {
+            let news = match (row.review, &row.polling.last_error) {
+                (Some(review), _) => format!("flagged {review}"),
+                (None, Some(error)) => format!("pending: {error}"),
+                (None, None) => row.status.to_string(),
+            };
+            print(format!(
+                "{:>4.1}s  {:<15} {:<17} {news}",
+                began.elapsed().as_secs_f32(),
+                row.terms.kind,
+                row.terms.reference
+            ))?;
+        }
+        if rows.iter().all(|row| row.status.is_final() || row.review.is_some()) {
+            return Ok(rows);
+        }
+        before = rows;
+        sleep(Duration::from_millis(100)).await;
+    }
+    bail!("the demo was stopped before every transaction had ended")
+}

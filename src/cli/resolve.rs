@@ -1,0 +1,113 @@
+//! `resolve`
+
+use std::env;
+
+use anyhow::ensure;
+use clap::builder::{NonEmptyStringValueParser, PossibleValuesParser, TypedValueParser};
+use nix::unistd::{Uid, User};
+use sqlx::Connection;
+use strum::VariantNames;
+
+use super::{
+    lookup::Which,
+    output::{Detail, Format, name, or_blank},
+};
+use crate::{
+    config::Settings,
+    daemon::change::{self, Applied, Proposal},
+    domain::{
+        answer::Evidence,
+        status::{Review, Status},
+        transaction::Actor,
+    },
+    source,
+    store::{rows, scans},
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    which: Which,
+    /// The status that you have decided on
+    #[arg(long, value_parser = final_status())]
+    status: Status,
+    /// Why; it is kept with the event
+    #[arg(long, value_parser = NonEmptyStringValueParser::new(), value_name = "TEXT")]
+    note: String,
+    /// Who decided [default: your login name]
+    #[arg(long, value_name = "NAME")]
+    by: Option<String>,
+    #[command(flatten)]
+    format: Format,
+}
+
+fn final_status() -> impl TypedValueParser<Value = Status> {
+    let finals = Status::VARIANTS.iter().filter(|word| **word != <&str>::from(Status::Pending));
+    PossibleValuesParser::new(finals).try_map(|word| word.parse())
+}
+
+pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
+    let mut conn = super::connect(settings).await?;
+    let link = args.which.find(&mut conn).await?.link;
+    let mut tables = Vec::new();
+    for source in settings
+        .sources
+        .iter()
+        .filter(|source| link.as_ref().is_some_and(|link| link.source == source.name))
+    {
+        tables.push(source::verify(&mut conn, source).await?);
+    }
+
+    let mut transaction = conn.begin().await?;
+    let (before, now) = args.which.lock(&mut transaction).await?;
+    let mut row = before.clone();
+    row.set_status(args.status, now);
+    row.clear_review_if(|review| !review.is_about_write_back());
+    row.check_at(None);
+    let evidence = Evidence { note: Some(args.note), ..Evidence::default() };
+    let proposal = Proposal {
+        row,
+        actor: Actor::Operator(args.by.unwrap_or_else(login_name)),
+        evidence,
+        sync: true,
+    };
+    let applied = change::apply(&mut transaction, &tables, before, proposal, now).await?;
+    let after = &applied.after;
+    ensure!(
+        after.status == args.status,
+        "nothing was changed: the row of {} in your table has moved on, or cannot be read; see `show`",
+        name(after)
+    );
+    if after.terms.kind.is_invoice() {
+        scans::wake_rivals(&mut transaction, after).await?;
+        rows::wake_replicas(&mut transaction).await?;
+    }
+    transaction.commit().await?;
+    args.format.print(&Detail::from(after), || describe(&applied))
+}
+
+fn login_name() -> String {
+    let own = || Some(User::from_uid(Uid::current()).ok()??.name);
+    env::var("SUDO_USER").ok().or_else(own).unwrap_or_else(|| format!("uid {}", Uid::current()))
+}
+
+fn describe(Applied { before, after, would_write }: &Applied) -> String {
+    let change = match after.differs_from(before) {
+        true => format!("{} is now {}.", name(after), after.status),
+        false => format!("{} was {} already.", name(after), after.status),
+    };
+    let theirs = after.link.as_ref().map(|link| match after.review {
+        Some(Review::WriteFailed | Review::UnmappedStatus) => format!(
+            " The write to your table is still owed: {}.",
+            or_blank(after.polling.last_error.as_ref())
+        ),
+        _ if would_write.is_some() => {
+            " Its source is in a dry run, so the write to your table is held.".into()
+        }
+        _ if before.link.as_ref().is_some_and(|earlier| earlier.word != link.word) => {
+            " Your table has been written.".into()
+        }
+        _ => " Your table was left as it is.".into(),
+    });
+    change + &or_blank(theirs)
+}

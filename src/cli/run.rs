@@ -1,0 +1,36 @@
+//! `run`
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    config::Settings,
+    daemon::{self, Mode},
+    observe,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Check what is due now and exit, for a timer
+    #[arg(long)]
+    once: bool,
+}
+
+pub async fn run(settings: Settings, args: Args) -> anyhow::Result<()> {
+    let stop = stop_on_signal()?;
+    observe::start_logging(settings.log);
+    daemon::run(settings, if args.once { Mode::Once } else { Mode::Forever }, stop).await
+}
+
+/// A token that SIGTERM or SIGINT cancels.
+pub fn stop_on_signal() -> std::io::Result<CancellationToken> {
+    let stop = CancellationToken::new();
+    for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
+        let (mut signal, stop) = (signal(kind)?, stop.clone());
+        tokio::spawn(async move {
+            signal.recv().await;
+            stop.cancel();
+        });
+    }
+    Ok(stop)
+}

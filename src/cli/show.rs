@@ -1,0 +1,173 @@
+//! `show`
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    lookup::Which,
+    output::{Detail, Format, name, or_blank, rupiah, table, time},
+};
+use crate::{
+    config::Settings,
+    domain::{
+        answer::Report,
+        link::LinkState,
+        matching::Entry,
+        transaction::{Transaction, TransactionId},
+    },
+    store::{
+        payments,
+        reports::{self, PastEvent},
+    },
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    which: Which,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Serialize)]
+struct Shown<'a> {
+    #[serde(flatten)]
+    detail: Detail<'a>,
+    events: &'a [PastEvent],
+    payments: &'a [ListedPayment],
+}
+
+#[derive(Serialize)]
+struct ListedPayment {
+    #[serde(flatten)]
+    entry: Entry,
+    transaction_id: Option<TransactionId>,
+}
+
+/// The parts of an event's evidence that are worth a glance.
+#[derive(Default, Deserialize)]
+struct Gist {
+    reply: Option<Report>,
+    error: Option<String>,
+    source: Option<String>,
+    note: Option<String>,
+}
+
+pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
+    let mut conn = super::connect(settings).await?;
+    let row = args.which.find(&mut conn).await?;
+    let events = reports::history(&mut conn, row.id).await?;
+    let listed = payments::seen_for(&mut conn, &row.terms).await?;
+    let payments: Vec<_> = listed
+        .into_iter()
+        .map(|(entry, transaction_id)| ListedPayment { entry: entry.0, transaction_id })
+        .collect();
+
+    args.format.print(
+        &Shown { detail: Detail::from(&row), events: &events, payments: &payments },
+        || {
+            let mut parts = vec![headline(&row), facts(&row)];
+            if !events.is_empty() {
+                parts.push(table(
+                    &["WHEN", "STATUS", "REVIEW", "BY", "WHY"],
+                    events.iter().map(event_line),
+                ));
+            }
+            if !payments.is_empty() {
+                parts.push(table(
+                    &["PAYMENT", "MADE", "SAYS", ">AMOUNT", "PAID FOR"],
+                    payments.iter().map(|payment| payment_line(payment, &row)),
+                ));
+            }
+            parts.join("\n\n")
+        },
+    )
+}
+
+fn headline(row: &Transaction) -> String {
+    let unconfirmed = if row.status.is_final() && !row.is_confirmed() {
+        " (not confirmed by Singapay)"
+    } else {
+        ""
+    };
+    let review =
+        row.review.map(|review| format!("\nNeeds review ({review}): {}.", review.advice()));
+    format!("{}: {}{unconfirmed}{}", name(row), row.status, or_blank(review))
+}
+
+fn facts(row: &Transaction) -> String {
+    let Transaction { terms, report, polling, .. } = row;
+    let source = row.link.as_ref().map(|link| {
+        let state = match link.state {
+            _ if row.owes_write() => "the write is still owed",
+            LinkState::Open => "pending there",
+            LinkState::Written => "written",
+            LinkState::Left => "changed there by another hand",
+            LinkState::Detached => "since used for another transaction",
+        };
+        format!("{}, row {}: {state}", link.source, link.key)
+    });
+    let facts = [
+        ("Id", row.id.0.to_string()),
+        ("Expected", rupiah(terms.amount)),
+        ("Account", or_blank(terms.account.as_ref())),
+        ("Merchant reference", or_blank(terms.merchant_reference.as_ref())),
+        ("Source", or_blank(source)),
+        ("Created", time(Some(row.created_at))),
+        ("Expires", time(terms.expires_at)),
+        ("Singapay says", or_blank(report.singapay_status.as_ref())),
+        ("Singapay's id", or_blank(report.singapay_id.as_ref())),
+        ("Reported", rupiah(report.reported_amount)),
+        ("Fee", rupiah(report.fee)),
+        ("Failure code", or_blank(report.failure_code.as_ref())),
+        ("Failure reason", or_blank(report.failure_reason.as_ref())),
+        ("Finished", time(report.finished_at)),
+        ("Checks", polling.attempts.to_string()),
+        ("Last check", time(polling.last_checked_at)),
+        ("Next check", time(polling.next_check_at)),
+        ("Last error", or_blank(polling.last_error.as_ref())),
+    ];
+    table(
+        &[],
+        facts
+            .into_iter()
+            .filter(|(_, value)| !value.is_empty())
+            .map(|(label, value)| [label.into(), value]),
+    )
+}
+
+fn event_line(event: &PastEvent) -> [String; 5] {
+    let Gist { reply, error, source, note } =
+        serde_json::from_str(event.evidence.get()).unwrap_or_default();
+    let said = reply.map(|reply| {
+        format!(
+            "Singapay said {} {}",
+            or_blank(reply.singapay_status),
+            rupiah(reply.reported_amount)
+        )
+    });
+    let waiting = event.callback_waiting.then(|| "callback waiting".into());
+    let why: Vec<_> = [note, said, error, source, waiting].into_iter().flatten().collect();
+    [
+        time(Some(event.at)),
+        event.to_status.to_string(),
+        or_blank(event.review_reason),
+        event.actor.clone(),
+        why.join("; "),
+    ]
+}
+
+fn payment_line(payment: &ListedPayment, row: &Transaction) -> [String; 5] {
+    let Entry { id, made_at, record, .. } = &payment.entry;
+    let order = match payment.transaction_id {
+        Some(id) if id == row.id => "this order".into(),
+        Some(id) => format!("id {}", id.0),
+        None => "no order".into(),
+    };
+    [
+        id.0.clone(),
+        time(*made_at),
+        or_blank(record.report.singapay_status.as_ref()),
+        rupiah(record.report.reported_amount),
+        order,
+    ]
+}

@@ -1,0 +1,58 @@
+//! `status`
+
+use super::output::{Format, or_blank, span, table, time};
+use crate::{
+    config::Settings,
+    store::reports::{self, Overview},
+};
+
+pub async fn status(settings: &Settings, format: Format) -> anyhow::Result<()> {
+    let overview = reports::overview(&mut super::connect(settings).await?).await?;
+    format.print(&overview, || describe(&overview))
+}
+
+fn describe(overview: &Overview) -> String {
+    let if_any = |count: i64| or_blank((count > 0).then_some(count));
+    let groups = overview.groups.iter().map(|group| {
+        [
+            group.kind.to_string(),
+            group.status.to_string(),
+            group.count.to_string(),
+            group.amount.rupiah(),
+            or_blank(group.oldest_seconds.map(span)),
+            if_any(group.due),
+            if_any(group.flagged),
+        ]
+    });
+    let mut parts = vec![match overview.groups.is_empty() {
+        true => "No transactions are tracked yet.".into(),
+        false => {
+            table(&["KIND", "STATUS", ">COUNT", ">AMOUNT", ">OLDEST", ">DUE", ">FLAGGED"], groups)
+        }
+    }];
+    for standing in &overview.pauses {
+        let pause = &standing.pause;
+        parts.push(format!(
+            "Paused since {}: {}, {}.\nTo fix: {}.",
+            time(Some(standing.since)),
+            pause.scope,
+            pause.detail,
+            pause.cause.fix()
+        ));
+    }
+    let behind = overview.longest(|group| group.behind_seconds);
+    if behind > 60 {
+        parts.push(format!(
+            "Checks are {} behind. Is the daemon running, and does `check` pass?",
+            span(behind)
+        ));
+    }
+    for (count, what) in [
+        (overview.total(|group| group.flagged), "Flagged for review (`list --review` shows them)"),
+        (overview.writes_owed, "Write-backs owed or held by a dry run"),
+        (overview.callbacks_waiting, "Callbacks waiting"),
+    ] {
+        parts.extend((count > 0).then(|| format!("{what}: {count}")));
+    }
+    parts.join("\n\n")
+}

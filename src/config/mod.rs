@@ -1,0 +1,132 @@
+//! The settings: where they come from, and what makes them valid.
+
+mod callback;
+mod database;
+mod load;
+mod polling;
+mod singapay;
+mod source;
+mod values;
+
+use std::{net::SocketAddr, path::Path, time::Duration};
+
+use serde::Deserialize;
+
+use self::values::{Parsed, Span};
+pub use self::{
+    callback::Callback,
+    database::Database,
+    polling::Policies,
+    singapay::{Credential, Singapay, TokenVersion},
+    source::{OurColumn, Source, Write},
+};
+
+/// The commented file that `init` prints.
+pub const STARTER: &str = include_str!("../../config/reconciler.example.toml");
+
+/// The settings, or the command line, cannot be used as they are. It never holds a secret.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct SettingsError(pub String);
+
+macro_rules! refuse {
+    ($($message:tt)*) => { return Err($crate::config::SettingsError(format!($($message)*)).into()) };
+}
+pub(crate) use refuse;
+
+pub struct Settings {
+    /// Which file was read, for messages.
+    pub origin: String,
+    pub database: Database,
+    /// Only the commands that talk to Singapay need this, or its secrets, to be there.
+    pub singapay: Result<Singapay, SettingsError>,
+    pub callback: Result<Option<Callback>, SettingsError>,
+    pub policies: Policies,
+    pub sources: Vec<Source>,
+    pub log: Log,
+    pub listen: Option<SocketAddr>,
+    pub keep_finished: Option<Duration>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    #[serde(default)]
+    database: database::Section,
+    #[serde(default)]
+    singapay: singapay::Section,
+    #[serde(default)]
+    polling: config::Map<String, config::Value>,
+    #[serde(default)]
+    source: Vec<Source>,
+    #[serde(default)]
+    log: Log,
+    #[serde(default)]
+    http: Http,
+    callback: Option<callback::Section>,
+    #[serde(default)]
+    retention: Retention,
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Log {
+    pub level: Parsed<LogLevel>,
+    pub format: Parsed<LogFormat>,
+}
+
+values::words! {
+    pub enum LogLevel { Error = "error", Warn = "warn", #[default] Info = "info", Debug = "debug", Trace = "trace" }
+    pub enum LogFormat { #[default] Auto = "auto", Text = "text", Json = "json" }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Http {
+    listen: Option<Parsed<SocketAddr>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Retention {
+    keep: Option<Parsed<Span>>,
+}
+
+impl Settings {
+    /// Reads `path`, or the first default file that exists, under the process's environment.
+    pub fn load(path: Option<&Path>) -> Result<Self, SettingsError> {
+        let (origin, text) = load::read_file(path)?;
+        Self::parse(origin, &text, &load::environment()?)
+    }
+
+    pub fn parse(
+        origin: String,
+        text: &str,
+        environment: &[(String, String)],
+    ) -> Result<Self, SettingsError> {
+        let file: File = load::merge(&origin, text, environment)?;
+        source::validate(&file.source)?;
+        let keep_finished = file.retention.keep.map(|keep| keep.0.0);
+        if keep_finished.is_some_and(|keep| keep < Duration::from_secs(24 * 3600)) {
+            refuse!("retention.keep is under a day; write a longer time, such as \"90d\"");
+        }
+        let database_url = environment
+            .iter()
+            .find(|(name, _)| name == "DATABASE_URL")
+            .map(|(_, url)| url.as_str());
+        Ok(Self {
+            policies: polling::resolve(file.polling)?,
+            database: file.database.resolve(database_url)?,
+            singapay: file.singapay.resolve(),
+            callback: file.callback.map(callback::Section::resolve).transpose(),
+            sources: file.source,
+            log: file.log,
+            listen: file.http.listen.map(|listen| listen.0),
+            keep_finished,
+            origin,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,112 @@
+//! `[[source]]`, as written. `source::verify` holds it against the database.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+use super::{
+    SettingsError, refuse,
+    values::{List, Parsed, words},
+};
+use crate::domain::status::Status;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Source {
+    pub name: String,
+    pub table: String,
+    pub key: String,
+    pub status: String,
+    pub pending: List<String>,
+    #[serde(rename = "where")]
+    pub filter: Option<String>,
+    #[serde(default)]
+    pub dry_run: bool,
+    pub read: Read,
+    #[serde(default)]
+    write: Writes,
+}
+
+/// SQL expressions over their row.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Read {
+    pub kind: String,
+    pub reference: String,
+    pub amount: Option<String>,
+    pub account_id: Option<String>,
+    pub merchant_reference: Option<String>,
+    pub created_at: Option<String>,
+    pub expires_at: Option<String>,
+    pub options: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Writes {
+    success: Option<Write>,
+    failed: Option<Write>,
+    cancelled: Option<Write>,
+    expired: Option<Write>,
+    refunded: Option<Write>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Write {
+    pub status: String,
+    /// Their column, and which of ours goes into it.
+    #[serde(default)]
+    pub columns: BTreeMap<String, Parsed<OurColumn>>,
+    pub then: Option<String>,
+}
+
+words! {
+    pub enum OurColumn {
+        #[default] Status = "status", SettledAt = "settled_at", SingapayId = "singapay_id", SingapayStatus = "singapay_status",
+        ReportedAmount = "reported_amount", Fee = "fee", FailureCode = "failure_code", FailureReason = "failure_reason",
+        FinishedAt = "finished_at", Id = "id", Reference = "reference", LastCheckedAt = "last_checked_at"
+    }
+}
+
+impl Source {
+    pub fn writes(&self) -> impl Iterator<Item = (Status, &Write)> {
+        let Writes { success, failed, cancelled, expired, refunded } = &self.write;
+        [
+            (Status::Success, success),
+            (Status::Failed, failed),
+            (Status::Cancelled, cancelled),
+            (Status::Expired, expired),
+            (Status::Refunded, refunded),
+        ]
+        .into_iter()
+        .filter_map(|(status, write)| Some((status, write.as_ref()?)))
+    }
+}
+
+pub(super) fn validate(sources: &[Source]) -> Result<(), SettingsError> {
+    for (index, source) in sources.iter().enumerate() {
+        let at = format!("source[{index}]");
+        if source.name.trim().is_empty() || source.name.contains(char::is_control) {
+            refuse!("{at}.name must be a short word, such as \"payments\"");
+        }
+        if sources[..index].iter().any(|earlier| earlier.name == source.name) {
+            refuse!("{at}.name is {:?}, as is an earlier source's; give each its own", source.name);
+        }
+        if source.pending.0.is_empty() {
+            refuse!("{at}.pending is empty; list the words that your table has for pending");
+        }
+        let success = source.write.success.as_ref().map(|write| &write.status);
+        for (status, write) in source.writes() {
+            if source.pending.0.contains(&write.status) {
+                refuse!(
+                    "{at}.write.{status}.status is also in {at}.pending, so a written row would still be pending"
+                );
+            }
+            if !status.moved_money() && success == Some(&write.status) {
+                refuse!("{at}.write.{status}.status is the word for success");
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,302 @@
+//! Decides what the next slots of the budget are spent on, claims it, and starts it.
+
+use std::{rc::Rc, time::Duration};
+
+use strum::VariantArray;
+use tokio::{
+    task::spawn_local,
+    time::{Instant, sleep_until, timeout, timeout_at},
+};
+
+use super::{
+    context::Context,
+    inquiry, lists,
+    pacer::{LEAD, SEND_WINDOW},
+    qris,
+};
+use crate::{
+    domain::{Time, kind::Kind, pause::Lane},
+    observe::Loop,
+    store::{
+        queue::{self, Claim, Lease, Outlook, Reach, Sweep},
+        reports,
+        scans::{self, Awaited},
+    },
+};
+
+/// How long one look at the queue is acted on, and the longest sleep: the slow poll that covers a
+/// lost notification.
+const TURN: Duration = Duration::from_secs(1);
+/// The longest-due rows get one slot in this many, however many young rows are due.
+const OLDEST_SHARE: usize = 4;
+
+pub async fn run(ctx: Rc<Context>) {
+    let mut dispatcher = Dispatcher::new(ctx.clone(), None);
+    while !ctx.stop.is_cancelled() {
+        match dispatcher.turn().await {
+            Ok(Turn::Busy) => {}
+            Ok(Turn::Idle(span)) => {
+                ctx.stop.run_until_cancelled(timeout(span, ctx.wake.notified())).await;
+            }
+            Err(error) => {
+                ctx.complain("claiming", &error);
+                ctx.rest(TURN / 2).await;
+            }
+        }
+    }
+}
+
+/// Returns when all that was due at the start has been asked and stored, or is paused.
+pub async fn run_once(ctx: Rc<Context>) -> sqlx::Result<()> {
+    let mut dispatcher = Dispatcher::new(ctx.clone(), Some(ctx.queue.run(reports::now).await?));
+    while !ctx.stop.is_cancelled() {
+        let nothing_in_flight = ctx.room.taken() == 0;
+        match dispatcher.turn().await? {
+            Turn::Idle(_) if nothing_in_flight => break,
+            Turn::Idle(_) => drop(timeout(TURN / 20, ctx.wake.notified()).await),
+            Turn::Busy => {}
+        }
+    }
+    Ok(())
+}
+
+enum Turn {
+    Busy,
+    Idle(Duration),
+}
+
+struct Dispatcher {
+    ctx: Rc<Context>,
+    lease: Lease,
+    due_by: Option<Time>,
+    budget_opens: Instant,
+    /// Slots spent since the longest-due rows last had their share.
+    owed_to_oldest: usize,
+    /// Lists and rows take turns, so that neither a long scan nor a backlog starves the other.
+    page_went_last: bool,
+}
+
+/// What one look at the queue found, less what has been claimed since.
+struct Work {
+    reach: Reach,
+    outlook: Outlook,
+    lists: Vec<Awaited>,
+    rows: bool,
+    young_rows: bool,
+    sweep: Sweep,
+}
+
+impl Dispatcher {
+    fn new(ctx: Rc<Context>, due_by: Option<Time>) -> Self {
+        let lease = Lease {
+            spacing: ctx.singapay.rate_limit.spacing(),
+            lead: LEAD,
+            length: SEND_WINDOW + ctx.singapay.timeout,
+            intervals: Kind::VARIANTS.iter().map(|kind| (*kind, ctx.interval(*kind))).collect(),
+        };
+        Self {
+            ctx,
+            lease,
+            due_by,
+            budget_opens: Instant::now(),
+            owed_to_oldest: 0,
+            page_went_last: false,
+        }
+    }
+
+    async fn turn(&mut self) -> sqlx::Result<Turn> {
+        let ctx = self.ctx.clone();
+        ctx.health.beat(Loop::Dispatch);
+        let Some(mut work) = self.look().await? else { return Ok(Turn::Idle(TURN / 2)) };
+        let ends = Instant::now() + TURN;
+        let mut started = 0;
+        while work.rows || work.outlook.probe || !work.lists.is_empty() {
+            let turn = timeout_at(ends, self.wait_for_slots());
+            let Some(Ok(room)) = ctx.stop.run_until_cancelled(turn).await else {
+                return Ok(Turn::Busy);
+            };
+            if Instant::now() >= ends || ctx.keyring.usable().as_ref() != Some(&work.reach.accounts)
+            {
+                return Ok(Turn::Busy);
+            }
+            let page = if (work.rows || work.outlook.probe) && self.page_went_last {
+                None
+            } else {
+                work.lists.pop()
+            };
+            self.page_went_last = page.is_some();
+            started += match page {
+                Some(list) => self.claim_page(list, &mut work).await?,
+                None if work.outlook.probe => self.claim_probe(&mut work).await?,
+                None => self.claim_rows(&mut work, room).await?,
+            };
+        }
+        if started > 0 {
+            return Ok(Turn::Busy);
+        }
+        let until_next = work.outlook.next_at.and_then(|at| (at - work.outlook.now).to_std().ok());
+        // Rows that are due and yet could not be claimed are locked, and may be free in a moment.
+        let longest = if work.outlook.due > 0 { TURN / 5 } else { TURN };
+        Ok(Turn::Idle(until_next.map_or(longest, |span| span.min(longest))))
+    }
+
+    /// `None` while no credential can be used.
+    async fn look(&self) -> sqlx::Result<Option<Work>> {
+        let ctx = &self.ctx;
+        let Some(accounts) = ctx.keyring.usable() else { return Ok(None) };
+        let mut reach = Reach {
+            default_account: ctx.singapay.default_account.clone(),
+            accounts,
+            listed: Vec::new(),
+            due_by: self.due_by,
+        };
+        let (mut lists, mut outlook) = ctx
+            .queue
+            .run(async |conn| {
+                let lists =
+                    scans::awaited(conn, &reach, ctx.interval(Kind::Qris), qris::WORTH_A_LIST)
+                        .await?;
+                let listed = lists
+                    .iter()
+                    .filter(|list| list.kind == Kind::Qris && (list.in_round || wants_page(list)));
+                reach.listed = listed.map(|list| list.account_id.clone()).collect();
+                Ok((
+                    lists,
+                    queue::peek(
+                        conn,
+                        &reach,
+                        ctx.pacer.batch().min(ctx.singapay.max_in_flight) + 1,
+                    )
+                    .await?,
+                ))
+            })
+            .await?;
+        ctx.database_answered();
+        ctx.va_route.set(outlook.va_route.or(ctx.va_route.get()));
+
+        let times = lists.iter().flat_map(|list| [Some(list.due_at), list.next_page_at]).flatten();
+        outlook.next_at = times.filter(|at| *at > outlook.now).chain(outlook.next_at).min();
+        lists.retain(wants_page);
+        lists.sort_by_key(|list| std::cmp::Reverse(list.next_page_at));
+        Ok(Some(Work {
+            rows: outlook.due > 0,
+            young_rows: true,
+            reach,
+            outlook,
+            lists,
+            sweep: Sweep::default(),
+        }))
+    }
+
+    /// Returns how many requests could be sent.
+    async fn wait_for_slots(&self) -> usize {
+        let opens = self.budget_opens.max(self.ctx.pacer.held_until());
+        if opens > Instant::now() {
+            sleep_until(opens).await;
+        }
+        self.ctx.room.free(self.ctx.pacer.batch()).await
+    }
+
+    async fn claim_rows(&mut self, work: &mut Work, most: usize) -> sqlx::Result<usize> {
+        // When everything that is due fits, there is nothing to choose.
+        let contested = work.young_rows && work.outlook.due > most;
+        let young = if contested {
+            most.saturating_sub((self.owed_to_oldest + most) / OLDEST_SHARE)
+        } else {
+            0
+        };
+        let asked = Instant::now();
+        let claim = self
+            .ctx
+            .queue
+            .run(async |conn| {
+                queue::claim(conn, &work.reach, &self.lease, &mut work.sweep, most, young).await
+            })
+            .await?;
+        let taken = claim.young.len() + claim.oldest.len();
+        if claim.slots.open {
+            work.rows = taken == most;
+            work.young_rows &= claim.young.len() == young;
+            self.owed_to_oldest = (self.owed_to_oldest + taken)
+                .saturating_sub(claim.oldest.len() * OLDEST_SHARE)
+                .min(OLDEST_SHARE * 2);
+        }
+        tracing::debug!(
+            event = "claimed",
+            rows = taken,
+            micros = asked.elapsed().as_micros() as u64
+        );
+        Ok(self.start(claim, asked, false))
+    }
+
+    async fn claim_probe(&mut self, work: &mut Work) -> sqlx::Result<usize> {
+        let asked = Instant::now();
+        let claim = self
+            .ctx
+            .queue
+            .run(async |conn| queue::claim_probe(conn, &work.reach, &self.lease).await)
+            .await?;
+        work.outlook.probe = !claim.slots.open;
+        Ok(self.start(claim, asked, true))
+    }
+
+    fn start(&mut self, claim: Claim, asked: Instant, probe: bool) -> usize {
+        let ctx = &self.ctx;
+        let taken = claim.young.len() + claim.oldest.len();
+        self.budget_opens = ctx.pacer.reopens(claim.slots, asked, taken);
+        let places = std::iter::from_fn(|| ctx.room.take());
+        for ((row, index), place) in
+            claim.young.into_iter().chain(claim.oldest).zip(0..).zip(places)
+        {
+            let ticket = ctx.pacer.ticket(claim.slots, asked, index, probe);
+            let lag = row
+                .polling
+                .next_check_at
+                .and_then(|due_at| (claim.slots.now - due_at).to_std().ok());
+            ctx.metrics.picked_up(lag.unwrap_or_default());
+            spawn_local(inquiry::check(ctx.clone(), row, ticket, place));
+        }
+        taken
+    }
+
+    async fn claim_page(&mut self, list: Awaited, work: &mut Work) -> sqlx::Result<usize> {
+        let ctx = &self.ctx;
+        let lane = Lane { kind: list.kind, account: list.account_id.clone() };
+        let interval = ctx.interval(lane.kind);
+        // Worked out before the slot is taken, which would not wait for it.
+        let needs = match list.in_round {
+            true => None,
+            false => {
+                let within = (lane.kind == Kind::Qris).then_some(interval);
+                ctx.db
+                    .run(async |conn| {
+                        scans::needs(conn, &lane, &ctx.singapay.default_account, within).await
+                    })
+                    .await?
+            }
+        };
+        let asked = Instant::now();
+        let (slots, scan) = ctx
+            .queue
+            .run(async |conn| scans::claim(conn, &lane, &self.lease, interval).await)
+            .await?;
+        self.budget_opens = ctx.pacer.reopens(slots, asked, usize::from(scan.is_some()));
+        if !slots.open {
+            work.lists.push(list);
+            self.page_went_last = false;
+        }
+        let Some((scan, place)) = scan.zip(ctx.room.take()) else { return Ok(0) };
+        self.owed_to_oldest += 1;
+        let ticket = ctx.pacer.ticket(slots, asked, 0, scan.probe);
+        spawn_local(lists::read(ctx.clone(), scan, needs, ticket, place));
+        Ok(1)
+    }
+}
+
+fn wants_page(list: &Awaited) -> bool {
+    match list.kind {
+        _ if list.in_round => list.free,
+        Kind::Qris => list.rested && list.due && list.soon >= qris::WORTH_A_LIST,
+        _ => list.rested && (list.due || list.pending && list.read_before),
+    }
+}

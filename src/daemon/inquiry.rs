@@ -1,0 +1,76 @@
+//! Asks about one claimed transaction.
+
+use std::rc::Rc;
+
+use tracing::debug;
+
+use super::{
+    breaker::Subject,
+    commit::{Checked, Handover},
+    context::Context,
+    gateway::{self, Exchange},
+    pacer::{Place, Ticket},
+};
+use crate::{
+    domain::{
+        Time,
+        answer::Answer,
+        kind::{Kind, VaRoute},
+        text::Text,
+        transaction::Transaction,
+    },
+    observe::repeats::log_once,
+    singapay::{Fault, Request, read_answer},
+    store::fleet,
+};
+
+pub async fn check(ctx: Rc<Context>, row: Transaction, ticket: Ticket, place: Place) {
+    let (answer, at) = ask(&ctx, &row, ticket)
+        .await
+        .map_or((None, ticket.now()), |(answer, at)| (Some(answer), at));
+    drop(place.sending);
+    // The receiver lives as long as the process does.
+    let _ =
+        ctx.answers.send(Handover { checked: Checked { row, answer, at }, _place: place.unstored });
+}
+
+async fn ask(ctx: &Context, row: &Transaction, ticket: Ticket) -> Option<(Answer, Time)> {
+    let (terms, lane) = (&row.terms, ctx.lane(&row.terms));
+    let known_route = ctx.va_route.get();
+    let route = VaRoute::choose(known_route, row.polling.misses);
+    let request = match Request::inquiry(terms, &lane.account, route) {
+        Ok(request) => request,
+        Err(why) => return Some((Answer::Invalid(why), ticket.now())),
+    };
+    let Exchange { result, at } =
+        gateway::exchange(ctx, &lane, Subject::Transaction(row.id), ticket, &request, |reply| {
+            read_answer(reply, terms)
+        })
+        .await?;
+    let (kind, reference) = (<&str>::from(terms.kind), terms.reference.as_str());
+    debug!(
+        event = "checked",
+        kind,
+        reference,
+        outcome = result.as_ref().err().map_or("ok", <&str>::from)
+    );
+
+    if terms.kind == Kind::Va && result.is_ok() && ctx.va_route.replace(Some(route)) != Some(route)
+    {
+        Box::pin(ctx.persist("remembering the VA route", async |conn| {
+            fleet::remember_va_route(conn, route).await
+        }))
+        .await;
+    }
+    let answer = result.unwrap_or_else(|fault| match fault {
+        Fault::NotFound(_) => Answer::NotFound {
+            conclusive: terms.kind != Kind::Va || known_route.is_some() || row.polling.misses > 0,
+        },
+        Fault::Rejected(_) => Answer::Invalid(Text::new(fault.to_string())),
+        _ => {
+            log_once!(warn, "check_failed", fault, kind, reference);
+            gateway::failure(&fault)
+        }
+    });
+    Some((answer, at))
+}

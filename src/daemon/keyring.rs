@@ -1,0 +1,180 @@
+//! The tokens of this process: one for each credential, fetched one at a time.
+
+use std::{cell::RefCell, rc::Rc, time::Duration};
+
+use tokio::time::Instant;
+
+use crate::{
+    config::Credential,
+    domain::{
+        pause::{Accounts, Cause},
+        schedule::backoff,
+        transaction::AccountId,
+    },
+    singapay::Token,
+};
+
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
+/// A token that served this long was not refused for being new.
+const SERVED_WELL: Duration = Duration::from_secs(30);
+/// While renewal must wait, this many refusals in a row show that the token is at fault, and not
+/// one request.
+const REFUSALS_TO_HOLD: u8 = 3;
+
+pub struct Keyring(Vec<Key>);
+
+pub struct Key {
+    pub credential: Credential,
+    state: RefCell<State>,
+}
+
+struct State {
+    token: Option<Held>,
+    renewing: bool,
+    /// Nothing is sent with this credential before then.
+    held_until: Instant,
+    /// A refused token is not replaced before then.
+    replace_after: Instant,
+    replacements: u32,
+    paused: bool,
+}
+
+struct Held {
+    token: Rc<Token>,
+    since: Instant,
+    used: bool,
+    refusals: u8,
+}
+
+pub enum Access {
+    Token(Rc<Token>),
+    /// The caller must fetch a token and then call `renewed`.
+    Renew,
+    Wait,
+}
+
+impl Keyring {
+    /// The merchant-wide credential comes first.
+    pub fn new(credentials: &[Credential]) -> Self {
+        let now = Instant::now();
+        let state = || State {
+            token: None,
+            renewing: false,
+            held_until: now,
+            replace_after: now,
+            replacements: 0,
+            paused: false,
+        };
+        Self(
+            credentials
+                .iter()
+                .map(|credential| Key {
+                    credential: credential.clone(),
+                    state: RefCell::new(state()),
+                })
+                .collect(),
+        )
+    }
+
+    pub fn key(&self, account: &AccountId) -> &Key {
+        self.0.iter().find(|key| key.credential.accounts.contains(account)).unwrap_or(&self.0[0])
+    }
+
+    /// The accounts that could be asked about now, if there are any.
+    pub fn usable(&self) -> Option<Accounts> {
+        let listed = |usable: bool| {
+            let keys = self.0.iter().filter(|key| key.is_usable() == usable);
+            keys.flat_map(|key| match &key.credential.accounts {
+                Accounts::Only(accounts) => accounts.clone(),
+                Accounts::AllBut(_) => Vec::new(),
+            })
+            .collect::<Vec<_>>()
+        };
+        match self.0[0].is_usable() {
+            true => Some(Accounts::AllBut(listed(false))),
+            false => Some(listed(true)).filter(|accounts| !accounts.is_empty()).map(Accounts::Only),
+        }
+    }
+
+    pub fn pause(&self) -> Option<Cause> {
+        self.0.iter().any(|key| key.state.borrow().paused).then_some(Cause::TokenRefused)
+    }
+}
+
+impl Key {
+    fn is_usable(&self) -> bool {
+        let state = self.state.borrow();
+        !state.renewing && state.held_until <= Instant::now()
+    }
+
+    pub fn access(&self) -> Access {
+        if !self.is_usable() {
+            return Access::Wait;
+        }
+        let state = &mut *self.state.borrow_mut();
+        // Renewed with a tenth of its life left, but always tried once, or a short life and a
+        // slow rate would spend the whole budget on tokens.
+        match state
+            .token
+            .as_mut()
+            .filter(|held| !held.used || held.since.elapsed() < held.token.lifetime / 10 * 9)
+        {
+            Some(held) => {
+                held.used = true;
+                Access::Token(held.token.clone())
+            }
+            None => {
+                state.renewing = true;
+                Access::Renew
+            }
+        }
+    }
+
+    pub fn renewed(&self, token: Option<Token>) {
+        let state = &mut *self.state.borrow_mut();
+        state.renewing = false;
+        state.token = token.map(|token| Held {
+            token: Rc::new(token),
+            since: Instant::now(),
+            used: false,
+            refusals: 0,
+        });
+        if state.token.is_none() {
+            // Long enough for the slots already claimed to pass.
+            state.held_until = Instant::now() + Duration::from_millis(500);
+        }
+    }
+
+    /// Returns whether this ends a pause.
+    pub fn accepted(&self, token: &Rc<Token>) -> bool {
+        let state = &mut *self.state.borrow_mut();
+        let Some(held) = state.token.as_mut().filter(|held| Rc::ptr_eq(&held.token, token)) else {
+            return false;
+        };
+        held.refusals = 0;
+        std::mem::take(&mut state.paused)
+    }
+
+    /// Returns whether this begins a pause. Where replicas revoke each other's tokens, the one
+    /// whose token served well replaces it at once and the others wait longer and longer, so one
+    /// of them keeps working.
+    pub fn refused(&self, token: &Rc<Token>) -> bool {
+        let (state, now) = (&mut *self.state.borrow_mut(), Instant::now());
+        let Some(held) = state.token.as_mut().filter(|held| Rc::ptr_eq(&held.token, token)) else {
+            return false;
+        };
+        if held.refusals == 0 && !state.paused && held.since.elapsed() >= SERVED_WELL {
+            (state.replacements, state.replace_after) = (0, now);
+        }
+        held.refusals = held.refusals.saturating_add(1);
+        let must_wait = now < state.replace_after;
+        if must_wait && held.refusals < REFUSALS_TO_HOLD {
+            return false;
+        }
+        state.token = None;
+        state.held_until = state.replace_after.max(now);
+        state.replace_after = state.held_until + backoff(state.replacements, LONGEST_WAIT);
+        state.replacements += 1;
+        must_wait && !std::mem::replace(&mut state.paused, true)
+    }
+}

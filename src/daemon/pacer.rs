@@ -1,0 +1,190 @@
+//! When this process may send: each request in its own slot of the fleet's budget, and no more at
+//! once than there is room for.
+
+use std::{cell::Cell, num::NonZeroU32, sync::Arc, time::Duration};
+
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter, clock::Clock};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::{Instant, sleep, sleep_until, timeout},
+};
+
+use crate::{domain::Time, store::queue::Slots};
+
+/// How far ahead slots are reserved, and how long a stretch of them one claim takes.
+pub const LEAD: Duration = Duration::from_millis(50);
+/// A request not sent within this time of its slot, as the database saw it, is never sent.
+pub const SEND_WINDOW: Duration = Duration::from_millis(2500);
+/// A request this late for its slot gives it up: it would crowd another replica's.
+const LATE: Duration = Duration::from_millis(40);
+/// How much lateness the next requests may make up for. Timers alone are a millisecond late.
+const CATCH_UP: Duration = Duration::from_millis(10);
+/// `governor` counts its burst in whole cells. A request costs many, so that the burst can be a
+/// small part of one request.
+const CELLS: NonZeroU32 = NonZeroU32::new(100).unwrap();
+
+/// The right to send one request.
+#[derive(Clone, Copy)]
+pub struct Ticket {
+    slot: Instant,
+    deadline: Instant,
+    /// The database's clock at the claim, which was no earlier than `asked`.
+    pub claimed_at: Time,
+    asked: Instant,
+    pub probe: bool,
+}
+
+impl Ticket {
+    /// The database's clock. It may run ahead by a round trip, which only lengthens gaps.
+    pub fn now(&self) -> Time {
+        self.claimed_at + self.asked.elapsed()
+    }
+}
+
+pub struct Pacer {
+    spacing: Duration,
+    limiter: DefaultDirectRateLimiter,
+    held_until: Cell<Instant>,
+}
+
+impl Pacer {
+    pub fn new(spacing: Duration) -> Self {
+        let cell = spacing / CELLS.get();
+        let slack = u32::try_from(CATCH_UP.as_nanos().div_ceil(cell.as_nanos())).unwrap_or(0);
+        let quota = Quota::with_period(cell).expect("a rate's spacing is a microsecond or more");
+        Self {
+            spacing,
+            limiter: RateLimiter::direct(quota.allow_burst(CELLS.saturating_add(slack))),
+            held_until: Cell::new(Instant::now()),
+        }
+    }
+
+    /// The most slots that one claim should take.
+    pub fn batch(&self) -> usize {
+        usize::try_from(LEAD.as_micros().div_ceil(self.spacing.as_micros())).unwrap_or(usize::MAX)
+    }
+
+    /// The ticket for slot `index` of a claim that was sent at `asked` and has just come back.
+    pub fn ticket(&self, slots: Slots, asked: Instant, index: u32, probe: bool) -> Ticket {
+        let offset = until_slot(slots) + self.spacing * index;
+        let slot = Instant::now() + offset;
+        let deadline = (slot + LATE + self.spacing / 25).min(asked + offset + SEND_WINDOW);
+        Ticket { slot, deadline, claimed_at: slots.now, asked, probe }
+    }
+
+    /// When the budget will be open again after a claim that took `taken` slots.
+    pub fn reopens(&self, slots: Slots, asked: Instant, taken: usize) -> Instant {
+        let reserved = until_slot(slots) + self.spacing * u32::try_from(taken).unwrap_or(0);
+        asked + reserved.saturating_sub(LEAD) + Duration::from_millis(u64::from(reserved > LEAD))
+    }
+
+    /// Stops this process at once, before the fleet has heard why.
+    pub fn hold(&self, span: Duration) {
+        self.held_until.set(self.held_until.get().max(Instant::now() + span));
+    }
+
+    pub fn held_until(&self) -> Instant {
+        self.held_until.get()
+    }
+
+    /// Waits for the ticket's slot, and returns whether the request may go.
+    pub async fn admit(&self, ticket: &Ticket) -> bool {
+        if ticket.slot > Instant::now() {
+            sleep_until(ticket.slot).await;
+        }
+        loop {
+            if !(self.held_until.get()..=ticket.deadline).contains(&Instant::now()) {
+                return false;
+            }
+            match self.limiter.check_n(CELLS) {
+                Ok(Ok(())) => return true,
+                Ok(Err(too_soon)) => {
+                    sleep(too_soon.wait_time_from(self.limiter.clock().now())).await
+                }
+                Err(_) => return false,
+            }
+        }
+    }
+}
+
+fn until_slot(slots: Slots) -> Duration {
+    (slots.first_slot - slots.now).to_std().unwrap_or_default()
+}
+
+/// Bounds the requests that are open, and the claims whose results are not yet stored.
+pub struct Room {
+    sending: Arc<Semaphore>,
+    unstored: Arc<Semaphore>,
+    most_sending: usize,
+}
+
+/// The place of one claim. Drop `sending` when the reply is in, and `unstored` once it is stored.
+pub struct Place {
+    pub sending: OwnedSemaphorePermit,
+    pub unstored: OwnedSemaphorePermit,
+}
+
+impl Room {
+    const UNSTORED_PER_REQUEST: usize = 4;
+
+    pub fn new(max_in_flight: usize) -> Self {
+        Self {
+            sending: Arc::new(Semaphore::new(max_in_flight)),
+            unstored: Arc::new(Semaphore::new(max_in_flight * Self::UNSTORED_PER_REQUEST)),
+            most_sending: max_in_flight,
+        }
+    }
+
+    /// Waits for room, and returns how many places are free, up to `most`. It lingers a moment for
+    /// more, because one claim of many rows costs little more than a claim of one.
+    pub async fn free(&self, most: usize) -> usize {
+        let plenty = most.min(self.most_sending.div_ceil(4) * 3).min(self.most_sending);
+        if timeout(Duration::from_millis(5), self.wait_for(plenty)).await.is_err() {
+            self.wait_for(1).await;
+        }
+        most.min(self.sending.available_permits()).min(self.unstored.available_permits())
+    }
+
+    async fn wait_for(&self, places: usize) {
+        for semaphore in [&self.unstored, &self.sending] {
+            drop(semaphore.acquire_many(places.try_into().unwrap_or(1)).await);
+        }
+    }
+
+    pub fn take(&self) -> Option<Place> {
+        Some(Place {
+            sending: self.sending.clone().try_acquire_owned().ok()?,
+            unstored: self.unstored.clone().try_acquire_owned().ok()?,
+        })
+    }
+
+    pub fn taken(&self) -> usize {
+        self.most_sending * Self::UNSTORED_PER_REQUEST - self.unstored.available_permits()
+    }
+
+    pub async fn emptied(&self) {
+        let all = self.most_sending * Self::UNSTORED_PER_REQUEST;
+        drop(self.unstored.acquire_many(all.try_into().unwrap_or(1)).await);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::domain::testing::at;
+
+    #[test]
+    fn there_is_no_burst_at_the_start() {
+        let pacer = Pacer::new(Duration::from_secs(3600));
+        assert!(matches!(pacer.limiter.check_n(CELLS), Ok(Ok(()))));
+        assert!(matches!(pacer.limiter.check_n(CELLS), Ok(Err(_))));
+    }
+
+    #[tokio::test]
+    async fn a_claim_that_slept_through_its_window_sends_nothing() {
+        let pacer = Pacer::new(Duration::from_secs(1));
+        let slots = Slots { now: at(0), first_slot: at(0), open: true };
+        let ticket = pacer.ticket(slots, Instant::now() - SEND_WINDOW * 2, 0, false);
+        assert!(!pacer.admit(&ticket).await);
+    }
+}

@@ -1,0 +1,119 @@
+//! What came of asking about a transaction, in our own terms.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Time, money::Amount, status::Status, text::Text};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Answer {
+    /// Singapay's record of this transaction.
+    Record(Record),
+    /// A record of some other transaction.
+    Foreign(Record),
+    /// Singapay has no such record. Not `conclusive` while another route is still to be tried.
+    NotFound { conclusive: bool },
+    /// The request cannot be made, or Singapay rejects the request itself.
+    Invalid(Text),
+    /// No usable reply.
+    Failed(Text),
+    /// Turned away before the question was read: an old token, or too many requests.
+    Deferred(Text),
+    /// The list, as read from `as_of` on, holds no payment for this invoice.
+    Unpaid { as_of: Time },
+    /// A complete scan that began after the invoice's expiry found no payment.
+    Lapsed { as_of: Time },
+    /// A payment that cannot be tied to this order alone.
+    Ambiguous(Record),
+}
+
+/// The allow-list: these are the only fields of a reply that are ever stored or logged.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    /// `None` for a code or word that we do not know.
+    pub status: Option<Status>,
+    #[serde(flatten)]
+    pub report: Report,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reference: Option<Text>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gross_amount: Option<Amount>,
+    /// Set only when it is not IDR.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub foreign_currency: Option<Text>,
+}
+
+/// The part of a record that has columns of its own.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub singapay_id: Option<Text>,
+    pub singapay_status: Option<Text>,
+    pub reported_amount: Option<Amount>,
+    pub fee: Option<Amount>,
+    pub failure_code: Option<Text>,
+    pub failure_reason: Option<Text>,
+    pub finished_at: Option<Time>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AmountCheck {
+    Fits,
+    Missing,
+    Differs,
+}
+
+impl Record {
+    pub fn check_amount(&self, expected: Option<Amount>) -> AmountCheck {
+        let figures = [self.report.reported_amount, self.gross_amount];
+        if self.foreign_currency.is_some() {
+            AmountCheck::Differs
+        } else if expected.is_none() || figures.contains(&expected) {
+            AmountCheck::Fits
+        } else if figures == [None, None] {
+            AmountCheck::Missing
+        } else {
+            AmountCheck::Differs
+        }
+    }
+}
+
+/// Why a change was made, as stored with its event.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Evidence {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reply: Option<Record>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<Text>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub no_payment_as_of: Option<Time>,
+    /// What happened in the merchant's table.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source: Option<Text>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
+}
+
+impl Answer {
+    pub fn error(&self) -> Option<Text> {
+        match self {
+            Self::Invalid(why) | Self::Failed(why) | Self::Deferred(why) => Some(why.clone()),
+            Self::NotFound { .. } => Some(Text::new("Singapay has no such transaction")),
+            Self::Foreign(_) => Some(Text::new("the reply is about another transaction")),
+            Self::Ambiguous(_) => Some(Text::new("a payment cannot be tied to this order alone")),
+            Self::Record(_) | Self::Unpaid { .. } | Self::Lapsed { .. } => None,
+        }
+    }
+
+    pub fn evidence(&self) -> Evidence {
+        let mut evidence = Evidence { error: self.error(), ..Evidence::default() };
+        match self {
+            Self::Record(record) | Self::Foreign(record) | Self::Ambiguous(record) => {
+                evidence.reply = Some(record.clone());
+            }
+            Self::Unpaid { as_of } | Self::Lapsed { as_of } => {
+                evidence.no_payment_as_of = Some(*as_of)
+            }
+            Self::NotFound { .. } | Self::Invalid(_) | Self::Failed(_) | Self::Deferred(_) => {}
+        }
+        evidence
+    }
+}

@@ -1,0 +1,65 @@
+//! The kinds of transaction. How each one looks on the wire is in `singapay::kinds`.
+
+use serde::{Deserialize, Serialize};
+use strum::{Display, EnumString, IntoStaticStr, VariantArray, VariantNames};
+
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Deserialize,
+    Display,
+    EnumString,
+    IntoStaticStr,
+    VariantArray,
+    VariantNames,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Kind {
+    Card,
+    Va,
+    Disbursement,
+    EwalletPayout,
+    QrisPayout,
+    Qris,
+    Ewallet,
+    VaNumber,
+    PaymentLink,
+}
+
+impl Kind {
+    /// An invoice has no transaction to ask about until somebody pays it, so it is settled from
+    /// Singapay's lists.
+    pub fn is_invoice(self) -> bool {
+        matches!(self, Self::VaNumber | Self::PaymentLink)
+    }
+}
+
+/// Singapay documents two routes for one VA transaction, and a gateway may serve either.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, EnumString, IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum VaRoute {
+    #[default]
+    VaTransactions,
+    Transactions,
+}
+
+impl VaRoute {
+    /// The route for a row that has met `misses` not-founds in a row. An unknown route and an
+    /// unknown transaction look the same, so even a route that has answered is doubted in time.
+    pub fn choose(known: Option<Self>, misses: u32) -> Self {
+        let period = if known.is_some() { 3 } else { 2 };
+        match (known.unwrap_or_default(), misses % period == period - 1) {
+            (route, false) => route,
+            (Self::VaTransactions, true) => Self::Transactions,
+            (Self::Transactions, true) => Self::VaTransactions,
+        }
+    }
+}

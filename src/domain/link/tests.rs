@@ -1,0 +1,97 @@
+use super::*;
+use crate::domain::{kind::Kind, testing::*};
+
+fn linked(state: LinkState) -> Transaction {
+    let link = Link {
+        source: "payments".into(),
+        key: "1".into(),
+        state,
+        word: (state == LinkState::Written).then(|| "ours".into()),
+        print: None,
+        write_due_at: None,
+        write_attempts: 0,
+    };
+    Transaction { link: Some(link), ..pending(Kind::Disbursement) }
+}
+
+fn settled(row: &Transaction, status: Status) -> Transaction {
+    let mut row = Transaction { verdict: Some(status), ..row.clone() };
+    row.set_status(status, at(10));
+    row
+}
+
+fn theirs(standing: Standing, edit: impl FnOnce(&mut Terms)) -> TheirRow {
+    let mut terms = pending(Kind::Disbursement).terms;
+    edit(&mut terms);
+    TheirRow {
+        standing,
+        word: Some("theirs".into()),
+        print: None,
+        terms: Ok(terms),
+        created_at: None,
+    }
+}
+
+#[test]
+fn only_a_pending_row_is_written_and_moved_money_is_flagged() {
+    let conflict = Some(Review::Conflict);
+    for (standing, said, status, review, writes) in [
+        (Standing::Pending, Status::Failed, Status::Failed, None, true),
+        (Standing::Other, Status::Success, Status::Success, conflict, false),
+        (Standing::Other, Status::Failed, Status::Failed, None, false),
+        (Standing::Success, Status::Success, Status::Success, None, false),
+        (Standing::Success, Status::Expired, Status::Success, None, false),
+        (Standing::Success, Status::Failed, Status::Failed, conflict, false),
+    ] {
+        let before = linked(LinkState::Open);
+        let row = follow(&before, settled(&before, said), &theirs(standing, |_| ()), at(10));
+        assert_eq!(
+            (row.status, row.review, row.may_write()),
+            (status, review, writes),
+            "{standing:?} {said}"
+        );
+    }
+}
+
+#[test]
+fn an_answer_about_old_values_is_dropped() {
+    let before = linked(LinkState::Open);
+    let edited = theirs(Standing::Pending, |terms| terms.amount = Some(amount("60000")));
+    let row = follow(&before, settled(&before, Status::Success), &edited, at(10));
+    assert_eq!(
+        (row.status, row.terms.amount, row.owes_write()),
+        (Status::Pending, Some(amount("60000")), false)
+    );
+}
+
+#[test]
+fn a_payout_sent_again_keeps_its_first_attempt_under_watch() {
+    let before = linked(LinkState::Left);
+    let retry = theirs(Standing::Pending, |terms| terms.reference = "REF-2".into());
+    let first = follow(&before, before.clone(), &retry, at(10));
+    assert_eq!((first.terms.reference.as_str(), first.status), ("REF-1", Status::Pending));
+
+    let paid_twice = follow(&first, settled(&first, Status::Success), &retry, at(20));
+    assert_eq!((paid_twice.review, paid_twice.owes_write()), (Some(Review::Conflict), false));
+}
+
+#[test]
+fn a_late_change_is_written_only_over_our_own_word() {
+    let mut before = linked(LinkState::Written);
+    (before.status, before.verdict) = (Status::Expired, Some(Status::Expired));
+    let other = theirs(Standing::Other, |_| ());
+    let untouched = TheirRow { word: Some("ours".into()), ..other.clone() };
+    assert!(follow(&before, settled(&before, Status::Success), &untouched, at(10)).may_write());
+
+    let row = follow(&before, settled(&before, Status::Success), &other, at(10));
+    assert_eq!((row.review, row.owes_write()), (Some(Review::Conflict), false));
+}
+
+#[test]
+fn an_adopted_success_is_never_written_back() {
+    let before = linked(LinkState::Open);
+    let adopted = follow(&before, before.clone(), &theirs(Standing::Success, |_| ()), at(10));
+    assert_eq!(adopted.status, Status::Success);
+    let undone = follow(&adopted, adopted.clone(), &theirs(Standing::Pending, |_| ()), at(20));
+    assert_eq!((undone.status, undone.owes_write()), (Status::Pending, false));
+}

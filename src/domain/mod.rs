@@ -1,0 +1,24 @@
+//! What a transaction is and every rule about it. Nothing here does I/O or reads a clock.
+
+pub mod answer;
+pub mod decide;
+pub mod kind;
+pub mod link;
+pub mod matching;
+pub mod money;
+pub mod pause;
+pub mod rate;
+pub mod scan;
+pub mod schedule;
+pub mod status;
+pub mod text;
+pub mod transaction;
+pub mod view;
+
+#[cfg(test)]
+pub mod testing;
+
+pub type Time = chrono::DateTime<chrono::Utc>;
+
+/// Singapay dates its signatures, and some of its times, in Jakarta, which has no summer time.
+pub const JAKARTA: chrono::FixedOffset = chrono::FixedOffset::east_opt(7 * 3600).unwrap();

@@ -1,0 +1,145 @@
+//! Why requests stop, and which ones.
+
+use std::{fmt, time::Duration};
+
+use serde::Serialize;
+use strum::{Display, EnumString, IntoStaticStr, VariantArray};
+
+use super::{kind::Kind, text::Text, transaction::AccountId};
+
+/// The longest that a `Retry-After` is obeyed.
+pub const LONGEST_PAUSE: Duration = Duration::from_secs(15 * 60);
+
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Hash,
+    Serialize,
+    Display,
+    EnumString,
+    IntoStaticStr,
+    VariantArray,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Cause {
+    RateLimited,
+    Unreachable,
+    Outage,
+    CredentialsRefused,
+    IpNotAllowed,
+    AccountRefused,
+    /// One replica's tokens keep being refused. The only pause that is not the fleet's.
+    TokenRefused,
+}
+
+impl Cause {
+    pub fn fix(self) -> &'static str {
+        match self {
+            Self::RateLimited => {
+                "lower singapay.rate_limit if this repeats; your checkout shares Singapay's limit"
+            }
+            Self::Unreachable => "check the network, DNS, singapay.proxy and singapay.base_url",
+            Self::Outage => "nothing to do unless it lasts; then ask Singapay",
+            Self::CredentialsRefused => {
+                "check client_id, client_secret, api_key and environment under [singapay], and this machine's date"
+            }
+            Self::IpNotAllowed => {
+                "add this address to the allow-list in Singapay's dashboard, or set singapay.proxy"
+            }
+            Self::AccountRefused => {
+                "check the account id, and give the account its own [[singapay.credentials]] if it has them"
+            }
+            Self::TokenRefused => {
+                "another program or replica with the same credentials may be revoking this one's tokens"
+            }
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Accounts {
+    Only(Vec<AccountId>),
+    AllBut(Vec<AccountId>),
+}
+
+impl Accounts {
+    pub const ALL: Self = Self::AllBut(Vec::new());
+
+    pub fn contains(&self, account: &AccountId) -> bool {
+        match self {
+            Self::Only(accounts) => accounts.contains(account),
+            Self::AllBut(accounts) => !accounts.contains(account),
+        }
+    }
+}
+
+/// The requests of one kind for one account: what one list covers, and the smallest thing that
+/// can be paused.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Lane {
+    pub kind: Kind,
+    pub account: AccountId,
+}
+
+impl Lane {
+    /// How rows of this lane spell their account, with a null as empty.
+    pub fn spellings(&self, default: &AccountId) -> Vec<AccountId> {
+        let unnamed = (self.account == *default).then(AccountId::default);
+        unnamed.into_iter().chain([self.account.clone()]).collect()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Scope {
+    /// `None` for every kind.
+    pub kind: Option<Kind>,
+    pub accounts: Accounts,
+}
+
+impl Scope {
+    pub const EVERYTHING: Self = Self { kind: None, accounts: Accounts::ALL };
+
+    pub fn covers(&self, lane: &Lane) -> bool {
+        self.kind.is_none_or(|kind| kind == lane.kind) && self.accounts.contains(&lane.account)
+    }
+}
+
+impl From<Accounts> for Scope {
+    fn from(accounts: Accounts) -> Self {
+        Self { kind: None, accounts }
+    }
+}
+
+impl From<&Lane> for Scope {
+    fn from(lane: &Lane) -> Self {
+        Self { kind: Some(lane.kind), accounts: Accounts::Only(vec![lane.account.clone()]) }
+    }
+}
+
+impl fmt::Display for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.kind {
+            Some(kind) => write!(f, "{kind} requests")?,
+            None => f.write_str("all requests")?,
+        }
+        let (word, accounts) = match &self.accounts {
+            Accounts::AllBut(accounts) if accounts.is_empty() => return Ok(()),
+            Accounts::AllBut(accounts) => ("except for", accounts),
+            Accounts::Only(accounts) => ("for", accounts),
+        };
+        let names: Vec<_> = accounts.iter().map(AccountId::to_string).collect();
+        write!(f, " {word} account {}", names.join(", "))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Pause {
+    pub cause: Cause,
+    pub scope: Scope,
+    pub detail: Text,
+}

@@ -1,0 +1,138 @@
+//! One row of `reconciler.transactions`.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Time,
+    answer::Report,
+    kind::Kind,
+    link::Link,
+    money::Amount,
+    status::{Review, Status},
+    text::Text,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+pub struct TransactionId(pub i64);
+
+/// Counts the writes to a row. The revision at which a row was claimed is that claim's lease.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Revision(pub i64);
+
+/// A Singapay account. Empty when neither the row nor the settings name one.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct AccountId(pub String);
+
+impl fmt::Display for AccountId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Text::new(&self.0).fmt(f)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Transaction {
+    pub id: TransactionId,
+    pub revision: Revision,
+    pub terms: Terms,
+    pub created_at: Time,
+    pub status: Status,
+    pub review: Option<Review>,
+    /// When it got its final status, from whomever.
+    pub settled_at: Option<Time>,
+    /// Where Singapay last stood once it had been final; `status` does not always follow.
+    pub verdict: Option<Status>,
+    pub report: Report,
+    pub polling: Polling,
+    pub link: Option<Link>,
+}
+
+/// What the merchant says the transaction is.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Terms {
+    pub kind: Kind,
+    pub reference: String,
+    pub amount: Option<Amount>,
+    pub account: Option<AccountId>,
+    pub merchant_reference: Option<String>,
+    pub expires_at: Option<Time>,
+    /// JSON as Postgres prints it. Only the kinds that have options parse it.
+    pub options: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Polling {
+    pub attempts: u32,
+    /// Not-found answers in a row.
+    pub misses: u32,
+    pub last_checked_at: Option<Time>,
+    pub next_check_at: Option<Time>,
+    /// No request about the row may be sent earlier.
+    pub not_before: Option<Time>,
+    pub last_error: Option<Text>,
+    pub lease: Option<Revision>,
+}
+
+impl Terms {
+    pub fn account_or<'a>(&'a self, default: &'a AccountId) -> &'a AccountId {
+        self.account.as_ref().filter(|account| !account.0.is_empty()).unwrap_or(default)
+    }
+
+    /// Whether both name the same transaction at Singapay.
+    pub fn same_subject(&self, other: &Self) -> bool {
+        (self.kind, &self.reference, &self.account)
+            == (other.kind, &other.reference, &other.account)
+    }
+
+    /// Whether an answer that settles one would settle the other.
+    pub fn same_deal(&self, other: &Self) -> bool {
+        self.same_subject(other)
+            && (self.amount, &self.merchant_reference, &self.options)
+                == (other.amount, &other.merchant_reference, &other.options)
+    }
+}
+
+impl Transaction {
+    /// Whether Singapay has given the status that the row holds.
+    pub fn is_confirmed(&self) -> bool {
+        self.verdict == Some(self.status)
+    }
+
+    pub fn set_status(&mut self, status: Status, now: Time) {
+        if self.status != status {
+            self.status = status;
+            self.settled_at = status.is_final().then_some(now);
+            if let Some(link) = &mut self.link {
+                link.write_due_at = self.settled_at;
+                link.write_attempts = 0;
+            }
+        }
+    }
+
+    /// Schedules a check for `at`, or as soon after it as is polite.
+    pub fn check_at(&mut self, at: Option<Time>) {
+        self.polling.next_check_at =
+            at.map(|at| self.polling.not_before.map_or(at, |limit| at.max(limit)));
+    }
+
+    pub fn clear_review_if(&mut self, ended: impl FnOnce(Review) -> bool) {
+        self.review.take_if(|review| ended(*review));
+    }
+
+    /// Whether the step from `before` to this needs an event.
+    pub fn differs_from(&self, before: &Self) -> bool {
+        (self.status, self.review) != (before.status, before.review)
+    }
+}
+
+/// Who made a change. An app's own writes are recorded by a trigger, as `app`.
+#[derive(Clone, Debug, PartialEq, Eq, strum::Display)]
+pub enum Actor {
+    #[strum(to_string = "reconciler")]
+    Reconciler,
+    #[strum(to_string = "source:{0}")]
+    Source(String),
+    #[strum(to_string = "operator:{0}")]
+    Operator(String),
+}

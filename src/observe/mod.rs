@@ -1,0 +1,12 @@
+//! How the daemon is watched: logs, metrics and health.
+
+mod health;
+mod http;
+mod logs;
+mod metrics;
+pub mod repeats;
+
+pub use health::{Health, Loop};
+pub use http::serve;
+pub use logs::start_logging;
+pub use metrics::{Metrics, Totals};

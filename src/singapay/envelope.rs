@@ -1,0 +1,93 @@
+//! Tells a reply that carries data from the many ways in which a request can go wrong.
+//!
+//! The body decides, and the HTTP status only where the body is silent. Singapay's messages are
+//! never kept: they can echo the request.
+
+use std::{net::IpAddr, time::Duration};
+
+use super::{client::Reply, json::Object};
+use crate::domain::text::Text;
+
+/// None of these says anything about the money.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Fault {
+    #[error("too many requests (HTTP 429)")]
+    RateLimited(Option<Duration>),
+    #[error("cannot connect: {0}")]
+    Unreachable(Text),
+    #[error("{0}")]
+    Unavailable(Text),
+    #[error("not authorized ({0})")]
+    Unauthorized(Text),
+    #[error("the address {} is not on Singapay's allow-list", .0.map_or("of this machine".into(), |ip| ip.to_string()))]
+    IpNotAllowed(Option<IpAddr>),
+    #[error("no such account, or not with these credentials ({0})")]
+    AccountRefused(Text),
+    #[error("forbidden ({0})")]
+    Forbidden(Text),
+    #[error("not found ({0})")]
+    NotFound(Text),
+    #[error("Singapay rejects the request ({0})")]
+    Rejected(Text),
+    #[error("unexpected reply ({0})")]
+    Unexpected(Text),
+}
+
+/// The reply's top-level object, if its `data` can be believed.
+pub fn open(reply: &Reply) -> Result<Object<'_>, Fault> {
+    let parsed = Object::parse(reply.body.trim_start_matches('\u{feff}'));
+    let is_json = parsed.is_some();
+    let body = parsed.unwrap_or_default();
+    let error = body.object("error").unwrap_or_default();
+    let code = body
+        .text("response_code")
+        .or_else(|| error.text("code").filter(|code| code.starts_with("SP")));
+    let failed = body.text("success").is_some_and(|success| success != "true")
+        || error.text("code").is_some();
+    let http = u64::from(reply.status.as_u16());
+    let said = error.count(&["code"]).or_else(|| body.count(&["status"]).filter(|_| failed));
+    let status = said.filter(|status| (400..600).contains(status)).unwrap_or(http);
+
+    let label = Text::without_numbers(&match &code {
+        Some(code) => format!("{:.12}, HTTP {http}", code),
+        None => format!("HTTP {status}"),
+    });
+    let address = || {
+        let message = error
+            .text("message")
+            .or_else(|| body.text("response_message"))
+            .or_else(|| body.text("message"))?;
+        message
+            .split(|c: char| !c.is_ascii_hexdigit() && !".:".contains(c))
+            .find_map(|word| word.trim_matches(['.', ':']).parse().ok().or(word.parse().ok()))
+    };
+    let has_status = || {
+        body.object("data")
+            .is_some_and(|data| data.get("transaction_status").or(data.get("status")).is_some())
+    };
+
+    Err(match (code.as_deref(), status) {
+        _ if http == 429 || status == 429 => Fault::RateLimited(reply.retry_after),
+        (Some("SP000"), _) if !failed => return Ok(body),
+        (Some("SP001" | "SP002" | "SP005" | "SP019"), _) if has_status() => return Ok(body),
+        (Some("SP001" | "SP002" | "SP005" | "SP019"), _) => {
+            Fault::Unavailable(Text::new(format!("Singapay failed to answer ({label})")))
+        }
+        (Some("SP008" | "SP009" | "SP014"), _) => Fault::NotFound(label),
+        (Some("SP012" | "SP018"), _) => Fault::Rejected(label),
+        (Some("SP013"), _) => Fault::Unauthorized(label),
+        (Some("SP017"), _) => Fault::IpNotAllowed(address()),
+        (Some("SP020" | "SP403"), _) => Fault::AccountRefused(label),
+        (Some("SP015" | "SP016"), _) => Fault::Forbidden(label),
+        (_, 401) => Fault::Unauthorized(label),
+        (_, 403) => address().map_or(Fault::Forbidden(label), |ip| Fault::IpNotAllowed(Some(ip))),
+        (Some(_), _) => Fault::Unexpected(label),
+        (None, 404) => Fault::NotFound(label),
+        (None, 400 | 422) if failed => Fault::Rejected(label),
+        (None, 200..300) if is_json && !failed => return Ok(body),
+        _ if reply.too_large => Fault::Unavailable(Text::new("the reply is larger than 4 MiB")),
+        _ if is_json => Fault::Unavailable(label),
+        _ => Fault::Unavailable(Text::new(format!("{label}, and the reply is not JSON"))),
+    })
+}

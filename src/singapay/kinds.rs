@@ -1,0 +1,154 @@
+//! Each kind on the wire: its request, and where its reply keeps what we need.
+
+use crate::domain::kind::{Kind, VaRoute};
+
+pub struct Wire {
+    pub inquiry: Inquiry,
+    pub list: Option<List>,
+    /// The field that repeats our reference.
+    pub reference: &'static str,
+    /// The field with Singapay's own id.
+    pub id: &'static str,
+    pub status: StatusStyle,
+    pub net: &'static str,
+    pub gross: &'static str,
+    pub fee: &'static str,
+    pub finished: &'static [&'static str],
+}
+
+/// In a path, `{account}` and `{reference}` stand for one segment each.
+pub enum Inquiry {
+    Get(&'static str),
+    /// As `Get`, where the reference is a number.
+    GetById(&'static str),
+    GetByRoute(fn(VaRoute) -> &'static str),
+    /// The reference travels in the body.
+    Post(&'static str),
+    PostWithQrisOptions(&'static str),
+    /// Only its list knows.
+    None,
+}
+
+pub struct List {
+    pub path: &'static str,
+    /// The filter on when an entry was created.
+    pub created_from: &'static str,
+    pub times: TimeStyle,
+    /// When the payment was made, best field first.
+    pub made: &'static [&'static str],
+    pub merchant_reference: Option<&'static str>,
+}
+
+#[derive(Clone, Copy)]
+pub enum TimeStyle {
+    Milliseconds,
+    Iso,
+    Jakarta,
+}
+
+#[derive(Clone, Copy)]
+pub enum StatusStyle {
+    /// `transaction_status.code`
+    Code,
+    /// `status` and `status_computed`
+    Word,
+}
+
+const MONEY_IN: Wire = Wire {
+    inquiry: Inquiry::None,
+    list: None,
+    reference: "transaction_id",
+    id: "transaction_id",
+    status: StatusStyle::Word,
+    net: "amount",
+    gross: "total_amount",
+    fee: "fees",
+    finished: &["processed_timestamp"],
+};
+
+const MONEY_OUT: Wire = Wire {
+    reference: "reference_number",
+    status: StatusStyle::Code,
+    net: "net_amount",
+    gross: "gross_amount",
+    fee: "fee",
+    ..MONEY_IN
+};
+
+pub fn wire(kind: Kind) -> Wire {
+    match kind {
+        Kind::Card => Wire {
+            inquiry: Inquiry::Get("/api/v2.0/card/{account}/inquiry-status/{reference}"),
+            finished: &["completed_at", "failed_at"],
+            ..MONEY_IN
+        },
+        Kind::Va => Wire {
+            inquiry: Inquiry::GetByRoute(|route| match route {
+                VaRoute::VaTransactions => "/api/v1.0/va-transactions/{account}/{reference}",
+                VaRoute::Transactions => "/api/v1.0/transactions/{account}/{reference}",
+            }),
+            ..MONEY_IN
+        },
+        Kind::Disbursement => Wire {
+            inquiry: Inquiry::Post("/api/v2.0/disbursement/{account}/inquiry-status"),
+            ..MONEY_OUT
+        },
+        Kind::EwalletPayout => Wire {
+            inquiry: Inquiry::Post("/api/v2.0/ewallet/{account}/inquiry-status"),
+            net: "amount",
+            fee: "fee_amount",
+            ..MONEY_OUT
+        },
+        Kind::QrisPayout => Wire {
+            inquiry: Inquiry::PostWithQrisOptions("/api/v2.0/qris/status/{account}"),
+            ..MONEY_OUT
+        },
+        Kind::Qris => Wire {
+            inquiry: Inquiry::GetById("/api/v1.0/qris-dynamic/{account}/show/{reference}"),
+            list: Some(List {
+                path: "/api/v1.0/qris-dynamic/{account}",
+                created_from: "created_at_from",
+                times: TimeStyle::Jakarta,
+                made: &["created_at"],
+                merchant_reference: None,
+            }),
+            reference: "id",
+            id: "id",
+            ..MONEY_IN
+        },
+        Kind::Ewallet => Wire {
+            inquiry: Inquiry::GetById(
+                "/api/v1.0/ewallet-native/{account}/inquiry-status/{reference}",
+            ),
+            reference: "id",
+            id: "id",
+            fee: "merchant_fee",
+            ..MONEY_IN
+        },
+        Kind::VaNumber => Wire {
+            list: Some(List {
+                path: "/api/v1.0/va-transactions/{account}",
+                created_from: "post_timestamp_from",
+                times: TimeStyle::Milliseconds,
+                made: &["post_timestamp", "processed_timestamp"],
+                merchant_reference: Some("merchant_reff_no"),
+            }),
+            reference: "va_number",
+            ..MONEY_IN
+        },
+        Kind::PaymentLink => Wire {
+            list: Some(List {
+                path: "/api/v1.0/payment-link-histories/{account}",
+                created_from: "created_at_from",
+                times: TimeStyle::Iso,
+                made: &["payment_date", "processed_timestamp", "created_at"],
+                merchant_reference: None,
+            }),
+            // Not `reff_no`, which is the attempt's own.
+            reference: "payment_link_reff_no",
+            id: "id",
+            finished: &["payment_date", "processed_timestamp"],
+            ..MONEY_IN
+        },
+    }
+}

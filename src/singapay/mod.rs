@@ -1,0 +1,21 @@
+//! The wire: how to ask Singapay, and how to read what comes back. Only token, inquiry and list
+//! routes exist here.
+
+mod client;
+mod envelope;
+mod json;
+mod kinds;
+mod page;
+mod record;
+mod request;
+mod token;
+
+pub use client::{Client, Reply, http_client, transport_error};
+pub use envelope::Fault;
+pub use page::{Page, read_page};
+pub use record::read_answer;
+pub use request::Request;
+pub use token::{Token, read_token};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,105 @@
+//! Reads one page of a list.
+
+use super::{
+    client::Reply,
+    envelope::{self, Fault},
+    json::Object,
+    kinds::wire,
+    record::read_record,
+};
+use crate::domain::{
+    Time,
+    kind::Kind,
+    matching::{Entry, EntryId},
+    text::Text,
+};
+
+#[derive(Debug)]
+pub struct Page {
+    pub entries: Vec<Entry>,
+    /// Entries that name no VA number, link or id, and so can be nobody's.
+    pub unreadable: usize,
+    /// Whether more pages follow; `None` when the reply does not say.
+    pub more: Option<bool>,
+}
+
+impl Page {
+    pub fn mark(&self) -> String {
+        let id = |entry: Option<&Entry>| entry.map_or(String::new(), |entry| entry.id.0.clone());
+        format!("{} {} {}", self.entries.len(), id(self.entries.first()), id(self.entries.last()))
+    }
+
+    /// The latest time on the page's second half, if every entry there has one.
+    pub fn reaches(&self) -> Option<Time> {
+        let times: Option<Vec<_>> =
+            self.entries[self.entries.len() / 2..].iter().map(|entry| entry.made_at).collect();
+        times?.into_iter().max()
+    }
+}
+
+pub fn read_page(reply: &Reply, kind: Kind, asked: u32) -> Result<Page, Fault> {
+    let unexpected = |what: &str| Fault::Unexpected(Text::new(what));
+    let body = envelope::open(reply)?;
+    let items = body
+        .get("data")
+        .and_then(|data| data.array())
+        .ok_or_else(|| unexpected("its data is not a list"))?;
+
+    let paging = body
+        .object("pagination")
+        .or_else(|| body.object("meta")?.object("pagination"))
+        .unwrap_or_default();
+    let asked = u64::from(asked);
+    if !items.is_empty()
+        && paging.count(&["currentPage", "current_page"]).is_some_and(|page| page != asked)
+    {
+        return Err(unexpected("it is not the page that was asked for"));
+    }
+    // The size granted, which need not be the size asked for.
+    let size = paging.count(&["perPage", "per_page"]).filter(|size| *size > 0);
+    let pages = paging
+        .count(&["totalPages", "total_pages", "last_page"])
+        .or_else(|| Some(paging.count(&["total"])?.div_ceil(size?)));
+    let more = match (pages, items.is_empty()) {
+        (Some(pages), true) if asked < pages => {
+            return Err(unexpected("a page in the middle is empty"));
+        }
+        (_, true) => Some(false),
+        (Some(pages), false) => Some(asked < pages),
+        (None, false) => None,
+    };
+
+    let entries: Vec<_> =
+        items.iter().filter_map(|item| read_entry(&item.object()?, kind)).collect();
+    if entries.is_empty() && items.len() > 1 {
+        return Err(unexpected("none of its entries can be read"));
+    }
+    Ok(Page { unreadable: items.len() - entries.len(), entries, more })
+}
+
+fn read_entry(data: &Object, kind: Kind) -> Option<Entry> {
+    let wire = wire(kind);
+    let list = wire.list.as_ref()?;
+    // Postgres stores no NUL and indexes no long text, so such a value matches no order of ours.
+    let key = |field| {
+        data.text(field).filter(|key| key.len() <= 1024).map(|key| key.replace('\0', "\u{fffd}"))
+    };
+    let reference = key(wire.reference)?;
+    let made_at = data.time(list.made);
+    let mut record = read_record(data, &wire);
+    let id = match &record.report.singapay_id {
+        Some(id) => id.to_string(),
+        // Without an id it could be counted twice, so it may raise a doubt but settle nothing.
+        None => {
+            record.status = None;
+            Text::new(format!("no id: {reference}")).to_string()
+        }
+    };
+    Some(Entry {
+        id: EntryId(id),
+        reference,
+        merchant_reference: list.merchant_reference.and_then(key),
+        made_at,
+        record,
+    })
+}

@@ -1,0 +1,149 @@
+//! Reads Singapay's record of one transaction.
+
+use super::{
+    client::Reply,
+    envelope::{self, Fault},
+    json::{Json, Object},
+    kinds::{StatusStyle, Wire, wire},
+};
+use crate::domain::{
+    answer::{Answer, Record, Report},
+    money::Amount,
+    status::Status,
+    text::Text,
+    transaction::Terms,
+};
+
+/// Reads the reply to an inquiry about `terms`.
+pub fn read_answer(reply: &Reply, terms: &Terms) -> Result<Answer, Fault> {
+    let wire = wire(terms.kind);
+    let missing = |what: &str| Fault::Unexpected(Text::new(format!("it has no {what}")));
+    let data = envelope::open(reply)?.get("data").ok_or_else(|| missing("data"))?;
+    // The VA page calls `data` an array, though its example is an object.
+    let data = match data.array().as_deref() {
+        Some([only]) => only.object(),
+        _ => data.object(),
+    };
+    let data = data.ok_or_else(|| missing("data"))?;
+    let reference = data.text(wire.reference).ok_or_else(|| missing(wire.reference))?;
+    let record = read_record(&data, &wire);
+    if reference != terms.reference {
+        Ok(Answer::Foreign(record))
+    } else if record.report.singapay_status.is_none() {
+        Err(missing("status"))
+    } else {
+        Ok(Answer::Record(record))
+    }
+}
+
+pub(super) fn read_record(data: &Object, wire: &Wire) -> Record {
+    let (status, said) = match wire.status {
+        StatusStyle::Code => status_by_code(data),
+        StatusStyle::Word => status_by_word(data),
+    };
+
+    // The VA page's example repeats `amount`; by its field table the second is `total_amount`.
+    let mut amounts = data.all(wire.net);
+    let net = amounts.next().map(Json::money).unwrap_or_default();
+    let gross = data.get(wire.gross).or(amounts.next()).map(Json::money).unwrap_or_default();
+    let currencies = [net.1, gross.1, data.text("currency")];
+    let foreign_currency = currencies
+        .into_iter()
+        .flatten()
+        .find(|currency| !currency.trim().eq_ignore_ascii_case("IDR"));
+
+    let failure = |fields: [&str; 2]| {
+        let failed = status.is_some_and(|status| status.is_final() && !status.moved_money());
+        fields.iter().find_map(|field| data.text(field)).filter(|_| failed)
+    };
+    Record {
+        status,
+        report: Report {
+            singapay_id: data.text(wire.id).map(Text::new),
+            singapay_status: said,
+            reported_amount: net.0,
+            fee: data.get(wire.fee).and_then(fee),
+            failure_code: failure(["failed_code", "provider_result_code"])
+                .map(|code| Text::without_numbers(&code)),
+            failure_reason: failure(["failed_reason", "provider_result_message"])
+                .map(|reason| anonymous(&reason, data)),
+            finished_at: data.time(wire.finished).filter(|_| status.is_some_and(Status::is_final)),
+        },
+        reference: data.text(wire.reference).map(Text::new),
+        gross_amount: gross.0,
+        foreign_currency: foreign_currency.map(Text::new),
+    }
+}
+
+fn status_by_code(data: &Object) -> (Option<Status>, Option<Text>) {
+    let code = data.object("transaction_status").and_then(|status| status.text("code"));
+    let status = code.as_deref().and_then(|code| match code {
+        "00" => Some(Status::Success),
+        "01" | "02" | "03" => Some(Status::Pending),
+        "04" => Some(Status::Refunded),
+        "05" => Some(Status::Cancelled),
+        // 07 is "not found" at the provider: final, unlike Singapay's own not-found.
+        "06" | "07" => Some(Status::Failed),
+        _ => None,
+    });
+    (status, code.map(Text::new))
+}
+
+/// `status` often stays `open` while `status_computed` has moved on.
+fn status_by_word(data: &Object) -> (Option<Status>, Option<Text>) {
+    let read = |field| data.text(field).map(|word| (status_of_word(&word), word));
+    let (status, word) = match (read("status"), read("status_computed")) {
+        (None, None) => return (None, None),
+        (Some(only), None) | (None, Some(only)) => only,
+        (Some(plain), Some(computed)) => match (plain.0, computed.0) {
+            (Some(Status::Pending), _) | (Some(Status::Expired), Some(Status::Success)) => computed,
+            (None, _) | (_, None | Some(Status::Pending | Status::Expired)) => plain,
+            (one, other) if one == other => plain,
+            // Two final words that contradict each other are no answer.
+            _ => (None, format!("{}/{}", plain.1, computed.1).into()),
+        },
+    };
+    (status, Some(Text::new(word)))
+}
+
+fn status_of_word(word: &str) -> Option<Status> {
+    match word.trim().to_ascii_lowercase().as_str() {
+        "paid" | "success" | "settled" => Some(Status::Success),
+        "pending" | "processing" | "open" | "unpaid" => Some(Status::Pending),
+        "failed" => Some(Status::Failed),
+        "cancelled" | "canceled" => Some(Status::Cancelled),
+        "expired" => Some(Status::Expired),
+        "refunded" => Some(Status::Refunded),
+        _ => None,
+    }
+}
+
+/// A figure, `{value}`, `{amount}`, or an array of those to add up.
+fn fee(fees: Json) -> Option<Amount> {
+    let one = |fee: Json| fee.object().and_then(|fee| fee.get("amount")).unwrap_or(fee).money().0;
+    match fees.array() {
+        Some(fees) => {
+            fees.into_iter().try_fold(Amount::default(), |sum, fee| sum.checked_add(one(fee)?))
+        }
+        None => one(fees),
+    }
+}
+
+/// A bank's reason for a failure may quote the beneficiary, whom the same reply names.
+fn anonymous(reason: &str, data: &Object) -> Text {
+    let mut reason: String = reason.chars().take(1000).collect();
+    for (holder, field) in
+        [("bank", "account_name"), ("ewallet", "customer_name"), ("account", "name")]
+    {
+        let Some(name) = data.object(holder).and_then(|holder| holder.text(field)) else {
+            continue;
+        };
+        let name = name.trim().to_ascii_lowercase();
+        let found: Vec<_> =
+            reason.to_ascii_lowercase().match_indices(&name).map(|(at, _)| at).collect();
+        for at in found.into_iter().rev().filter(|_| name.len() > 2) {
+            reason.replace_range(at..at + name.len(), "[name]");
+        }
+    }
+    Text::without_numbers(&reason)
+}

@@ -1,0 +1,143 @@
+//! Builds the request for an inquiry or a page, or says why there can be none.
+
+use chrono::SecondsFormat;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
+
+use super::kinds::{Inquiry, TimeStyle, wire};
+use crate::domain::{
+    JAKARTA, Time,
+    kind::VaRoute,
+    pause::Lane,
+    scan::{Pass, Round},
+    text::Text,
+    transaction::{AccountId, Terms},
+};
+
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+const LONGEST_SEGMENT: usize = 255;
+const LONGEST_REFERENCE_NUMBER: usize = 64;
+/// The largest page that Singapay has been seen to grant.
+const PAGE_SIZE: u32 = 100;
+
+#[derive(Clone, Debug)]
+pub struct Request {
+    /// With its query, fully encoded.
+    pub(super) path: String,
+    pub(super) body: Option<Body>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub(super) struct Body {
+    reference_number: String,
+    #[serde(flatten)]
+    qris: Option<QrisOptions>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+struct QrisOptions {
+    scope: QrisScope,
+    r#type: QrisType,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum QrisScope {
+    #[default]
+    Issuer,
+    Acquirer,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum QrisType {
+    #[default]
+    MpmDynamic,
+    MpmStatic,
+    Cpm,
+}
+
+impl Request {
+    pub fn inquiry(terms: &Terms, account: &AccountId, va_route: VaRoute) -> Result<Self, Text> {
+        let reference = &terms.reference;
+        let get = |path| {
+            let path = with_account(path, account)?
+                .replace("{reference}", &segment("reference", reference)?);
+            Ok(Self { path, body: None })
+        };
+        let post = |path, qris| {
+            if reference.trim().is_empty() || reference.chars().count() > LONGEST_REFERENCE_NUMBER {
+                return Err(Text::new(format!(
+                    "the reference must be 1 to {LONGEST_REFERENCE_NUMBER} characters long"
+                )));
+            }
+            Ok(Self {
+                path: with_account(path, account)?,
+                body: Some(Body { reference_number: reference.clone(), qris }),
+            })
+        };
+        match wire(terms.kind).inquiry {
+            Inquiry::Get(path) => get(path),
+            Inquiry::GetById(path) if reference.bytes().all(|b| b.is_ascii_digit()) => get(path),
+            Inquiry::GetById(_) => Err(Text::new("the reference must be Singapay's numeric id")),
+            Inquiry::GetByRoute(path) => get(path(va_route)),
+            Inquiry::Post(path) => post(path, None),
+            Inquiry::PostWithQrisOptions(path) => post(path, Some(qris_options(terms)?)),
+            Inquiry::None => Err(Text::new("this kind is settled from a list")),
+        }
+    }
+
+    pub fn page(lane: &Lane, round: &Round) -> Result<Self, Text> {
+        let list = wire(lane.kind).list.ok_or_else(|| Text::new("this kind has no list"))?;
+        // Always by id, the one order without ties. The second pass starts at the old end, which
+        // the first has not seen.
+        let (filter, from, order) = match round.pass {
+            Pass::Newest => (list.created_from, round.from, "desc"),
+            Pass::Processed => ("processed_timestamp_from", round.processed_from, "asc"),
+        };
+        let from = written(from, list.times);
+        let path = format!(
+            "{}?{filter}={}&sort_by=id&sort_order={order}&per_page={PAGE_SIZE}&page={}",
+            with_account(list.path, &lane.account)?,
+            utf8_percent_encode(&from, RESERVED),
+            round.page,
+        );
+        Ok(Self { path, body: None })
+    }
+}
+
+fn with_account(path: &str, account: &AccountId) -> Result<String, Text> {
+    if account.0.is_empty() {
+        return Err(Text::new("it names no account_id, and singapay.account_id is not set"));
+    }
+    Ok(path.replace("{account}", &segment("account_id", &account.0)?))
+}
+
+/// No encoding protects `.` and `..`: every URL parser resolves them, to some other route.
+fn segment(name: &str, value: &str) -> Result<String, Text> {
+    if matches!(value.trim(), "" | "." | "..") {
+        Err(Text::new(format!("the {name} {value:?} cannot be part of a URL")))
+    } else if value.chars().count() > LONGEST_SEGMENT {
+        Err(Text::new(format!("the {name} is longer than {LONGEST_SEGMENT} characters")))
+    } else {
+        Ok(utf8_percent_encode(value, RESERVED).to_string())
+    }
+}
+
+fn qris_options(terms: &Terms) -> Result<QrisOptions, Text> {
+    let options =
+        serde_json::from_str::<Option<QrisOptions>>(terms.options.as_deref().unwrap_or("null"));
+    options.map(Option::unwrap_or_default).map_err(|_| {
+        Text::new("options must be an object with scope (issuer, acquirer) and type (mpm-dynamic, mpm-static, cpm)")
+    })
+}
+
+fn written(time: Time, style: TimeStyle) -> String {
+    let jakarta = time.with_timezone(&JAKARTA);
+    match style {
+        TimeStyle::Milliseconds => time.timestamp_millis().to_string(),
+        TimeStyle::Iso => jakarta.to_rfc3339_opts(SecondsFormat::Secs, false),
+        TimeStyle::Jakarta => jakarta.format("%Y-%m-%d %H:%M:%S").to_string(),
+    }
+}

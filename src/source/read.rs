@@ -1,0 +1,176 @@
+//! Reads the merchant's rows, so that one which breaks an expression does not hide the others.
+
+use std::collections::HashMap;
+
+use sqlx::{AssertSqlSafe, FromRow, PgConnection};
+use strum::VariantNames;
+
+use super::{Table, attempt};
+use crate::{
+    domain::{
+        Time,
+        kind::Kind,
+        link::{Print, Standing, TheirRow},
+        money::Amount,
+        text::Text,
+        transaction::{AccountId, Terms},
+    },
+    store::{describe, sqlstate},
+};
+
+pub const PAGE: usize = 2000;
+/// Well within what an index entry can hold.
+const LONGEST_FIELD: usize = 800;
+
+/// The two walks that discovery makes.
+#[derive(Clone, Copy)]
+pub enum Keys {
+    /// Pending rows that are new to us, or that have changed.
+    Changed,
+    /// Rows that we are watching, and that have changed or gone.
+    Moved,
+}
+
+#[derive(FromRow)]
+struct Bare {
+    key: String,
+    word: Option<String>,
+    standing: String,
+    print: Print,
+}
+
+#[derive(FromRow)]
+struct Full {
+    #[sqlx(flatten)]
+    bare: Bare,
+    kind: Option<String>,
+    reference: Option<String>,
+    amount: Option<String>,
+    account_id: Option<String>,
+    merchant_reference: Option<String>,
+    options: Option<String>,
+    expires_at: Option<f64>,
+    created_at: Option<f64>,
+}
+
+/// Whether an error is some row's doing: a failed cast, a subquery with two rows, a `raise`.
+fn is_about_a_row(error: &sqlx::Error) -> bool {
+    ["21", "22", "23", "P0"].iter().any(|class| sqlstate(error).starts_with(class))
+}
+
+impl Table {
+    /// The next page of keys that need a look, leaving out those in `except`.
+    pub async fn keys(
+        &self,
+        conn: &mut PgConnection,
+        keys: Keys,
+        after: Option<&str>,
+        except: &[String],
+    ) -> sqlx::Result<Vec<String>> {
+        let (sifted, all) = match keys {
+            Keys::Changed => (&self.sql.changed, &self.sql.all_pending),
+            Keys::Moved => (&self.sql.moved, &self.sql.all_watched),
+        };
+        let query = |sql: &std::sync::Arc<str>| {
+            sqlx::query_scalar(AssertSqlSafe(sql.clone())).bind(&self.name).bind(after).bind(except)
+        };
+        match query(sifted).fetch_all(&mut *conn).await {
+            Err(error) if is_about_a_row(&error) => query(all).fetch_all(conn).await,
+            result => result,
+        }
+    }
+
+    /// The rows that still exist, by key, and the keys of those on which an expression failed.
+    pub async fn rows(
+        &self,
+        conn: &mut PgConnection,
+        keys: &[String],
+    ) -> sqlx::Result<(HashMap<String, TheirRow>, Vec<String>)> {
+        let (mut rows, mut broken) = (HashMap::new(), Vec::new());
+        let mut batches = vec![keys];
+        while let Some(batch) = batches.pop() {
+            let read = sqlx::query_as::<_, Full>(AssertSqlSafe(self.sql.rows.clone())).bind(batch);
+            match attempt(conn, async |conn| read.fetch_all(conn).await).await? {
+                Ok(found) => rows.extend(found.into_iter().map(|row| {
+                    let terms = self.terms(&row);
+                    row.bare.with(terms, row.created_at.and_then(time))
+                })),
+                Err(error) if !is_about_a_row(&error) => return Err(error),
+                Err(_) if batch.len() > 1 => {
+                    batches.extend(<[_; 2]>::from(batch.split_at(batch.len() / 2)))
+                }
+                Err(error) => {
+                    let read = sqlx::query_as::<_, Bare>(AssertSqlSafe(self.sql.bare_rows.clone()))
+                        .bind(batch);
+                    let problem =
+                        Text::new(format!("an expression fails on it: {}", describe(&error)));
+                    rows.extend(
+                        read.fetch_optional(&mut *conn)
+                            .await?
+                            .map(|row| row.with(Err(problem), None)),
+                    );
+                    broken.extend_from_slice(batch);
+                }
+            }
+        }
+        Ok((rows, broken))
+    }
+
+    fn terms(&self, row: &Full) -> Result<Terms, Text> {
+        let field = |name: &str, value: &Option<String>| match value {
+            Some(value) if value.len() > LONGEST_FIELD => {
+                Err(Text::new(format!("its {name} is longer than {LONGEST_FIELD} bytes")))
+            }
+            value => Ok(value.clone().filter(|value| !value.is_empty())),
+        };
+        let reference = field("reference", &row.reference)?.ok_or_else(no_reference)?;
+        let word = row.kind.as_deref().unwrap_or("null");
+        let kind: Kind = word.parse().map_err(|_| {
+            Text::new(format!(
+                "its kind is {word:.40}, and not one of {}",
+                Kind::VARIANTS.join(", ")
+            ))
+        })?;
+        if kind.is_invoice() {
+            let undated = row
+                .created_at
+                .and_then(time)
+                .is_none()
+                .then_some("its created_at is null or out of range");
+            self.no_invoices.or(undated).map_or(Ok(()), |why| Err(Text::new(why)))?;
+        }
+        let amount =
+            row.amount.as_deref().map(|amount| Amount::from_written(amount.trim())).transpose();
+        Ok(Terms {
+            kind,
+            reference,
+            amount: amount.map_err(|error| Text::new(format!("its amount is {error}")))?,
+            account: field("account_id", &row.account_id)?.map(AccountId),
+            merchant_reference: field("merchant_reference", &row.merchant_reference)?,
+            expires_at: row.expires_at.and_then(time),
+            options: row.options.clone(),
+        })
+    }
+}
+
+/// The one problem that is no cause for a warning: the app has not called Singapay yet.
+pub fn no_reference() -> Text {
+    Text::new("it has no reference")
+}
+
+impl Bare {
+    fn with(self, terms: Result<Terms, Text>, created_at: Option<Time>) -> (String, TheirRow) {
+        let standing = self.standing.parse().unwrap_or(Standing::Other);
+        (
+            self.key,
+            TheirRow { standing, word: self.word, print: Some(self.print), terms, created_at },
+        )
+    }
+}
+
+/// `None` for `infinity`, and for anything else that our columns would refuse.
+fn time(unix_seconds: f64) -> Option<Time> {
+    (0.0..2.5e11)
+        .contains(&unix_seconds)
+        .then(|| Time::from_timestamp_micros((unix_seconds * 1e6).round() as i64))?
+}

@@ -1,0 +1,126 @@
+//! Builds the statements for one source.
+
+use std::sync::Arc;
+
+use super::{PAGE, catalog::Column};
+use crate::config::OurColumn;
+
+/// The parts of a source, each checked and ready to be spliced in.
+pub struct Parts<'a> {
+    pub table: &'a str,
+    pub key: &'a Column,
+    pub status: &'a Column,
+    /// A condition: the status is one of the pending words.
+    pub pending: String,
+    /// A condition: the status is the word for success.
+    pub success: String,
+    /// The source's `where`, in brackets.
+    pub filter: String,
+    pub reference: String,
+    /// kind, reference, amount, account_id, merchant_reference, options and expires_at, named so.
+    pub terms: Vec<(&'static str, String)>,
+    pub created_at: String,
+}
+
+pub struct Reads {
+    /// Keys of pending rows that are new to us, or that have changed. In these four, `$1` is the
+    /// source, `$2` the last key seen and `$3` the keys to leave out.
+    pub changed: Arc<str>,
+    /// Keys of rows that we are watching, and that have changed or gone.
+    pub moved: Arc<str>,
+    /// The same two without any expression from the settings, for when one fails on some row.
+    pub all_pending: Arc<str>,
+    pub all_watched: Arc<str>,
+    /// Rows by key.
+    pub rows: Arc<str>,
+    /// The same without any expression from the settings.
+    pub bare_rows: Arc<str>,
+    pub lock: Arc<str>,
+}
+
+/// The condition of the index `transactions_watched`.
+const WATCHED: &str = "source = $1 and source_state <> 'detached'
+    and (source_state = 'open' or status = 'pending' or review_reason is not null)
+    and ($2::text is null or source_key > $2) and source_key <> all ($3)";
+
+impl Parts<'_> {
+    fn key_is(&self, text: &str) -> String {
+        format!("{} = {text}::{}", self.key.quoted, self.key.type_name)
+    }
+
+    pub fn reads(&self) -> Reads {
+        let Self { table, pending, success, filter, reference, created_at, .. } = self;
+        let (key, status) = (&self.key.quoted, &self.status.quoted);
+        let values: Vec<_> = self.terms.iter().map(|(_, value)| value.as_str()).collect();
+        let named: Vec<_> =
+            self.terms.iter().map(|(name, value)| format!("{value} as {name}")).collect();
+        let print = format!("md5(row({status}, {filter}, {})::text)", values.join(", "));
+        let next_keys = format!(
+            "{pending} and {key}::text <> all ($3) and ($2::text is null or {key}::text > $2)"
+        );
+        let by_keys =
+            format!("from {table} where {key} = any ($1::text[]::{}[])", self.key.type_name);
+        let standing = |open: &str| {
+            format!("{key}::text as key, {status}::text as word,
+                     case when {open} then 'pending' when {success} then 'success' else 'other' end as standing")
+        };
+        Reads {
+            changed: format!(
+                "select key from (
+                     select {key}::text as key, {print} as print from {table}
+                     where {next_keys} and {filter} and {reference} is not null offset 0) as theirs
+                 where not exists (select from reconciler.transactions where source = $1 and source_state <> 'detached'
+                                   and source_key = theirs.key and source_print = theirs.print offset 0)
+                   and not exists (select from reconciler.skipped where source = $1
+                                   and source_key = theirs.key and source_print = theirs.print)
+                 order by key limit {PAGE}"
+            )
+            .into(),
+            moved: format!(
+                "select source_key from (select source_key, source_print from reconciler.transactions where {WATCHED} offset 0) as reconciler_row
+                 where source_print is distinct from (select {print} from {table} where {} limit 1)
+                 order by source_key limit {PAGE}",
+                self.key_is("reconciler_row.source_key"),
+            )
+            .into(),
+            all_pending: format!("select {key}::text from {table} where {next_keys} and $1::text is not null order by 1 limit {PAGE}").into(),
+            all_watched: format!("select source_key from reconciler.transactions where {WATCHED} order by 1 limit {PAGE}").into(),
+            rows: format!(
+                "select {}, {print} as print, {}, {created_at} as created_at {by_keys}",
+                standing(&format!("{pending} and {filter}")),
+                named.join(", "),
+            )
+            .into(),
+            bare_rows: format!("select {}, concat('unreadable ', {status}) as print {by_keys}", standing(pending)).into(),
+            lock: format!("select from {table} where {} for no key update", self.key_is("$1::text")).into(),
+        }
+    }
+
+    /// The guarded write. `$1` is the key. `$2` is null to write over a pending word, or else the
+    /// word that we wrote earlier. A value that Singapay did not give leaves their column as it is.
+    pub fn update(&self, word: &str, columns: &[(&Column, OurColumn)]) -> Arc<str> {
+        let Self { table, pending, filter, .. } = self;
+        let status = &self.status.quoted;
+        let assignments = columns.iter().zip(3..).map(|((theirs, ours), number)| {
+            let Column { quoted, type_name, .. } = theirs;
+            let typed = match ours {
+                OurColumn::ReportedAmount | OurColumn::Fee => format!("${number}::text::numeric"),
+                OurColumn::FinishedAt | OurColumn::SettledAt | OurColumn::LastCheckedAt => {
+                    format!("${number}::text::timestamptz")
+                }
+                _ => format!("${number}::text"),
+            };
+            let value =
+                if type_name.starts_with("json") { format!("to_jsonb({typed})") } else { typed };
+            format!(", {quoted} = coalesce({value}::{type_name}, {quoted})")
+        });
+        format!(
+            "update {table} set {status} = {word}{}
+             where {} and case when $2::text is null then {pending} and {filter} else {status}::text = $2 end
+             returning {status}::text",
+            assignments.collect::<String>(),
+            self.key_is("$1::text"),
+        )
+        .into()
+    }
+}

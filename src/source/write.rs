@@ -1,0 +1,182 @@
+//! The guarded write-back.
+
+use std::time::Duration;
+
+use sqlx::{AssertSqlSafe, PgConnection};
+
+use super::{Table, WriteBack, attempt};
+use crate::{
+    config::OurColumn,
+    domain::{
+        Time,
+        link::{self, LinkState, TheirRow},
+        schedule::backoff,
+        status::Review,
+        text::Text,
+        transaction::Transaction,
+    },
+    store::describe,
+};
+
+const LONGEST_RETRY: Duration = Duration::from_secs(5 * 60);
+
+pub struct Synced {
+    pub row: Transaction,
+    /// What happened in their table, for the event.
+    pub note: Option<Text>,
+    /// In a dry run: the write that would have been made.
+    pub would_write: Option<String>,
+}
+
+impl Synced {
+    /// The write stays owed.
+    pub fn refused(mut row: Transaction, review: Review, why: Text, now: Time) -> Self {
+        if row.may_write()
+            && let Some(link) = &mut row.link
+        {
+            link.write_due_at = Some(now + backoff(link.write_attempts, LONGEST_RETRY));
+            link.write_attempts += 1;
+            row.review = Some(review);
+            row.polling.last_error = Some(why.clone());
+        }
+        Self { row, note: Some(why), would_write: None }
+    }
+}
+
+impl Table {
+    /// Squares `proposed` with their row as it is now, and writes their row if that is owed. Call
+    /// it in the transaction that holds our row locked and goes on to save the result.
+    pub async fn sync(
+        &self,
+        conn: &mut PgConnection,
+        before: &Transaction,
+        proposed: Transaction,
+        now: Time,
+    ) -> sqlx::Result<Synced> {
+        let Some(link) = before.link.as_ref().filter(|link| link.state != LinkState::Detached)
+        else {
+            let note = Some(Text::new("their row has gone on to another transaction"));
+            return Ok(Synced {
+                row: link::follow(before, proposed, &TheirRow::gone(), now),
+                note,
+                would_write: None,
+            });
+        };
+        // Locked before it is read, so that it cannot be edited between the reading and the write.
+        let locked = if proposed.status.is_final() && !self.dry_run {
+            let lock = sqlx::query(AssertSqlSafe(self.sql.lock.clone())).bind(&link.key);
+            attempt(conn, async |conn| lock.execute(conn).await.map(drop)).await?
+        } else {
+            Ok(())
+        };
+        let keys = [link.key.clone()];
+        let theirs = match attempt(conn, async |conn| self.rows(conn, &keys).await).await? {
+            Ok((mut rows, _)) => rows.remove(&link.key).unwrap_or_else(TheirRow::gone),
+            Err(error) => {
+                return Ok(Synced::refused(proposed, Review::WriteFailed, describe(&error), now));
+            }
+        };
+
+        let mut row = link::follow(before, proposed, &theirs, now);
+        let note = Some(Text::new(
+            theirs
+                .word
+                .as_ref()
+                .map_or("their row is gone".into(), |word| format!("their row says {word}")),
+        ));
+        if !row.may_write() {
+            return Ok(Synced { row, note, would_write: None });
+        }
+        let Some(write) = self.writes.get(&row.status) else {
+            let why =
+                Text::new(format!("source {:?} has no [source.write.{}]", self.name, row.status));
+            return Ok(Synced::refused(row, Review::UnmappedStatus, why, now));
+        };
+        if self.dry_run {
+            return Ok(Synced { would_write: Some(write.describe()), row, note });
+        }
+
+        let over = link.word.as_deref().filter(|_| link.state == LinkState::Written);
+        let written = match locked {
+            Ok(()) => {
+                attempt(conn, async |conn| write.run(conn, &link.key, over, &row).await).await?
+            }
+            Err(error) => Err(error),
+        };
+        let word = match written {
+            Ok(word) => word,
+            Err(error) => {
+                return Ok(Synced::refused(row, Review::WriteFailed, describe(&error), now));
+            }
+        };
+        if row.review.take().is_some() {
+            row.polling.last_error = None;
+        }
+        let note = Some(Text::new(format!("wrote {word}")));
+        row.link = Some(link::Link {
+            state: LinkState::Written,
+            word: Some(word),
+            print: None,
+            write_due_at: None,
+            ..link.clone()
+        });
+        Ok(Synced { row, note, would_write: None })
+    }
+}
+
+impl WriteBack {
+    /// Returns their status as it now reads.
+    async fn run(
+        &self,
+        conn: &mut PgConnection,
+        key: &str,
+        over: Option<&str>,
+        row: &Transaction,
+    ) -> sqlx::Result<String> {
+        let update = sqlx::query_scalar(AssertSqlSafe(self.update.clone())).bind(key).bind(over);
+        let update =
+            self.columns.iter().fold(update, |update, (_, ours)| update.bind(value(row, *ours)));
+        let [word] = <[String; 1]>::try_from(update.fetch_all(&mut *conn).await?).map_err(|rows| {
+            let why = format!("the update changed {} rows, not one; look for a trigger, a policy or a key that is not unique", rows.len());
+            sqlx::Error::InvalidArgument(why)
+        })?;
+        if let Some(then) = &self.then {
+            sqlx::query(AssertSqlSafe(then.clone())).bind(key).execute(&mut *conn).await?;
+        }
+        // A deferred constraint must object now, while that undoes this write and not our commit.
+        sqlx::raw_sql("set constraints all immediate").execute(conn).await?;
+        Ok(word)
+    }
+
+    /// Names the columns but not their values, which may be a bank's free text.
+    fn describe(&self) -> String {
+        let columns: String =
+            self.columns.iter().map(|(theirs, _)| format!(", {theirs}")).collect();
+        format!(
+            "status = {}{columns}{}",
+            self.word,
+            if self.then.is_some() { ", and `then`" } else { "" }
+        )
+    }
+}
+
+fn value(row: &Transaction, column: OurColumn) -> Option<String> {
+    fn text(value: Option<impl ToString>) -> Option<String> {
+        value.map(|value| value.to_string())
+    }
+    let report = &row.report;
+    match column {
+        OurColumn::Id => text(Some(row.id.0)),
+        OurColumn::Reference => text(Some(&row.terms.reference)),
+        OurColumn::Status => text(Some(row.status)),
+        OurColumn::SettledAt => text(row.settled_at),
+        OurColumn::LastCheckedAt => text(row.polling.last_checked_at),
+        OurColumn::SingapayId => text(report.singapay_id.as_ref()),
+        OurColumn::SingapayStatus => text(report.singapay_status.as_ref()),
+        OurColumn::ReportedAmount => text(report.reported_amount),
+        OurColumn::Fee => text(report.fee),
+        OurColumn::FailureCode => text(report.failure_code.as_ref()),
+        OurColumn::FailureReason => text(report.failure_reason.as_ref()),
+        OurColumn::FinishedAt => text(report.finished_at),
+    }
+}

@@ -1,0 +1,94 @@
+//! The callback's outbox.
+
+use std::time::Duration;
+
+use sqlx::{FromRow, PgConnection};
+
+use super::types::{counter, interval};
+use crate::domain::{
+    Time,
+    status::{Review, Status},
+    transaction::{Transaction, TransactionId},
+};
+
+#[derive(FromRow)]
+pub struct Delivery {
+    #[sqlx(flatten)]
+    pub transaction: Transaction,
+    pub event_id: i64,
+    pub webhook_id: String,
+    #[sqlx(try_from = "i32")]
+    pub tries: u32,
+    pub at: Time,
+    pub from_status: Status,
+    pub to_status: Status,
+    pub event_review: Option<Review>,
+    pub actor: String,
+}
+
+/// Leases the due events that are first in line for their transaction. A final status waits for
+/// its write-back, and nothing is sent about the sources in `dry_runs`.
+pub async fn claim(
+    conn: &mut PgConnection,
+    dry_runs: &[&str],
+    most: usize,
+    lease: Duration,
+) -> sqlx::Result<Vec<Delivery>> {
+    sqlx::query_as(concat!(
+        "with ready as (
+             select d.event_id from reconciler.deliveries d,
+                 lateral (select to_status from reconciler.events where id = d.event_id offset 0) e,
+                 lateral (select source, write_due_at from reconciler.transactions where id = d.transaction_id offset 0) t
+             where d.next_attempt_at <= now()
+               and d.event_id = (select min(event_id) from reconciler.deliveries where transaction_id = d.transaction_id)
+               and (t.write_due_at is null or e.to_status = 'pending')
+               and coalesce(t.source <> all ($1), true)
+             order by d.next_attempt_at limit $2 for update of d skip locked)
+         update reconciler.deliveries d set attempts = d.attempts + 1, next_attempt_at = now() + $3
+         from reconciler.events e, reconciler.transactions t
+         where d.event_id = any (array(select event_id from ready)) and e.id = d.event_id and t.id = d.transaction_id
+         returning ",
+        columns!(),
+        ", d.event_id, d.webhook_id::text, d.attempts as tries,
+           e.at, e.from_status, e.to_status, e.review_reason as event_review, e.actor"
+    ))
+    .bind(dry_runs)
+    .bind(counter(most))
+    .bind(interval(lease))
+    .fetch_all(conn)
+    .await
+}
+
+pub async fn delivered(conn: &mut PgConnection, delivery: &Delivery) -> sqlx::Result<()> {
+    sqlx::query("delete from reconciler.deliveries where event_id = $1")
+        .bind(delivery.event_id)
+        .execute(conn)
+        .await
+        .map(drop)
+}
+
+pub async fn retry(
+    conn: &mut PgConnection,
+    delivery: &Delivery,
+    wait: Duration,
+) -> sqlx::Result<()> {
+    sqlx::query("update reconciler.deliveries set next_attempt_at = now() + $3 where event_id = $1 and attempts = $2")
+        .bind(delivery.event_id)
+        .bind(counter(delivery.tries))
+        .bind(interval(wait))
+        .execute(conn)
+        .await
+        .map(drop)
+}
+
+/// A final status that was taken back before it could be written must not be announced.
+pub async fn withdraw_held(conn: &mut PgConnection, id: TransactionId) -> sqlx::Result<()> {
+    sqlx::query(
+        "delete from reconciler.deliveries d using reconciler.events e
+         where d.transaction_id = $1 and e.id = d.event_id and e.to_status <> 'pending'",
+    )
+    .bind(id)
+    .execute(conn)
+    .await
+    .map(drop)
+}

@@ -1,0 +1,79 @@
+//! What a replica tells the database about its settings, and what the fleet has learned.
+
+use sqlx::PgConnection;
+use strum::VariantArray;
+
+use super::types::interval;
+use crate::{
+    config::Policies,
+    domain::{
+        kind::{Kind, VaRoute},
+        status::Status,
+    },
+};
+
+/// Copies the first checks to where the triggers read them, and reschedules the rows that were
+/// waiting on other values.
+pub async fn publish_first_checks(
+    conn: &mut PgConnection,
+    policies: &Policies,
+) -> sqlx::Result<()> {
+    let (mut kinds, mut statuses, mut delays) = (Vec::new(), Vec::new(), Vec::new());
+    for &kind in Kind::VARIANTS {
+        let policy = &policies[kind];
+        let rechecks =
+            policy.recheck.iter().filter_map(|(status, delays)| Some((*status, *delays.first()?)));
+        for (status, delay) in rechecks.chain([(Status::Pending, policy.pace.first_check)]) {
+            kinds.push(kind);
+            statuses.push(status);
+            delays.push(interval(delay));
+        }
+    }
+    sqlx::query("select from reconciler.fleet for update").execute(&mut *conn).await?;
+    sqlx::query(sql!("publish_first_checks"))
+        .bind(kinds)
+        .bind(statuses)
+        .bind(delays)
+        .execute(conn)
+        .await
+        .map(drop)
+}
+
+/// Returns whether events were being queued before.
+pub async fn publish_callbacks(conn: &mut PgConnection, wanted: bool) -> sqlx::Result<bool> {
+    let changed = sqlx::query("update reconciler.fleet set callbacks = $1 where callbacks <> $1")
+        .bind(wanted)
+        .execute(conn)
+        .await?;
+    Ok(wanted != (changed.rows_affected() > 0))
+}
+
+/// New settings may have ended the cause: a word for a status, or a default account.
+pub async fn retry_what_settings_may_mend(
+    conn: &mut PgConnection,
+    has_default_account: bool,
+) -> sqlx::Result<()> {
+    sqlx::query(
+        "update reconciler.transactions
+         set revision = revision + 1,
+             write_due_at = case when write_due_at is not null then now() end,
+             next_check_at = case when review_reason = 'invalid' then greatest(now(), not_before) else next_check_at end
+         where id in (
+             select id from reconciler.transactions
+             where review_reason in ('write_failed', 'unmapped_status')
+                or review_reason = 'invalid' and $1 and last_error like '%singapay.account_id%'
+             for no key update skip locked)",
+    )
+    .bind(has_default_account)
+    .execute(conn)
+    .await
+    .map(drop)
+}
+
+pub async fn remember_va_route(conn: &mut PgConnection, route: VaRoute) -> sqlx::Result<()> {
+    sqlx::query("update reconciler.fleet set va_route = $1 where va_route is distinct from $1")
+        .bind(route)
+        .execute(conn)
+        .await
+        .map(drop)
+}

@@ -1,0 +1,163 @@
+//! The fleet's pauses. Call `begin` and `lift` inside a transaction.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use sqlx::{FromRow, PgConnection, Row, postgres::PgRow};
+
+use super::types::{accounts, interval};
+use crate::domain::{
+    Time,
+    pause::{Accounts, Cause, LONGEST_PAUSE, Lane, Pause, Scope},
+    schedule::{FLOOR, backoff},
+};
+
+#[derive(Serialize)]
+pub struct Standing {
+    #[serde(flatten)]
+    pub pause: Pause,
+    pub since: Time,
+    pub probe_at: Time,
+    #[serde(skip)]
+    id: i64,
+    #[serde(skip)]
+    probes: i32,
+    #[serde(skip)]
+    renewed_at: Time,
+}
+
+impl FromRow<'_, PgRow> for Standing {
+    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
+        let listed = row.try_get("accounts")?;
+        let accounts =
+            if row.try_get("all_but")? { Accounts::AllBut(listed) } else { Accounts::Only(listed) };
+        let scope = Scope { kind: row.try_get("kind")?, accounts };
+        Ok(Self {
+            pause: Pause { cause: row.try_get("cause")?, scope, detail: row.try_get("detail")? },
+            since: row.try_get("since")?,
+            probe_at: row.try_get("probe_at")?,
+            id: row.try_get("id")?,
+            probes: row.try_get("probes")?,
+            renewed_at: row.try_get("renewed_at")?,
+        })
+    }
+}
+
+pub enum Begun {
+    /// The first pause for its cause.
+    First,
+    /// Something else was paused for the same cause already.
+    Wider,
+    Already,
+}
+
+pub struct Lifted {
+    pub standing: Standing,
+    /// Nothing is paused for its cause any more.
+    pub last: bool,
+}
+
+pub async fn all(conn: &mut PgConnection) -> sqlx::Result<Vec<Standing>> {
+    sqlx::query_as("select * from reconciler.pauses order by id").fetch_all(conn).await
+}
+
+/// Takes turns with other replicas, so that exactly one of them reports each beginning and end.
+async fn all_in_turn(conn: &mut PgConnection) -> sqlx::Result<Vec<Standing>> {
+    sqlx::query("select from reconciler.fleet for update").execute(&mut *conn).await?;
+    all(conn).await
+}
+
+/// `retry_after` is for a 429, whose wait otherwise doubles with each probe.
+pub async fn begin(
+    conn: &mut PgConnection,
+    pause: &Pause,
+    retry_after: Option<Duration>,
+) -> sqlx::Result<Begun> {
+    let mut alike = all_in_turn(conn).await?;
+    alike.retain(|standing| standing.pause.cause == pause.cause);
+    let same = alike.iter().find(|standing| standing.pause.scope == pause.scope);
+    let default = same.map_or(FLOOR, |same| backoff(same.probes.unsigned_abs(), LONGEST_PAUSE));
+    let wait = interval(retry_after.unwrap_or(default));
+    if let Some(same) = same {
+        if pause.cause == Cause::RateLimited {
+            sqlx::query("update reconciler.pauses set probe_at = greatest(probe_at, now() + $2), renewed_at = now() where id = $1")
+                .bind(same.id)
+                .bind(wait)
+                .execute(conn)
+                .await?;
+        }
+        return Ok(Begun::Already);
+    }
+    let (accounts, all_but) = accounts(&pause.scope.accounts);
+    sqlx::query("insert into reconciler.pauses (cause, kind, accounts, all_but, detail, probe_at) values ($1, $2, $3, $4, $5, now() + $6)")
+        .bind(pause.cause)
+        .bind(pause.scope.kind)
+        .bind(accounts)
+        .bind(all_but)
+        .bind(&pause.detail)
+        .bind(wait)
+        .execute(conn)
+        .await?;
+    Ok(if alike.is_empty() { Begun::First } else { Begun::Wider })
+}
+
+/// Ends the pauses on `lane` that a probe sent at `sent_at` has disproved.
+pub async fn lift(
+    conn: &mut PgConnection,
+    lane: &Lane,
+    sent_at: Time,
+    disproved: impl Fn(Cause) -> bool,
+) -> sqlx::Result<Vec<Lifted>> {
+    lift_where(conn, |standing| {
+        let Pause { cause, scope, .. } = &standing.pause;
+        scope.covers(lane) && disproved(*cause) && standing.renewed_at <= sent_at
+    })
+    .await
+}
+
+/// Ends the pauses that nothing has been due to probe for an hour.
+pub async fn lift_idle(conn: &mut PgConnection) -> sqlx::Result<Vec<Lifted>> {
+    let stale: Time =
+        sqlx::query_scalar("select now() - interval '1 hour'").fetch_one(&mut *conn).await?;
+    if all(conn).await?.iter().all(|standing| standing.probe_at >= stale) {
+        return Ok(Vec::new());
+    }
+    lift_where(conn, |standing| standing.probe_at < stale).await
+}
+
+async fn lift_where(
+    conn: &mut PgConnection,
+    over: impl Fn(&Standing) -> bool,
+) -> sqlx::Result<Vec<Lifted>> {
+    let (mut over, left): (Vec<_>, Vec<_>) = all_in_turn(conn).await?.into_iter().partition(over);
+    let (ids, causes): (Vec<_>, Vec<_>) =
+        over.iter().map(|standing| (standing.id, standing.pause.cause)).unzip();
+    sqlx::query("delete from reconciler.pauses where id = any ($1)")
+        .bind(ids)
+        .execute(&mut *conn)
+        .await?;
+    // What ended here has probably ended elsewhere too.
+    sqlx::query(
+        "update reconciler.pauses set probe_at = least(probe_at, now()) where cause = any ($1)",
+    )
+    .bind(causes)
+    .execute(conn)
+    .await?;
+    let mut lifted = Vec::new();
+    while let Some(standing) = over.pop() {
+        let last = left.iter().chain(&over).all(|other| other.pause.cause != standing.pause.cause);
+        lifted.push(Lifted { standing, last });
+    }
+    Ok(lifted)
+}
+
+/// A probe that only got as far as a token has proved nothing yet, so the next may follow at once.
+pub async fn hasten(conn: &mut PgConnection, lane: &Lane, sent_at: Time) -> sqlx::Result<()> {
+    sqlx::query("update reconciler.pauses p set probe_at = now() where reconciler.covers(p, $1, $2) and renewed_at <= $3")
+        .bind(lane.kind)
+        .bind(&lane.account)
+        .bind(sent_at)
+        .execute(conn)
+        .await
+        .map(drop)
+}

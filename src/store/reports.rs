@@ -1,0 +1,142 @@
+//! What people and monitors read.
+
+use serde::Serialize;
+use serde_json::value::RawValue;
+use sqlx::{Connection, FromRow, PgConnection, types::Json};
+
+use super::{pauses, types::counter};
+use crate::domain::{
+    Time,
+    kind::Kind,
+    money::Amount,
+    status::{Review, Status},
+    transaction::{Transaction, TransactionId},
+};
+
+/// The transactions of one kind and status.
+#[derive(FromRow, Serialize)]
+pub struct Group {
+    pub kind: Kind,
+    pub status: Status,
+    pub count: i64,
+    pub amount: Amount,
+    pub flagged: i64,
+    pub due: i64,
+    /// For pending rows only.
+    pub oldest_seconds: Option<i64>,
+    /// How long the longest-due row has been due.
+    pub behind_seconds: Option<i64>,
+}
+
+#[derive(Serialize)]
+pub struct Overview {
+    pub groups: Vec<Group>,
+    pub pauses: Vec<pauses::Standing>,
+    pub writes_owed: i64,
+    pub callbacks_waiting: i64,
+}
+
+impl Overview {
+    pub fn total(&self, of: impl Fn(&Group) -> i64) -> i64 {
+        self.groups.iter().map(of).sum()
+    }
+
+    pub fn pending(&self) -> i64 {
+        self.total(|group| if group.status.is_final() { 0 } else { group.count })
+    }
+
+    pub fn longest(&self, of: impl Fn(&Group) -> Option<i64>) -> i64 {
+        self.groups.iter().filter_map(of).max().unwrap_or(0).max(0)
+    }
+}
+
+/// Costs as much as there are open rows, however long the history.
+pub async fn overview(conn: &mut PgConnection) -> sqlx::Result<Overview> {
+    let mut conn = conn.begin().await?;
+    // Statistics taken during a backlog would otherwise have the whole table read ever after.
+    sqlx::query("set local enable_seqscan = off").execute(&mut *conn).await?;
+    let mut groups: Vec<Group> = sqlx::query_as(sql!("overview")).fetch_all(&mut *conn).await?;
+    groups.sort_by_key(|group| (group.kind, group.status));
+    let (writes_owed, callbacks_waiting) = sqlx::query_as(
+        "select (select count(*) from reconciler.transactions where write_due_at is not null), (select count(*) from reconciler.deliveries)",
+    )
+    .fetch_one(&mut *conn)
+    .await?;
+    let pauses = pauses::all(&mut conn).await?;
+    conn.commit().await?;
+    Ok(Overview { groups, pauses, writes_owed, callbacks_waiting })
+}
+
+pub struct Filter {
+    pub status: Option<Status>,
+    pub kind: Option<Kind>,
+    /// `Some(None)` is any flag.
+    pub review: Option<Option<Review>>,
+    pub most: usize,
+}
+
+/// Newest first.
+pub async fn list(conn: &mut PgConnection, filter: &Filter) -> sqlx::Result<Vec<Transaction>> {
+    sqlx::query_as(transactions!(
+        "where ($1::text is null or status = $1) and ($2::text is null or kind = $2)
+           and (not $3 or review_reason is not null) and ($4::text is null or review_reason = $4)
+         order by id desc limit $5"
+    ))
+    .bind(filter.status)
+    .bind(filter.kind)
+    .bind(filter.review.is_some())
+    .bind(filter.review.flatten())
+    .bind(counter(filter.most))
+    .fetch_all(conn)
+    .await
+}
+
+#[derive(FromRow, Serialize)]
+pub struct PastEvent {
+    pub id: i64,
+    pub at: Time,
+    pub from_status: Status,
+    pub to_status: Status,
+    pub review_reason: Option<Review>,
+    pub actor: String,
+    pub evidence: Json<Box<RawValue>>,
+    pub callback_waiting: bool,
+}
+
+pub async fn history(conn: &mut PgConnection, id: TransactionId) -> sqlx::Result<Vec<PastEvent>> {
+    sqlx::query_as(
+        "select e.*, exists (select from reconciler.deliveries where event_id = e.id) as callback_waiting
+         from reconciler.events e where transaction_id = $1 order by id",
+    )
+    .bind(id)
+    .fetch_all(conn)
+    .await
+}
+
+/// Pending rows that are being checked, in groups of about the same age. Invoices, whose age
+/// makes no difference to their cost, are one group for each kind.
+#[derive(FromRow)]
+pub struct Cohort {
+    pub kind: Kind,
+    pub flagged: bool,
+    pub age_seconds: f64,
+    pub count: i64,
+    pub accounts: i64,
+}
+
+pub async fn cohorts(conn: &mut PgConnection) -> sqlx::Result<Vec<Cohort>> {
+    sqlx::query_as(
+        "select kind, review_reason is not null and single as flagged, avg(age) as age_seconds, count(*),
+             count(distinct coalesce(account_id, '')) as accounts
+         from reconciler.transactions, greatest(extract(epoch from now() - created_at)::float8, 1) as age,
+             lateral (select kind not in ('va_number', 'payment_link') as single) as asked
+         where next_check_at is not null and status = 'pending'
+         group by 1, 2, case when single then round(ln(age) * 4) end",
+    )
+    .fetch_all(conn)
+    .await
+}
+
+pub async fn now(conn: &mut PgConnection) -> sqlx::Result<Time> {
+    sqlx::query_scalar("select clock_timestamp()").fetch_one(conn).await
+}

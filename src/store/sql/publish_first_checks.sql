@@ -1,0 +1,25 @@
+with wanted as (
+    select * from unnest($1::text[], $2::text[], $3::interval[]) as w (kind, status, delay)
+),
+moved as (
+    select kind, delay from wanted
+    where status = 'pending' and delay <> reconciler.first_check(kind, status)
+),
+dropped as (
+    delete from reconciler.first_checks where (kind, status) not in (select kind, status from wanted)
+),
+published as (
+    insert into reconciler.first_checks select * from wanted
+    on conflict (kind, status) do update set delay = excluded.delay
+),
+unasked as (
+    select t.id, t.created_at + moved.delay as first_check_at
+    from reconciler.transactions t join moved using (kind)
+    where exists (select from moved)
+        and t.status = 'pending' and t.attempts = 0 and t.lease is null
+        and t.next_check_at = t.created_at + reconciler.first_check(t.kind, 'pending')
+    for no key update of t skip locked
+)
+update reconciler.transactions t
+set revision = revision + 1, next_check_at = greatest(first_check_at, not_before)
+from unasked where t.id = unasked.id
