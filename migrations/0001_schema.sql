@@ -149,6 +149,7 @@ create table reconciler.scans (
     kind text,
     account_id text,
     lease bigint not null default 0,
+    leased boolean not null default true,
     next_page_at timestamptz not null,
     covered_from timestamptz,  -- the list has been read whole from here...
     covered_to timestamptz,    -- ...to here

@@ -105,7 +105,7 @@ pub fn typed<T: DeserializeOwned>(section: &str, value: Value) -> Result<T, Sett
             // The library's wording would quote the value, which may be a misplaced secret.
             ConfigError::Type { expected, .. } => format!("{key} must be {expected}"),
             ConfigError::NotFound(field) => {
-                format!("{key}.{} is missing", field.rsplit('.').next().unwrap_or(field))
+                format!("{key}.{} is missing", field.rsplit(['.', ']']).next().unwrap_or(field))
             }
             other => {
                 let message = other.to_string();

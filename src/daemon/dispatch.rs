@@ -156,9 +156,9 @@ impl Dispatcher {
                 let lists =
                     scans::awaited(conn, &reach, ctx.interval(Kind::Qris), qris::WORTH_A_LIST)
                         .await?;
-                let listed = lists
-                    .iter()
-                    .filter(|list| list.kind == Kind::Qris && (list.in_round || wants_page(list)));
+                let listed = lists.iter().filter(|list| {
+                    list.kind == Kind::Qris && (list.in_round || list.leased || wants_page(list))
+                });
                 reach.listed = listed.map(|list| list.account_id.clone()).collect();
                 Ok((
                     lists,
@@ -294,9 +294,9 @@ impl Dispatcher {
 }
 
 fn wants_page(list: &Awaited) -> bool {
-    match list.kind {
-        _ if list.in_round => list.free,
-        Kind::Qris => list.rested && list.due && list.soon >= qris::WORTH_A_LIST,
-        _ => list.rested && (list.due || list.pending && list.read_before),
-    }
+    let wants_round = match list.kind {
+        Kind::Qris => list.due && list.soon >= qris::WORTH_A_LIST,
+        _ => list.due || list.pending && list.read_before,
+    };
+    list.free && (list.in_round || wants_round && !list.done)
 }

@@ -28,9 +28,11 @@ pub struct Awaited {
     pub next_page_at: Option<Time>,
     /// No replica holds it, and its interval has passed.
     pub free: bool,
-    /// It was free by the `Reach`'s `due_by`.
-    pub rested: bool,
+    /// It has had a round since the `Reach`'s `due_by`.
+    pub done: bool,
     pub in_round: bool,
+    /// A replica is fetching a page.
+    pub leased: bool,
     pub read_before: bool,
     /// QRIS rows that come due within one interval.
     #[sqlx(try_from = "i64")]
@@ -136,7 +138,8 @@ pub async fn still_held(conn: &mut PgConnection, scan: &Scan) -> sqlx::Result<bo
 pub async fn release(conn: &mut PgConnection, scan: &Scan, rest: Duration) -> sqlx::Result<()> {
     sqlx::query(
         "update reconciler.scans
-         set lease = lease + 1, next_page_at = now() + $4, covered_from = $5, covered_to = $6, looked_at = $7, round = $8
+         set lease = lease + 1, leased = false, next_page_at = now() + $4,
+             covered_from = $5, covered_to = $6, looked_at = $7, round = $8
          where kind = $1 and account_id = $2 and lease = $3",
     )
     .bind(scan.lane.kind)

@@ -7,7 +7,7 @@ leased as (
     where open and not exists (
         select from reconciler.pauses p where probe_at > now() and reconciler.covers(p, $1, $2))
     on conflict (kind, account_id) do update
-        set lease = s.lease + 1, next_page_at = excluded.next_page_at
+        set lease = s.lease + 1, leased = true, next_page_at = excluded.next_page_at
         where s.next_page_at <= now()
     returning *
 ),

@@ -21,9 +21,10 @@ lists as (
 )
 select kind, account_id, pending, due_at, next_page_at,
     coalesce(next_page_at <= now(), true) as free,
-    coalesce(next_page_at <= least(now(), $5::timestamptz), true) as rested,
+    coalesce(looked_at >= $5::timestamptz, false) as done,
     due_at <= least(now(), $5::timestamptz) as due,
     round is not null as in_round,
+    coalesce(leased and next_page_at > now(), false) as leased,
     looked_at is not null as read_before,
     case when kind = 'qris' and due_at <= now() then (
         select count(*) from (
