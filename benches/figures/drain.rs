@@ -1,0 +1,84 @@
+//! How fast a backlog goes, and in how much memory.
+
+use std::{process::Command, time::Duration};
+
+use crate::{lift_the_limit, peak_memory, percentile, support::*};
+
+const ROWS: usize = 20_000;
+
+pub async fn against_the_peer() {
+    let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+    for _ in 0..5 {
+        let ((our_rate, our_memory), (their_rate, their_memory)) =
+            (reconciler().await, peer().await);
+        println!(
+            "reconciler {our_rate:.0} rows/s in {our_memory:.1} MB; Graphile Worker {their_rate:.0} rows/s in {their_memory:.0} MB"
+        );
+        ours.push(our_rate);
+        theirs.push(their_rate);
+    }
+    let (ours, theirs) = (percentile(ours, 0.5), percentile(theirs, 0.5));
+    println!("medians: {ours:.0} against {theirs:.0} rows/s, {:.1} times", ours / theirs);
+}
+
+async fn reconciler() -> (f64, f64) {
+    let mut rig = Rig::with_own_postgres().await;
+    lift_the_limit(&mut rig);
+    rig.track_paid("disbursement", "P", ROWS).await;
+    measure(&rig, &mut rig.command(&["run"]), "reconciler.events").await
+}
+
+async fn peer() -> (f64, f64) {
+    let rig = Rig::with_own_postgres().await;
+    let worker = |command| {
+        let mut node = Command::new("node");
+        node.args([
+            concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peer/worker.mjs"),
+            command,
+            &rig.url,
+            &rig.gateway,
+        ]);
+        node
+    };
+    Process::start(&mut worker("migrate")).finish().await.ok();
+    rig.everything_is("success").await;
+    rig.sql(format!(
+        "create table payouts (id bigint primary key, reference text unique, amount numeric, status text, fee numeric);
+         create table payout_events (id bigserial primary key, payout bigint, at timestamptz default clock_timestamp(), evidence jsonb);
+         insert into payouts select n, 'P' || n, 50000, 'pending' from generate_series(1, {ROWS}) n;
+         select count(graphile_worker.add_job('check', row_to_json(payouts))) from payouts"
+    ))
+    .await;
+    measure(&rig, &mut worker("run"), "payout_events").await
+}
+
+/// Rows a second from the first inquiry to the last event, and peak memory.
+async fn measure(rig: &Rig, worker: &mut Command, events: &str) -> (f64, f64) {
+    assert_eq!(
+        rig.line("select current_setting('fsync'), current_setting('synchronous_commit')").await,
+        "on on"
+    );
+    rig.sql("analyze").await;
+    rig.sql("checkpoint").await;
+    let worker = Process::start(worker);
+    rig.until(&format!("max(id) >= {ROWS} from {events}")).await;
+    rig.until(&format!("count(*) = {ROWS} from {events}")).await;
+    let ended: f64 = rig
+        .line(&format!("select extract(epoch from max(at)) from {events}"))
+        .await
+        .parse()
+        .unwrap();
+    let began = rig.requests("inquiry").await[0].at as f64 / 1e6;
+    (ROWS as f64 / (ended - began), peak_memory(&worker))
+}
+
+pub async fn a_million_pending() {
+    let mut rig = Rig::with_own_postgres().await;
+    lift_the_limit(&mut rig);
+    rig.set("http.listen", "127.0.0.1:0");
+    rig.track_paid("disbursement", "P", 1_000_000).await;
+    let daemon = rig.daemon().await;
+    tokio::time::sleep(Duration::from_secs(20)).await;
+    let settled = rig.line("select count(*) from reconciler.events").await;
+    println!("1,000,000 due: {settled} settled in 20 s, in {:.1} MB", peak_memory(&daemon));
+}

@@ -1,0 +1,73 @@
+//! Prints every figure in `docs/performance.md`. Run it with `scripts/bench [SECTION]...`.
+//! Memory and CPU are read from `/proc`, so it needs Linux.
+
+mod drain;
+mod growth;
+mod rest;
+#[allow(dead_code, reason = "the daemon uses the rest")]
+#[path = "../../src/domain/schedule.rs"]
+mod schedule;
+mod sizing;
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+#[path = "../../tests/it/support/mod.rs"]
+mod support;
+
+use std::{env, fs};
+
+use support::{Process, Rig};
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() {
+    let chosen: Vec<_> =
+        env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let wanted = |section: &str| {
+        let wanted = chosen.is_empty() || chosen.iter().any(|chosen| chosen == section);
+        if wanted {
+            println!("\n## {section}");
+        }
+        wanted
+    };
+    if wanted("drain") {
+        drain::against_the_peer().await;
+    }
+    if wanted("backlog") {
+        drain::a_million_pending().await;
+    }
+    if wanted("rest") {
+        rest::measure().await;
+    }
+    if wanted("claims") {
+        growth::claims().await;
+    }
+    if wanted("history") {
+        growth::history().await;
+    }
+    if wanted("discovery") {
+        growth::discovery().await;
+    }
+    if wanted("schedule") {
+        sizing::print();
+    }
+}
+
+fn lift_the_limit(rig: &mut Rig) {
+    rig.set("singapay.rate_limit", "1000000/s");
+    rig.set("singapay.max_in_flight", "128");
+}
+
+/// The most memory that the process has had resident, in MB.
+fn peak_memory(process: &Process) -> f64 {
+    let status = fs::read_to_string(format!("/proc/{}/status", process.id())).unwrap();
+    let kilobytes = status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next());
+    kilobytes.unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
+}
+
+fn percentile(mut values: Vec<f64>, share: f64) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[((values.len() - 1) as f64 * share).round() as usize]
+}
+
+/// The `micros` of each debug line of this event, in milliseconds.
+fn timings(process: &Process, event: &str) -> Vec<f64> {
+    process.events(event).iter().map(|line| line["micros"].as_f64().unwrap() / 1e3).collect()
+}

@@ -1,0 +1,58 @@
+//! What an idle daemon costs, and how soon it wakes.
+
+use std::{
+    fs,
+    time::{Duration, Instant},
+};
+
+use tokio::time::sleep;
+
+use crate::{peak_memory, percentile, support::*};
+
+/// CPU time of all threads, in seconds.
+fn cpu(process: &Process) -> f64 {
+    let threads = fs::read_dir(format!("/proc/{}/task", process.id())).unwrap();
+    let nanoseconds =
+        threads.map(|thread| fs::read_to_string(thread.unwrap().path().join("schedstat")).unwrap());
+    nanoseconds.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
+}
+
+pub async fn measure() {
+    let mut rig = Rig::with_own_postgres().await;
+    rig.set("http.listen", "127.0.0.1:0");
+    rig.set("singapay.rate_limit", "100/s");
+    rig.track_paid("card", "LATER", 1000).await;
+    rig.pass_time("-1 hour").await;
+    rig.track_paid("card", "FIRST", 1).await;
+    let daemon = rig.daemon().await;
+    rig.until_settled(1).await;
+
+    let (began, before) = (Instant::now(), cpu(&daemon));
+    sleep(Duration::from_secs(62)).await;
+    let share = (cpu(&daemon) - before) / began.elapsed().as_secs_f64();
+    println!(
+        "with 1,000 rows not yet due: {:.3}% of a core, {:.1} MB",
+        share * 100.0,
+        peak_memory(&daemon)
+    );
+
+    let mut inserted = Vec::new();
+    for index in 0..100 {
+        let insert = format!(
+            "insert into reconciler.transactions (kind, reference) values ('card', '{index}') returning extract(epoch from now())"
+        );
+        inserted.push(rig.line(&insert).await.parse::<f64>().unwrap());
+        sleep(Duration::from_millis(130)).await;
+    }
+    let asked = rig.until_requests("inquiry", 101).await;
+    let delays: Vec<_> = asked[1..]
+        .iter()
+        .zip(inserted)
+        .map(|(seen, inserted)| seen.at as f64 / 1e3 - inserted * 1e3)
+        .collect();
+    println!(
+        "from insert to request, 100 rows: median {:.1} ms, slowest {:.1} ms",
+        percentile(delays.clone(), 0.5),
+        percentile(delays, 1.0)
+    );
+}
