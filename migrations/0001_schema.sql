@@ -42,7 +42,7 @@ create table reconciler.transactions (
     -- The columns below are the daemon's own and may change in any release.
     revision bigint not null default 0, -- raised by every write; see on_outside_write
     lease bigint,                       -- the revision at which a replica claimed the row
-    not_before timestamptz,             -- no request about this row may be sent earlier
+    not_before timestamptz,             -- no request may be sent earlier; also a lease's end
     misses integer not null default 0,  -- not-found answers in a row
     verdict text,                       -- the last final status that Singapay gave
 
@@ -53,7 +53,9 @@ create table reconciler.transactions (
     source_print text,                  -- a hash of their row as we last read it
     write_due_at timestamptz,           -- set while a write-back is owed
     write_attempts integer not null default 0
-);
+)
+-- Room for a claim to rewrite a row in place, touching no index. Singapay's answer fills it later.
+with (fillfactor = 50);
 
 create unique index transactions_identity on reconciler.transactions (
     reference, kind, coalesce(account_id, ''),

@@ -24,6 +24,7 @@ pub async fn against_the_peer() {
 async fn reconciler() -> (f64, f64) {
     let mut rig = Rig::with_own_postgres().await;
     lift_the_limit(&mut rig);
+    rig.once().await;
     rig.track_paid("disbursement", "P", ROWS).await;
     measure(&rig, &mut rig.command(&["run"]), "reconciler.events").await
 }
@@ -76,6 +77,7 @@ pub async fn a_million_pending() {
     let mut rig = Rig::with_own_postgres().await;
     lift_the_limit(&mut rig);
     rig.set("http.listen", "127.0.0.1:0");
+    rig.once().await;
     rig.track_paid("disbursement", "P", 1_000_000).await;
     let daemon = rig.daemon().await;
     tokio::time::sleep(Duration::from_secs(20)).await;

@@ -31,6 +31,7 @@ use crate::{
 };
 
 const LARGEST_BATCH: usize = 256;
+const LINGER: Duration = Duration::from_millis(10);
 /// How often to wait for a row that somebody else holds locked. After that it is asked about anew.
 const LOCK_WAITS: usize = 10;
 
@@ -55,6 +56,13 @@ pub async fn run(ctx: Rc<Context>, mut inbox: mpsc::UnboundedReceiver<Handover>)
             let _ =
                 timeout(Duration::from_secs(30), inbox.recv_many(&mut batch, LARGEST_BATCH)).await;
         }
+        // One statement for many answers costs little more than one for a few.
+        if (1..LARGEST_BATCH).contains(&batch.len()) && ctx.room.taken() > batch.len() + inbox.len()
+        {
+            sleep(LINGER).await;
+        }
+        batch
+            .extend(std::iter::from_fn(|| inbox.try_recv().ok()).take(LARGEST_BATCH - batch.len()));
         let stored = match store_batch(&ctx, batch.iter().map(|handover| &handover.checked)).await {
             Ok(stored) => stored,
             Err(error) if is_outage(&error) => {
@@ -159,17 +167,15 @@ async fn decide_again(
         return Ok(None);
     }
     if before.polling.lease.take().is_some() {
-        // The lease's far-off times give way to what really happened.
-        before.polling.last_checked_at =
-            answer.as_ref().map(|_| *at).or(before.polling.last_checked_at);
-        let was_sent = answer.as_ref().map(|_| *at + ctx.interval(asked.terms.kind));
-        let leased_until = std::mem::replace(
-            &mut before.polling.not_before,
-            was_sent.or(asked.polling.not_before),
-        );
-        if before.polling.next_check_at == leased_until && before.status == asked.status {
-            before.check_at(asked.polling.next_check_at);
-        }
+        // The lease's far-off end gives way to what really happened.
+        let replied_at = answer.as_ref().map(|_| *at);
+        let free_at = replied_at.map(|at| at + ctx.interval(asked.terms.kind));
+        let polling = &mut before.polling;
+        let lease_end =
+            std::mem::replace(&mut polling.not_before, free_at.or(asked.polling.not_before));
+        polling.last_checked_at = replied_at.or(polling.last_checked_at);
+        let waits_on_lease = polling.next_check_at == lease_end;
+        before.check_at(if waits_on_lease { Some(now) } else { before.polling.next_check_at });
     }
     let answer = answer
         .as_ref()

@@ -67,7 +67,7 @@ pub struct Sweep {
     youngest: Option<(Time, TransactionId)>,
 }
 
-/// Each row holds its lease, and the schedule that it had before the claim.
+/// Each row holds its lease, and the `not_before` that it had before the claim.
 pub struct Claim {
     pub slots: Slots,
     pub young: Vec<Transaction>,
@@ -147,7 +147,6 @@ fn read_claim(rows: &[PgRow]) -> sqlx::Result<Claim> {
     for row in rows {
         let Some(young) = row.try_get("young")? else { continue };
         let mut transaction = Transaction::from_row(row)?;
-        transaction.polling.next_check_at = row.try_get("due_at")?;
         transaction.polling.not_before = row.try_get("free_at")?;
         if young { &mut claim.young } else { &mut claim.oldest }.push(transaction);
     }

@@ -20,6 +20,7 @@ const BUDGET: &str = "budget as materialized (
 
 /// `$1` to `$5` are a `Reach`.
 const DUE: &str = "t.next_check_at <= least(now(), $5::timestamptz)
+    and (t.not_before is null or t.not_before <= now())
     and t.kind not in ('va_number', 'payment_link')
     and ({account} = any ($2::text[])) <> $3
     and not (t.kind = 'qris' and {account} = any ($4::text[]))";

@@ -124,9 +124,7 @@ async fn a_frozen_replicas_rows_are_taken_over_and_its_late_answer_is_dropped() 
     let asked_at = rig.until_requests("inquiry", 1).await[0].at;
     frozen.signal(Signal::SIGSTOP);
     let due_again: i64 = rig
-        .line(
-            "select (extract(epoch from next_check_at) * 1e6)::bigint from reconciler.transactions",
-        )
+        .line("select (extract(epoch from not_before) * 1e6)::bigint from reconciler.transactions")
         .await
         .parse()
         .unwrap();

@@ -3,7 +3,7 @@
 -- $13, $14 and $15, $16: where this sweep has got to among the oldest due, and the youngest.
 with {pauses}, {budget},
 young as materialized (
-    select id, next_check_at, not_before from reconciler.transactions t
+    select id, not_before from reconciler.transactions t
     where {due} and {unpaused}
         and (created_at, id) < (coalesce($15::timestamptz, 'infinity'), $16::bigint)
         and created_at > now() - interval '1 day'
@@ -12,7 +12,7 @@ young as materialized (
     for no key update skip locked
 ),
 oldest as materialized (
-    select id, next_check_at, not_before from reconciler.transactions t
+    select id, not_before from reconciler.transactions t
     where {due} and {unpaused}
         and (next_check_at, id) > (coalesce($13::timestamptz, '-infinity'), $14::bigint)
         and id <> all (array(select id from young))

@@ -3,7 +3,7 @@
 with {pauses}, {budget},
 candidate as materialized (
     select * from (
-        select id, kind, {account} as account, next_check_at, not_before, created_at, last_error
+        select id, kind, {account} as account, not_before, created_at, last_error
         from reconciler.transactions t
         where {due} and {probeable}
         order by next_check_at
@@ -20,7 +20,7 @@ probed as (
     returning p.id
 ),
 picked as (
-    select id, next_check_at, not_before, false as young from candidate
+    select id, not_before, false as young from candidate
     where exists (select from probed)
 ),
 {lease}

@@ -1,5 +1,5 @@
 -- Leases the rows in `picked` and spends their slots. $7: the spacing of slots. Should this
--- replica never report back, a row comes due again $8 after the last slot, plus its kind's
+-- replica never report back, a row is free again $8 after the last slot, plus its kind's
 -- interval ($9, by the kinds in $10).
 spent as (
     update reconciler.budget
@@ -11,12 +11,10 @@ leased as (
     update reconciler.transactions t
     set revision = t.revision + 1,
         lease = t.revision + 1,
-        next_check_at = (select lease_ends_at from spent)
-            + ($9::interval[])[array_position($10::text[], t.kind)],
         not_before = (select lease_ends_at from spent)
             + ($9::interval[])[array_position($10::text[], t.kind)]
     from picked
     where t.id = picked.id
-    returning {columns}, picked.next_check_at as due_at, picked.not_before as free_at, picked.young
+    returning {columns}, picked.not_before as free_at, picked.young
 )
 select leased.*, budget.now, budget.first_slot, budget.open from budget left join leased on true

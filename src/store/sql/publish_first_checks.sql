@@ -1,9 +1,12 @@
 with wanted as (
     select * from unnest($1::text[], $2::text[], $3::interval[]) as w (kind, status, delay)
 ),
-moved as (
-    select kind, delay from wanted
-    where status = 'pending' and delay <> reconciler.first_check(kind, status)
+moved as materialized (
+    select * from (
+        select kind, delay, reconciler.first_check(kind, status) as old_delay
+        from wanted where status = 'pending'
+    ) as both_delays
+    where delay <> old_delay
 ),
 dropped as (
     delete from reconciler.first_checks where (kind, status) not in (select kind, status from wanted)
@@ -17,7 +20,7 @@ unasked as (
     from reconciler.transactions t join moved using (kind)
     where exists (select from moved)
         and t.status = 'pending' and t.attempts = 0 and t.lease is null
-        and t.next_check_at = t.created_at + reconciler.first_check(t.kind, 'pending')
+        and t.next_check_at = t.created_at + moved.old_delay
     for no key update of t skip locked
 )
 update reconciler.transactions t
