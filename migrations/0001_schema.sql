@@ -311,7 +311,11 @@ begin
         -- A foreign key would do this too, at the price of a look-up for every event written.
         delete from reconciler.events where transaction_id = any (array(select id from removed));
     else
-        truncate reconciler.tallies, reconciler.events, reconciler.deliveries;
+        -- Truncated. Ids may start over, so nothing may refer to the old ones.
+        delete from reconciler.tallies;
+        delete from reconciler.events;
+        delete from reconciler.payments;
+        delete from reconciler.scans;
     end if;
     return null;
 end $$;

@@ -112,7 +112,7 @@ pub async fn demo() -> anyhow::Result<()> {
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let file = format!(
         "database.url = '{}'
-         polling = {{ first_check = '1s', interval = '5s' }}
+         polling = {{ first_check = '1s', interval = '5s', ewallet_payout.interval = '5s' }}
          [singapay]
          base_url = 'http://{}'
          client_id = 'sim-client'

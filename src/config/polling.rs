@@ -50,9 +50,13 @@ pub(super) fn resolve(mut table: Map<String, Value>) -> Result<Policies, Setting
         refuse!("polling.{name} is not a kind; the kinds are {kinds}");
     }
     let general = apply("polling", table.into(), &Policy::default())?;
-    let policies = overrides.into_iter().map(|(kind, section)| match section {
-        Some(section) => Ok((kind, apply(&format!("polling.{kind}"), section, &general)?)),
-        None => Ok((kind, general.clone())),
+    let policies = overrides.into_iter().map(|(kind, section)| {
+        let base = general.for_kind(kind);
+        let policy = match section {
+            Some(section) => apply(&format!("polling.{kind}"), section, &base)?,
+            None => base,
+        };
+        Ok((kind, policy))
     });
     policies.collect::<Result<_, _>>().map(Policies)
 }

@@ -18,6 +18,8 @@ pub struct Source {
     pub key: String,
     pub status: String,
     pub pending: List<String>,
+    /// Words that a row takes on after the word for success, and that still mean paid.
+    pub also_success: Option<List<String>>,
     #[serde(rename = "where")]
     pub filter: Option<String>,
     #[serde(default)]
@@ -70,6 +72,11 @@ words! {
 }
 
 impl Source {
+    pub fn success_words(&self) -> impl Iterator<Item = &String> {
+        let written = self.write.success.iter().map(|write| &write.status);
+        written.chain(self.also_success.iter().flat_map(|words| &words.0))
+    }
+
     pub fn writes(&self) -> impl Iterator<Item = (Status, &Write)> {
         let Writes { success, failed, cancelled, expired, refunded } = &self.write;
         [
@@ -96,15 +103,23 @@ pub(super) fn validate(sources: &[Source]) -> Result<(), SettingsError> {
         if source.pending.0.is_empty() {
             refuse!("{at}.pending is empty; list the words that your table has for pending");
         }
-        let success = source.write.success.as_ref().map(|write| &write.status);
+        let success: Vec<_> = source.success_words().collect();
+        if let Some(word) = source
+            .also_success
+            .iter()
+            .flat_map(|words| &words.0)
+            .find(|word| source.pending.0.contains(word))
+        {
+            refuse!("{at}.also_success has {word:?}, which is also in {at}.pending");
+        }
         for (status, write) in source.writes() {
             if source.pending.0.contains(&write.status) {
                 refuse!(
                     "{at}.write.{status}.status is also in {at}.pending, so a written row would still be pending"
                 );
             }
-            if !status.moved_money() && success == Some(&write.status) {
-                refuse!("{at}.write.{status}.status is the word for success");
+            if !status.moved_money() && success.contains(&&write.status) {
+                refuse!("{at}.write.{status}.status is a word for success");
             }
         }
     }

@@ -90,6 +90,23 @@ fn the_environment_cannot_lower_the_floor() {
 }
 
 #[test]
+fn e_wallet_payouts_are_slower_unless_they_are_told_otherwise() {
+    for (polling, seconds) in [
+        ("", 120),
+        ("interval = '5s'", 120),
+        ("interval = '5m'", 300),
+        ("ewallet_payout.interval = '5s'", 5),
+    ] {
+        let settings = parse(&format!("{BASE}[polling]\n{polling}"), &[]).unwrap();
+        assert_eq!(
+            settings.policies[Kind::EwalletPayout].pace.interval().as_secs(),
+            seconds,
+            "{polling}"
+        );
+    }
+}
+
+#[test]
 fn plain_http_leaves_the_machine_only_when_allowed() {
     let with = |lines: &str| parse(&BASE.replace(r#"environment = "sandbox""#, lines), &[]).is_ok();
     assert!(

@@ -44,7 +44,7 @@ pub struct Checked {
 }
 
 pub struct Handover {
-    pub checked: Checked,
+    pub checked: Box<Checked>,
     pub _place: OwnedSemaphorePermit,
 }
 
@@ -63,7 +63,8 @@ pub async fn run(ctx: Rc<Context>, mut inbox: mpsc::UnboundedReceiver<Handover>)
         }
         batch
             .extend(std::iter::from_fn(|| inbox.try_recv().ok()).take(LARGEST_BATCH - batch.len()));
-        let stored = match store_batch(&ctx, batch.iter().map(|handover| &handover.checked)).await {
+        let stored = match store_batch(&ctx, batch.iter().map(|handover| &*handover.checked)).await
+        {
             Ok(stored) => stored,
             Err(error) if is_outage(&error) => {
                 ctx.complain("storing answers", &error);

@@ -129,7 +129,8 @@ impl Context {
         work: impl AsyncFn(&mut PgConnection) -> sqlx::Result<T>,
     ) -> Option<T> {
         loop {
-            let error = match self.db.atomically(&work).await {
+            // Boxed, or every request's future would carry room for this rare one.
+            let error = match Box::pin(self.db.atomically(&work)).await {
                 Ok(value) => return Some(value),
                 Err(error) => error,
             };

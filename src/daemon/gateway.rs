@@ -53,7 +53,7 @@ pub async fn exchange<T>(
     ctx.metrics.request(Some(lane.kind), result.as_ref().err(), sent.elapsed());
 
     let sighting = trouble::Sighting { lane, subject, ticket, sent, replied, key, token: &token };
-    Box::pin(trouble::weigh(ctx, sighting, result.as_ref().err())).await;
+    trouble::weigh(ctx, sighting, result.as_ref().err()).await;
     Some(Exchange { result, at })
 }
 

@@ -30,8 +30,9 @@ pub async fn check(ctx: Rc<Context>, row: Transaction, ticket: Ticket, place: Pl
         .map_or((None, ticket.now()), |(answer, at)| (Some(answer), at));
     drop(place.sending);
     // The receiver lives as long as the process does.
-    let _ =
-        ctx.answers.send(Handover { checked: Checked { row, answer, at }, _place: place.unstored });
+    let _ = ctx
+        .answers
+        .send(Handover { checked: Box::new(Checked { row, answer, at }), _place: place.unstored });
 }
 
 async fn ask(ctx: &Context, row: &Transaction, ticket: Ticket) -> Option<(Answer, Time)> {
@@ -57,9 +58,9 @@ async fn ask(ctx: &Context, row: &Transaction, ticket: Ticket) -> Option<(Answer
 
     if terms.kind == Kind::Va && result.is_ok() && ctx.va_route.replace(Some(route)) != Some(route)
     {
-        Box::pin(ctx.persist("remembering the VA route", async |conn| {
+        ctx.persist("remembering the VA route", async |conn| {
             fleet::remember_va_route(conn, route).await
-        }))
+        })
         .await;
     }
     let answer = result.unwrap_or_else(|fault| match fault {

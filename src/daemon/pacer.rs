@@ -138,7 +138,7 @@ impl Room {
     /// Waits for room, and returns how many places are free, up to `most`. It lingers a moment for
     /// more, because one claim of many rows costs little more than a claim of one.
     pub async fn free(&self, most: usize) -> usize {
-        let plenty = most.min(self.most_sending.div_ceil(4) * 3).min(self.most_sending);
+        let plenty = most.min(self.most_sending.div_ceil(2));
         if timeout(Duration::from_millis(5), self.wait_for(plenty)).await.is_err() {
             self.wait_for(1).await;
         }

@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use super::{
     Time,
     answer::{AmountCheck, Answer},
+    kind::Kind,
     schedule::{Jitter, Pace},
     status::{Review, Status},
     transaction::Transaction,
@@ -29,6 +30,17 @@ impl Default for Policy {
             review_after: hour * 24,
             recheck: BTreeMap::from([(Status::Expired, vec![hour, hour * 24])]),
         }
+    }
+}
+
+impl Policy {
+    /// What this general policy means for a kind that has no settings of its own. Singapay asks
+    /// for minutes between the checks on an e-wallet payout.
+    pub fn for_kind(&self, kind: Kind) -> Self {
+        let least =
+            if kind == Kind::EwalletPayout { Duration::from_secs(120) } else { Duration::ZERO };
+        let pace = self.pace.with(None, Some(self.pace.interval().max(least)), None);
+        Self { pace: pace.unwrap_or(self.pace), ..self.clone() }
     }
 }
 

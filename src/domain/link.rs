@@ -95,7 +95,7 @@ pub fn follow(
         }
         LinkState::Detached => (LinkState::Detached, row.status.moved_money()),
         // Put back to pending after we wrote it. Writing again would run `then` twice.
-        LinkState::Written if pending => (LinkState::Written, true),
+        _ if pending && link.word.is_some() => (LinkState::Written, true),
         LinkState::Written if theirs.word == link.word => {
             (LinkState::Written, row.owes_write() && (edited || terms.is_none()))
         }

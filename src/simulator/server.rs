@@ -139,23 +139,31 @@ fn respond(reply: &Reply, v2: bool, data: Option<Value>) -> Response {
         reply.http.and_then(|http| StatusCode::from_u16(http).ok()).unwrap_or(StatusCode::OK);
     let message =
         reply.message.as_deref().unwrap_or(if data.is_some() { "Successful" } else { "Error" });
-    let envelope = match (reply.code.as_deref().or((v2 && data.is_some()).then_some("SP000")), data)
-    {
-        (Some(code), data) => {
-            json!({"response_code": code, "response_message": message, "data": data})
+    let code = reply.code.as_deref().or((v2 && data.is_some()).then_some("SP000"));
+    let mut envelope = match (code, &data) {
+        (Some(code), _) => {
+            json!({"response_code": code, "response_message": message, "data": null})
         }
-        (None, Some(data)) => json!({"status": status.as_u16(), "success": true, "data": data}),
+        (None, Some(_)) => json!({"status": status.as_u16(), "success": true}),
         (None, None) => {
             json!({"status": status.as_u16(), "success": false, "error": {"code": status.as_u16(), "message": message}})
         }
     };
+    if let Some(data) = data {
+        envelope["data"] = data;
+    }
     let body = if reply.drip {
         Body::from_stream(futures_util::stream::unfold((), async |()| {
             sleep(Duration::from_millis(200)).await;
             Some((Ok::<_, Infallible>(" "), ()))
         }))
     } else {
-        reply.body.clone().unwrap_or_else(|| envelope.to_string()).into()
+        reply
+            .body
+            .clone()
+            .or_else(|| serde_json::to_string(&envelope).ok())
+            .unwrap_or_default()
+            .into()
     };
     let mut response =
         (status, [(header::CONTENT_TYPE, HeaderValue::from_static("application/json"))], body)

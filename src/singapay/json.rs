@@ -58,11 +58,12 @@ impl<'a> Object<'a> {
 
 impl<'a> Json<'a> {
     pub fn object(self) -> Option<Object<'a>> {
-        Object::parse(self.0.get())
+        self.0.get().starts_with('{').then(|| Object::parse(self.0.get()))?
     }
 
     pub fn array(self) -> Option<Vec<Self>> {
-        let items: Vec<&RawValue> = serde_json::from_str(self.0.get()).ok()?;
+        let items: Vec<&RawValue> =
+            self.0.get().starts_with('[').then(|| serde_json::from_str(self.0.get()).ok())??;
         Some(items.into_iter().map(Json).collect())
     }
 
@@ -128,7 +129,10 @@ impl<'de> Deserialize<'de> for Lossy<'de> {
                 f.write_str("a string")
             }
             fn visit_borrowed_bytes<E>(self, bytes: &'de [u8]) -> Result<Self::Value, E> {
-                Ok(Lossy(String::from_utf8_lossy(bytes)))
+                Ok(Lossy(
+                    str::from_utf8(bytes)
+                        .map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed),
+                ))
             }
             fn visit_bytes<E>(self, bytes: &[u8]) -> Result<Self::Value, E> {
                 Ok(Lossy(String::from_utf8_lossy(bytes).into_owned().into()))

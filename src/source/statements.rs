@@ -12,7 +12,7 @@ pub struct Parts<'a> {
     pub status: &'a Column,
     /// A condition: the status is one of the pending words.
     pub pending: String,
-    /// A condition: the status is the word for success.
+    /// A condition: the status is a word for success.
     pub success: String,
     /// The source's `where`, in brackets.
     pub filter: String,

@@ -63,11 +63,7 @@ impl<'a> Verifier<'a> {
         let (key, status) =
             (self.column("key", &source.key)?, self.column("status", &source.status)?);
         self.type_of("table", &format!("({}, {})", key.quoted, status.quoted)).await?;
-        let mut words = Vec::new();
-        for word in &source.pending.0 {
-            words.push(self.word("pending", status, word).await?);
-        }
-        let pending = format!("{} in ({})", status.quoted, words.join(", "));
+        let pending = self.one_of("pending", status, &source.pending.0).await?;
 
         let mut written = BTreeMap::new();
         for (ours, write) in source.writes() {
@@ -76,6 +72,7 @@ impl<'a> Verifier<'a> {
                 self.word(&format!("write.{ours}.status"), status, &write.status).await?,
             );
         }
+        let success = self.one_of("also_success", status, source.success_words()).await?;
         let filter = bracketed(source.filter.as_deref().unwrap_or("true"));
         self.type_of("where", &format!("{filter} and true")).await?;
 
@@ -92,9 +89,7 @@ impl<'a> Verifier<'a> {
             table: &self.relation.name,
             key,
             status,
-            success: written
-                .get(&Status::Success)
-                .map_or("false".into(), |word| format!("{} = {word}", status.quoted)),
+            success,
             terms: vec![
                 ("kind", self.text("kind", Some(&read.kind)).await?),
                 ("reference", reference.clone()),
@@ -147,6 +142,24 @@ impl<'a> Verifier<'a> {
                 self.relation.name,
                 names.join(", ")
             ))
+        })
+    }
+
+    /// The condition that the status is one of `words`.
+    async fn one_of(
+        &mut self,
+        key: &str,
+        status: &Column,
+        words: impl IntoIterator<Item = &String>,
+    ) -> anyhow::Result<String> {
+        let mut literals = Vec::new();
+        for word in words {
+            literals.push(self.word(key, status, word).await?);
+        }
+        Ok(if literals.is_empty() {
+            "false".into()
+        } else {
+            format!("{} in ({})", status.quoted, literals.join(", "))
         })
     }
 

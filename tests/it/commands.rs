@@ -115,6 +115,21 @@ async fn recheck_cuts_the_wait_but_keeps_the_floor() {
 }
 
 #[tokio::test]
+async fn recheck_is_not_put_off_by_a_lease_that_has_run_out() {
+    let rig = Rig::new().await;
+    rig.track(&[("card", "C", json!([{"drip": true}, "success"]))]).await;
+    let killed = rig.daemon().await;
+    rig.until_requests("inquiry", 1).await;
+    drop(killed);
+    rig.sql("update reconciler.transactions set status = 'failed'").await;
+    assert!(rig.cli(&["recheck", "C"]).await.ok().says("right now"));
+    rig.pass_time("1 minute").await;
+    rig.cli(&["recheck", "C"]).await.ok();
+    rig.once().await;
+    assert_eq!(rig.states().await, ["C failed conflict"]);
+}
+
+#[tokio::test]
 async fn check_tells_the_troubles_apart_and_changes_nothing() {
     let mut rig = Rig::unmigrated().await;
     assert!(rig.cli(&["check"]).await.ok().says("gave a token"));

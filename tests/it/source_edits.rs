@@ -74,6 +74,17 @@ async fn a_row_that_another_hand_ends_is_left_alone() {
 }
 
 #[tokio::test]
+async fn a_later_word_for_paid_is_adopted_as_success() {
+    let mut rig = with_payments(1).await;
+    rig.set("source.0.also_success", "shipped, done");
+    rig.everything_is("pending").await;
+    rig.once().await;
+    rig.sql("update payments set state = 'shipped'").await;
+    rig.once_after("1 minute").await;
+    assert_eq!(rig.events().await, ["R1 success source:payments"]);
+}
+
+#[tokio::test]
 async fn a_row_that_is_edited_during_the_request_is_not_settled_on_its_old_values() {
     let rig = with_payments(3).await;
     rig.scenario(json!({"faults": [{"call": "inquiry", "times": 3, "reply": {"delay_ms": 3000}}]}))

@@ -2,7 +2,7 @@ use proptest::prelude::*;
 use strum::VariantArray;
 
 use super::*;
-use crate::domain::{answer::Record, kind::Kind, schedule::FLOOR, testing::*, text::Text};
+use crate::domain::{answer::Record, schedule::FLOOR, testing::*, text::Text};
 
 fn after(row: &Transaction, answer: &Answer, seconds: i64) -> Transaction {
     decide(row, answer, &Policy::default(), at(seconds), Jitter(0))

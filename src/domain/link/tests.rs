@@ -88,6 +88,19 @@ fn a_late_change_is_written_only_over_our_own_word() {
 }
 
 #[test]
+fn a_row_that_we_wrote_is_never_written_from_pending_again() {
+    let mut row = Transaction {
+        status: Status::Success,
+        verdict: Some(Status::Success),
+        ..linked(LinkState::Written)
+    };
+    for standing in [Standing::Pending, Standing::Other, Standing::Pending] {
+        row = follow(&row, row.clone(), &theirs(standing, |_| ()), at(10));
+        assert_eq!((row.review, row.owes_write()), (Some(Review::Conflict), false));
+    }
+}
+
+#[test]
 fn an_adopted_success_is_never_written_back() {
     let before = linked(LinkState::Open);
     let adopted = follow(&before, before.clone(), &theirs(Standing::Success, |_| ()), at(10));

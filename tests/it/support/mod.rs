@@ -110,6 +110,7 @@ impl Rig {
             ("singapay.rate_limit", "500/s"),
             ("polling.first_check", "0s"),
             ("polling.interval", "5s"),
+            ("polling.ewallet_payout.interval", "5s"),
         ] {
             rig.set(key, value);
         }
