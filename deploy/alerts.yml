@@ -1,0 +1,40 @@
+# Example Prometheus rules. Every replica reports the fleet's backlog, so gauges take max, not sum.
+groups:
+  - name: singapay-reconciler
+    rules:
+      - alert: ReconcilerDown
+        expr: absent(reconciler_database_up == 1)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No replica is running with a database that answers.
+
+      - alert: ReconcilerPaused
+        expr: max by (cause) (reconciler_paused) > 0
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "Requests to Singapay are paused ({{ $labels.cause }}). `status` prints the fix."
+
+      - alert: ReconcilerNeedsReview
+        expr: max by (kind) (reconciler_flagged) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} {{ $labels.kind }} transactions need a person. See `list --review`."
+
+      - alert: ReconcilerBehind
+        expr: max(reconciler_behind_seconds) > 900
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Checks are over 15 minutes late. `check` tells whether rate_limit is too low.
+
+      - alert: ReconcilerCallbackFailing
+        expr: >-
+          sum(rate(reconciler_callbacks_total{outcome="failed"}[1h])) > 0
+          unless sum(rate(reconciler_callbacks_total{outcome="delivered"}[1h])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The app has accepted no callback for an hour.
