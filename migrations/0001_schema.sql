@@ -75,7 +75,7 @@ create unique index transactions_linked on reconciler.transactions (source, sour
     where source_state <> 'detached';
 create index transactions_watched on reconciler.transactions (source, source_key)
     where source_state <> 'detached'
-        and (source_state = 'open' or status = 'pending' or review_reason is not null);
+        and (source_state in ('open', 'returned') or status = 'pending' or review_reason is not null);
 create index transactions_owed on reconciler.transactions (write_due_at)
     where write_due_at is not null;
 create index transactions_settled on reconciler.transactions (settled_at)
@@ -304,6 +304,20 @@ begin
               select kind, status, amount, reported_amount, -1 from removed) as changes
         where status <> 'pending' group by kind, status
         having sum(sign) <> 0 or sum(sign * coalesce(amount, reported_amount)) <> 0;
+
+        -- Once one order on a VA is decided, a payment that several disputed may have an owner.
+        if exists (select from added where kind = 'va_number' and status <> 'pending') then
+            update reconciler.transactions set next_check_at = now()
+            where id in (
+                select rival.id
+                from added join removed using (id)
+                join reconciler.transactions rival
+                    on (rival.reference, rival.kind) = (added.reference, added.kind)
+                where added.kind = 'va_number' and added.status <> removed.status
+                    and rival.status = 'pending' and rival.next_check_at is null
+                    and rival.review_reason in ('conflict', 'amount_mismatch')
+                for no key update of rival skip locked);
+        end if;
     elsif tg_op = 'DELETE' then
         insert into reconciler.tallies
         select kind, status, -count(*), -coalesce(sum(coalesce(amount, reported_amount)), 0)

@@ -21,7 +21,6 @@ use crate::{
         transaction::Actor,
     },
     source,
-    store::{rows, scans},
 };
 
 #[derive(clap::Args)]
@@ -78,10 +77,6 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
         "nothing was changed: the row of {} in your table has moved on, or cannot be read; see `show`",
         name(after)
     );
-    if after.terms.kind.is_invoice() {
-        scans::wake_rivals(&mut transaction, after).await?;
-        rows::wake_replicas(&mut transaction).await?;
-    }
     transaction.commit().await?;
     args.format.print(&Detail::from(after), || describe(&applied))
 }

@@ -99,7 +99,7 @@ fn facts(row: &Transaction) -> String {
     let source = row.link.as_ref().map(|link| {
         let state = match link.state {
             _ if row.owes_write() => "the write is still owed",
-            LinkState::Open => "pending there",
+            LinkState::Open | LinkState::Returned => "pending there",
             LinkState::Written => "written",
             LinkState::Left => "changed there by another hand",
             LinkState::Detached => "since used for another transaction",

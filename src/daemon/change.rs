@@ -61,8 +61,10 @@ pub async fn apply(
             ),
         },
     };
-    if matches!(actor, Actor::Operator(_)) {
-        row.clear_review_if(|review| review == Review::Conflict);
+    // A person's word ends a conflict with their row, and that row is then theirs to correct.
+    if matches!(actor, Actor::Operator(_)) && row.review == Some(Review::Conflict) {
+        row.review = None;
+        row.link = row.link.map(|link| Link { write_due_at: None, ..link });
     }
 
     if row.terms != before.terms {
@@ -99,7 +101,7 @@ impl Applied {
         let (kind, reference) = (<&str>::from(after.terms.kind), after.terms.reference.as_str());
         let Some(Link { source, key, word, .. }) = &after.link else { return };
         if !before.terms.same_deal(&after.terms) {
-            info!(
+            warn!(
                 event = "source_edited",
                 kind,
                 reference,

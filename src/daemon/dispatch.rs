@@ -27,6 +27,8 @@ use crate::{
 /// How long one look at the queue is acted on, and the longest sleep: the slow poll that covers a
 /// lost notification.
 const TURN: Duration = Duration::from_secs(1);
+/// After this many turns under a backlog, rows that came due behind the sweep get their chance.
+const LONGEST_SWEEP: u8 = 5;
 /// The longest-due rows get one slot in this many, however many young rows are due.
 const OLDEST_SHARE: usize = 4;
 
@@ -70,6 +72,9 @@ struct Dispatcher {
     lease: Lease,
     due_by: Option<Time>,
     budget_opens: Instant,
+    sweep: Sweep,
+    /// Turns since the sweep among the longest-due rows began.
+    sweep_turns: u8,
     /// Slots spent since the longest-due rows last had their share.
     owed_to_oldest: usize,
     /// Lists and rows take turns, so that neither a long scan nor a backlog starves the other.
@@ -83,7 +88,6 @@ struct Work {
     lists: Vec<Awaited>,
     rows: bool,
     young_rows: bool,
-    sweep: Sweep,
 }
 
 impl Dispatcher {
@@ -99,6 +103,8 @@ impl Dispatcher {
             lease,
             due_by,
             budget_opens: Instant::now(),
+            sweep: Sweep::default(),
+            sweep_turns: 0,
             owed_to_oldest: 0,
             page_went_last: false,
         }
@@ -108,6 +114,9 @@ impl Dispatcher {
         let ctx = self.ctx.clone();
         ctx.health.beat(Loop::Dispatch);
         let Some(mut work) = self.look().await? else { return Ok(Turn::Idle(TURN / 2)) };
+        self.sweep_turns = (self.sweep_turns + 1) % LONGEST_SWEEP;
+        self.sweep =
+            if self.sweep_turns == 0 { Sweep::default() } else { self.sweep.among_the_oldest() };
         let ends = Instant::now() + TURN;
         let mut started = 0;
         while work.rows || work.outlook.probe || !work.lists.is_empty() {
@@ -178,14 +187,7 @@ impl Dispatcher {
         outlook.next_at = times.filter(|at| *at > outlook.now).chain(outlook.next_at).min();
         lists.retain(wants_page);
         lists.sort_by_key(|list| std::cmp::Reverse(list.next_page_at));
-        Ok(Some(Work {
-            rows: outlook.due > 0,
-            young_rows: true,
-            reach,
-            outlook,
-            lists,
-            sweep: Sweep::default(),
-        }))
+        Ok(Some(Work { rows: outlook.due > 0, young_rows: true, reach, outlook, lists }))
     }
 
     /// Returns how many requests could be sent.
@@ -210,12 +212,15 @@ impl Dispatcher {
             .ctx
             .queue
             .run(async |conn| {
-                queue::claim(conn, &work.reach, &self.lease, &mut work.sweep, most, young).await
+                queue::claim(conn, &work.reach, &self.lease, &mut self.sweep, most, young).await
             })
             .await?;
         let taken = claim.young.len() + claim.oldest.len();
         if claim.slots.open {
             work.rows = taken == most;
+            if !work.rows {
+                self.sweep = Sweep::default();
+            }
             work.young_rows &= claim.young.len() == young;
             self.owed_to_oldest = (self.owed_to_oldest + taken)
                 .saturating_sub(claim.oldest.len() * OLDEST_SHARE)

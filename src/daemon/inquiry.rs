@@ -38,7 +38,7 @@ pub async fn check(ctx: Rc<Context>, row: Transaction, ticket: Ticket, place: Pl
 async fn ask(ctx: &Context, row: &Transaction, ticket: Ticket) -> Option<(Answer, Time)> {
     let (terms, lane) = (&row.terms, ctx.lane(&row.terms));
     let known_route = ctx.va_route.get();
-    let route = VaRoute::choose(known_route, row.polling.misses);
+    let route = VaRoute::choose(known_route, row.polling.attempts, row.polling.misses > 0);
     let request = match Request::inquiry(terms, &lane.account, route) {
         Ok(request) => request,
         Err(why) => return Some((Answer::Invalid(why), ticket.now())),
@@ -63,14 +63,24 @@ async fn ask(ctx: &Context, row: &Transaction, ticket: Ticket) -> Option<(Answer
         })
         .await;
     }
+    let trusted_route = terms.kind != Kind::Va || known_route == Some(route);
     let answer = result.unwrap_or_else(|fault| match fault {
-        Fault::NotFound(_) => Answer::NotFound {
-            conclusive: terms.kind != Kind::Va || known_route.is_some() || row.polling.misses > 0,
-        },
-        Fault::Rejected(_) => Answer::Invalid(Text::new(fault.to_string())),
+        Fault::NotFound(_) => {
+            Answer::NotFound { conclusive: trusted_route || row.polling.misses > 0 }
+        }
+        Fault::Rejected(_) if trusted_route => Answer::Invalid(Text::new(fault.to_string())),
         _ => {
             log_once!(warn, "check_failed", fault, kind, reference);
-            gateway::failure(&fault)
+            match gateway::failure(&fault) {
+                // Turned away twice, it is failing, and must back off and age like any other row.
+                Answer::Deferred(why)
+                    if matches!(fault, Fault::Unauthorized(_))
+                        && row.polling.last_error.as_ref() == Some(&why) =>
+                {
+                    Answer::Failed(why)
+                }
+                answer => answer,
+            }
         }
     });
     Some((answer, at))

@@ -2,13 +2,11 @@
 //!
 //! Nothing here depends on having run: news stays unmatched and rows stay due until it has.
 
+mod paid;
+
 use std::collections::BTreeMap;
 
-use sqlx::PgConnection;
-use tracing::warn;
-
 use super::{
-    change::{self, Applied, Proposal},
     commit::{self, Checked},
     context::Context,
     pacer::Ticket,
@@ -16,11 +14,10 @@ use super::{
 use crate::{
     domain::{
         answer::Answer,
-        matching::{Entry, Finality, Payment, SKEW, match_payments, without_payment},
+        matching::{Finality, Payment, without_payment},
         pause::Lane,
         scan::Round,
-        status::Review,
-        transaction::{Actor, Transaction},
+        transaction::Transaction,
     },
     store::{payments, scans},
 };
@@ -150,102 +147,5 @@ impl Conclusion<'_> {
             || order.terms.expires_at.is_some_and(|expiry| expiry < round.began_at);
         (complete || !needs_proof || round.can_never_cover(order.created_at))
             .then(|| without_payment(order, payments, round.began_at, complete))
-    }
-
-    async fn settle_paid(&self, reference: String) -> sqlx::Result<()> {
-        let ctx = self.ctx;
-        let (applied, spare) = match ctx
-            .db
-            .atomically(async |conn| self.match_under_lock(conn, &[reference]).await)
-            .await
-        {
-            Ok(outcome) => outcome,
-            Err(error) => return ctx.tolerate("matching a payment", error),
-        };
-        applied.iter().for_each(|applied| applied.report(&ctx.metrics));
-        for Entry { id, reference, record, .. } in spare {
-            let amount = record.report.reported_amount.map(|amount| amount.to_string());
-            warn!(
-                event = "unmatched_payment",
-                kind = <&str>::from(self.lane.kind),
-                reference,
-                singapay_id = id.0,
-                amount
-            );
-        }
-        Ok(())
-    }
-
-    /// Returns the changes, and the new payments that are no order's.
-    async fn match_under_lock(
-        &self,
-        conn: &mut PgConnection,
-        reference: &[String],
-    ) -> sqlx::Result<(Vec<Applied>, Vec<Entry>)> {
-        let Self { ctx, lane, round, .. } = self;
-        let orders =
-            scans::orders(conn, lane, &ctx.singapay.default_account, reference, true).await?;
-        let mut payments = payments::of(conn, lane, reference).await?;
-        let had_payment: Vec<_> = payments.iter().filter_map(|payment| payment.order).collect();
-        let answers = match_payments(&orders, &mut payments);
-        let rests_on = |answer: &Answer, payment: &Payment| matches!(answer, Answer::Record(record) | Answer::Ambiguous(record) if *record == payment.entry.record);
-
-        let mut applied = Vec::new();
-        for order in &orders {
-            let disputed = !order.status.is_final()
-                && matches!(order.review, Some(Review::Conflict | Review::AmountMismatch));
-            let due = self.is_due(order);
-            let answer = match answers.get(&order.id) {
-                // A recheck wants the payment read again, which only a thorough round does.
-                Some(_) if order.status.is_final() && due && !round.is_thorough() => None,
-                Some(answer) => Some(answer.clone()),
-                None if due || disputed && matches!(self.ending, Ending::Finished) => {
-                    self.no_payment(order, &payments)
-                }
-                None => None,
-            };
-            let given = payments.iter().find(|payment| {
-                payment.order == Some(order.id) && !had_payment.contains(&order.id)
-            });
-            let news = answers.get(&order.id).filter(|answer| {
-                given.is_some()
-                    || payments.iter().any(|payment| payment.fresh && rests_on(answer, payment))
-            });
-            let Some(answer) = news.cloned().or(answer) else { continue };
-
-            let now = self.ticket.now();
-            let row = commit::decided(ctx, order, &answer, now);
-            // Old news must not raise again a flag that a person has dealt with.
-            if !(due || news.is_some() || !order.status.is_final() && row.differs_from(order)) {
-                continue;
-            }
-            let proposal = Proposal {
-                sync: change::concerns_source(order, &row),
-                row,
-                actor: Actor::Reconciler,
-                evidence: answer.evidence(),
-            };
-            let change = change::apply(conn, &ctx.tables, order.clone(), proposal, now).await?;
-            // Not if the merchant's row turned out to have been edited, and the answer was dropped.
-            if let Some(payment) =
-                given.filter(|payment| change.after.report == payment.entry.record.report)
-            {
-                payments::give(conn, lane, &payment.entry, order.id).await?;
-            }
-            applied.push(change);
-        }
-        payments::mark_matched(conn, lane, reference, round.began_at).await?;
-
-        let first_order = orders.iter().map(|order| order.created_at).min();
-        let spare = payments.iter().filter(|payment| {
-            let Payment { entry, order, fresh } = payment;
-            let in_our_time = entry.made_at.is_none_or(|at| Some(at + SKEW) >= first_order);
-            *fresh
-                && order.is_none()
-                && entry.finality() == Finality::Paid
-                && in_our_time
-                && !answers.values().any(|answer| rests_on(answer, payment))
-        });
-        Ok((applied, spare.map(|payment| payment.entry.clone()).collect()))
     }
 }

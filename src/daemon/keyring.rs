@@ -1,13 +1,13 @@
 //! The tokens of this process: one for each credential, fetched one at a time.
 
-use std::{cell::RefCell, rc::Rc, time::Duration};
+use std::{cell::RefCell, collections::HashSet, rc::Rc, time::Duration};
 
 use tokio::time::Instant;
 
 use crate::{
     config::Credential,
     domain::{
-        pause::{Accounts, Cause},
+        pause::{Accounts, Cause, Lane},
         schedule::backoff,
         transaction::AccountId,
     },
@@ -37,12 +37,15 @@ struct State {
     replace_after: Instant,
     replacements: u32,
     paused: bool,
+    /// Lanes that have had nothing but refusals since they got a token replaced.
+    suspects: HashSet<Lane>,
 }
 
 struct Held {
     token: Rc<Token>,
     since: Instant,
     used: bool,
+    accepted_at: Option<Instant>,
     refusals: u8,
 }
 
@@ -64,6 +67,7 @@ impl Keyring {
             replace_after: now,
             replacements: 0,
             paused: false,
+            suspects: HashSet::new(),
         };
         Self(
             credentials
@@ -137,6 +141,7 @@ impl Key {
             token: Rc::new(token),
             since: Instant::now(),
             used: false,
+            accepted_at: None,
             refusals: 0,
         });
         if state.token.is_none() {
@@ -146,19 +151,28 @@ impl Key {
     }
 
     /// Returns whether this ends a pause.
-    pub fn accepted(&self, token: &Rc<Token>) -> bool {
+    pub fn accepted(&self, token: &Rc<Token>, lane: &Lane) -> bool {
         let state = &mut *self.state.borrow_mut();
+        state.suspects.remove(lane);
         let Some(held) = state.token.as_mut().filter(|held| Rc::ptr_eq(&held.token, token)) else {
             return false;
         };
-        held.refusals = 0;
+        (held.refusals, held.accepted_at) = (0, Some(Instant::now()));
         std::mem::take(&mut state.paused)
+    }
+
+    /// Whether a refusal is the lane's own: a new token did not help it, and others accept that token.
+    pub fn works_elsewhere(&self, token: &Rc<Token>, lane: &Lane) -> bool {
+        let state = self.state.borrow();
+        let held = state.token.as_ref().filter(|held| Rc::ptr_eq(&held.token, token));
+        state.suspects.contains(lane)
+            && held.and_then(|held| held.accepted_at).is_some_and(|at| at.elapsed() < LONGEST_WAIT)
     }
 
     /// Returns whether this begins a pause. Where replicas revoke each other's tokens, the one
     /// whose token served well replaces it at once and the others wait longer and longer, so one
     /// of them keeps working.
-    pub fn refused(&self, token: &Rc<Token>) -> bool {
+    pub fn refused(&self, token: &Rc<Token>, lane: &Lane) -> bool {
         let (state, now) = (&mut *self.state.borrow_mut(), Instant::now());
         let Some(held) = state.token.as_mut().filter(|held| Rc::ptr_eq(&held.token, token)) else {
             return false;
@@ -172,6 +186,7 @@ impl Key {
             return false;
         }
         state.token = None;
+        state.suspects.insert(lane.clone());
         state.held_until = state.replace_after.max(now);
         state.replace_after = state.held_until + backoff(state.replacements, LONGEST_WAIT);
         state.replacements += 1;

@@ -33,13 +33,8 @@ pub async fn read(
 ) {
     let lane = scan.lane.clone();
     let is_shortcut = lane.kind == Kind::Qris;
-    let begin = |needs| {
-        Round::begin(
-            scan.position,
-            if is_shortcut { qris::widened(needs) } else { needs },
-            ticket.claimed_at,
-        )
-    };
+    let begin =
+        |needs: Needs| Round::begin(scan.position, needs.widened(lane.kind), ticket.claimed_at);
     let Some(round) = scan.round.clone().or_else(|| needs.map(begin)) else {
         return release(&ctx, &scan, Duration::ZERO).await;
     };

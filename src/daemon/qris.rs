@@ -8,11 +8,7 @@ use super::{
     pacer::Ticket,
 };
 use crate::{
-    domain::{
-        answer::Answer,
-        kind::Kind,
-        scan::{Needs, Round},
-    },
+    domain::{answer::Answer, kind::Kind, scan::Round},
     singapay::Page,
     store::scans::{self, Scan},
 };
@@ -21,12 +17,6 @@ use crate::{
 pub const WORTH_A_LIST: usize = 5;
 /// How long the list is left alone after it failed, or saved nothing.
 const LONG_REST: Duration = Duration::from_secs(5 * 60);
-
-/// A row may be tracked well after its QRIS was made. The newest come first, so asking for more
-/// costs nothing.
-pub fn widened(needs: Needs) -> Needs {
-    Needs { oldest_order: needs.oldest_order - Duration::from_secs(24 * 3600), ..needs }
-}
 
 /// Stores what the page says, sets the scan's round, and returns how long the list should rest.
 pub async fn take(
@@ -56,7 +46,11 @@ pub async fn take(
         scan.round = Some(round);
         Duration::ZERO
     } else if round.answered > round.page {
-        interval.saturating_sub((ticket.now() - round.began_at).to_std().unwrap_or_default())
+        // Rows that the list lacks are asked about singly, which they can be only while it rests.
+        let least = if left > 0 { interval / 2 } else { Duration::ZERO };
+        interval
+            .saturating_sub((ticket.now() - round.began_at).to_std().unwrap_or_default())
+            .max(least)
     } else {
         LONG_REST
     }
@@ -84,8 +78,8 @@ async fn answer_rows(
         });
         let (Some(entry), Some(due_at)) = (entry, row.polling.next_check_at) else { continue };
         // A row that is being asked about, or was since this page was requested, has newer news.
-        let superseded =
-            row.polling.lease.is_some() || row.polling.last_checked_at >= Some(round.began_at);
+        let leased = row.polling.lease.is_some() && row.polling.not_before > Some(at);
+        let superseded = leased || row.polling.last_checked_at >= Some(round.began_at);
         if !superseded && (!row.status.is_final() || due_at <= at) {
             round.answered += u32::from(due_at <= soon);
             checked.push(Checked { row, answer: Some(Answer::Record(entry.record.clone())), at });

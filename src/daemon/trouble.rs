@@ -49,8 +49,13 @@ pub async fn weigh(ctx: &Context, sighting: Sighting<'_>, fault: Option<&Fault>)
                 Some((Cause::AccountRefused, Accounts::Only(vec![lane.account.clone()]).into()))
             }
             Fault::Forbidden(_) => if_widespread(Cause::AccountRefused),
+            Fault::Unauthorized(_)
+                if subject == Subject::Shortcut || key.works_elsewhere(token, lane) =>
+            {
+                if_widespread(Cause::AccountRefused)
+            }
             Fault::Unauthorized(_) => {
-                if subject != Subject::Shortcut && key.refused(token) {
+                if key.refused(token, lane) {
                     log_paused(
                         "paused",
                         &Pause {
@@ -69,7 +74,7 @@ pub async fn weigh(ctx: &Context, sighting: Sighting<'_>, fault: Option<&Fault>)
         }
     } else {
         ctx.breaker.succeeded(lane, sent);
-        if key.accepted(token) {
+        if key.accepted(token, lane) {
             info!(event = "resumed", cause = %Cause::TokenRefused, scope = own_accounts().to_string());
         }
     }

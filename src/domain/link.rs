@@ -28,6 +28,8 @@ pub struct Link {
 pub enum LinkState {
     /// Their row is pending.
     Open,
+    /// Their row is pending again, after another hand had ended it.
+    Returned,
     /// We wrote their row's status.
     Written,
     /// Another hand moved their row on, or deleted it.
@@ -79,59 +81,35 @@ pub fn follow(
     now: Time,
 ) -> Transaction {
     let Some(link) = &before.link else { return proposed };
-    let pending = theirs.standing == Standing::Pending;
-    let terms = theirs.terms.as_ref().ok();
-    let edited = terms.is_some_and(|terms| !terms.same_deal(&before.terms));
-    // An earlier attempt that ended, or that the merchant gave up on, keeps its own row: it may
-    // yet turn out to have moved money.
-    let retried = pending
-        && terms.is_some_and(|terms| !terms.same_subject(&before.terms))
-        && (link.state != LinkState::Open || before.status.is_final());
-
     let mut row = proposed;
-    let (state, disagrees) = match link.state {
-        _ if retried => {
-            (LinkState::Detached, row.status.moved_money() && link.state != LinkState::Written)
-        }
-        LinkState::Detached => (LinkState::Detached, row.status.moved_money()),
-        // Put back to pending after we wrote it. Writing again would run `then` twice.
-        _ if pending && link.word.is_some() => (LinkState::Written, true),
-        LinkState::Written if theirs.word == link.word => {
-            (LinkState::Written, row.owes_write() && (edited || terms.is_none()))
-        }
-        LinkState::Open | LinkState::Left if pending => {
-            // Whatever was proposed rests on values that no longer hold.
-            let adopted =
-                link.state == LinkState::Left && before.status.is_final() && !before.is_confirmed();
-            let repaired = before.review == Some(Review::Invalid) && theirs.print != link.print;
-            if edited || terms.is_none() || adopted || repaired {
-                row = reopened(before, &theirs.terms, now);
-            }
-            (LinkState::Open, false)
-        }
-        _ => {
-            if edited && !before.status.is_final() {
-                row = reopened(before, &theirs.terms, now);
-            }
-            (LinkState::Left, left_by_another_hand(&mut row, theirs.standing, now))
-        }
-    };
-
-    if let Some(terms) =
-        terms.filter(|terms| state == LinkState::Open && terms.expires_at != row.terms.expires_at)
+    let (state, disagrees) = if link.state == LinkState::Detached || is_retry(before, link, theirs)
     {
-        if terms.kind.is_invoice() && matches!(row.status, Status::Pending | Status::Expired) {
+        (LinkState::Detached, link.word.is_none() && row.status.moved_money() && row.is_confirmed())
+    } else if theirs.standing == Standing::Pending {
+        while_pending(before, link, &mut row, theirs, now)
+    } else if link.state == LinkState::Written && theirs.word == link.word {
+        let same_deal = theirs.terms.as_ref().is_ok_and(|terms| terms.same_deal(&before.terms));
+        (LinkState::Written, row.owes_write() && !same_deal)
+    } else {
+        let edited = theirs.terms.as_ref().is_ok_and(|terms| !terms.same_deal(&before.terms));
+        if !before.status.is_final() && edited {
             row = reopened(before, &theirs.terms, now);
         }
-        row.terms.expires_at = terms.expires_at;
-    }
+        (LinkState::Left, left_by_another_hand(&mut row, theirs.standing, now))
+    };
 
-    let owed = !disagrees
-        && match state {
-            LinkState::Open => row.status.is_final(),
-            LinkState::Written => row.owes_write(),
-            LinkState::Left | LinkState::Detached => false,
-        };
+    // If it was waiting for their row to be readable again, that no longer matters.
+    let let_go = state != link.state && matches!(state, LinkState::Left | LinkState::Detached);
+    if let_go && before.review == Some(Review::Invalid) && row.review == before.review {
+        row.review = None;
+        row.check_at((!row.status.is_final()).then_some(now));
+    }
+    let owed = match state {
+        LinkState::Open | LinkState::Returned => row.status.is_final(),
+        // Through a conflict too, which only holds the write back.
+        LinkState::Written => row.owes_write(),
+        LinkState::Left | LinkState::Detached => false,
+    };
     if disagrees {
         row.review = Some(Review::Conflict);
         row.check_at(None);
@@ -148,6 +126,61 @@ pub fn follow(
         link.write_due_at = owed.then(|| link.write_due_at.unwrap_or(now));
     }
     row
+}
+
+/// Whether their row now names another transaction after this one ended, or was given up on. Such
+/// an attempt keeps its own row with us: it may yet turn out to have moved money.
+fn is_retry(before: &Transaction, link: &Link, theirs: &TheirRow) -> bool {
+    theirs.terms.as_ref().is_ok_and(|terms| !terms.same_subject(&before.terms))
+        && match link.state {
+            LinkState::Open => before.status.is_final(),
+            LinkState::Written => theirs.standing == Standing::Pending,
+            LinkState::Returned | LinkState::Left | LinkState::Detached => true,
+        }
+}
+
+/// Their row is pending. Returns the link's state, and whether the two rows disagree.
+fn while_pending(
+    before: &Transaction,
+    link: &Link,
+    row: &mut Transaction,
+    theirs: &TheirRow,
+    now: Time,
+) -> (LinkState, bool) {
+    // Put back after we wrote it. Writing again would run `then` twice.
+    if link.word.is_some() {
+        return (LinkState::Written, true);
+    }
+    let terms = theirs.terms.as_ref().ok();
+    let extended = before.terms.kind.is_invoice()
+        && matches!(row.status, Status::Pending | Status::Expired)
+        && terms.is_some_and(|terms| terms.expires_at != before.terms.expires_at);
+    let came_back = link.state == LinkState::Left;
+    // Put back after it ended: a new attempt is under way, and the old answer is not its answer.
+    if came_back
+        && before.is_confirmed()
+        && !extended
+        && !(before.status.moved_money() && terms.is_some())
+    {
+        return (LinkState::Left, true);
+    }
+
+    let edited = terms.is_none_or(|terms| !terms.same_deal(&before.terms));
+    let repaired = before.review == Some(Review::Invalid) && theirs.print != link.print;
+    let adopted = came_back && before.status.is_final() && !before.is_confirmed();
+    match &theirs.terms {
+        // What Singapay has confirmed is kept, but not written until their row can be read.
+        Err(problem) if before.is_confirmed() => {
+            row.review = Some(Review::Invalid);
+            row.polling.last_error = Some(problem.clone());
+        }
+        // Whatever was proposed rests on values that no longer hold.
+        _ if edited || extended || repaired || adopted => {
+            *row = reopened(before, &theirs.terms, now)
+        }
+        _ => row.terms.expires_at = terms.and_then(|terms| terms.expires_at),
+    }
+    (if link.state == LinkState::Open { LinkState::Open } else { LinkState::Returned }, false)
 }
 
 /// Returns whether their word and ours disagree about the money.

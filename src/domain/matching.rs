@@ -7,14 +7,16 @@ use strum::IntoStaticStr;
 
 use super::{
     Time,
-    answer::{AmountCheck, Answer, Record},
+    answer::{AmountCheck, Answer, Record, Report},
     kind::Kind,
     status::Status,
-    transaction::{Transaction, TransactionId},
+    transaction::{Polling, Revision, Terms, Transaction, TransactionId},
 };
 
 /// How far the merchant's clock and Singapay's may differ.
 pub const SKEW: Duration = Duration::from_secs(60);
+/// How much older an order on the same VA may be and still have its payment looked for.
+pub const RIVALS_REACH: Duration = Duration::from_secs(24 * 3600);
 /// How long after its expiry a link waits for an attempt that is still open. Customers abandon
 /// attempts; a bank's notice on a VA is waited for without limit.
 const OPEN_ATTEMPT_GRACE: Duration = Duration::from_secs(3600);
@@ -89,14 +91,46 @@ enum Claim {
     MarkedPaid,
 }
 
-fn claim(order: &Transaction, entry: &Entry) -> Claim {
+/// `read_from`: how far back the list has been read.
+fn claim(order: &Transaction, entry: &Entry, read_from: Time) -> Claim {
     let past_expiry =
         entry.made_at.zip(order.terms.expires_at).is_some_and(|(at, expiry)| at > expiry + SKEW);
+    // Otherwise its own payment may be one that we have not read, or one of another amount.
+    let vouched = order.settled_at.is_some()
+        && read_from <= order.created_at
+        && order
+            .report
+            .singapay_id
+            .as_ref()
+            .is_none_or(|id| Some(id) == entry.record.report.singapay_id.as_ref());
     match order.status {
-        Status::Success | Status::Refunded => Claim::MarkedPaid,
+        Status::Success | Status::Refunded if vouched => Claim::MarkedPaid,
+        Status::Success | Status::Refunded => Claim::Open,
         Status::Pending if past_expiry => Claim::PastExpiry,
         Status::Pending => Claim::Open,
         Status::Failed | Status::Cancelled | Status::Expired => Claim::Closed,
+    }
+}
+
+fn is_marked_paid(order: &Transaction) -> bool {
+    matches!(order.status, Status::Success | Status::Refunded)
+}
+
+/// An order in the merchant's table that was paid before we ever saw it. It has no row with us,
+/// but its claim to a payment counts. We do not know when it was paid.
+pub fn untracked_order(index: u16, terms: Terms, created_at: Time) -> Transaction {
+    Transaction {
+        id: TransactionId(-1 - i64::from(index)),
+        revision: Revision(0),
+        terms,
+        created_at,
+        status: Status::Success,
+        review: None,
+        settled_at: None,
+        verdict: None,
+        report: Report::default(),
+        polling: Polling::default(),
+        link: None,
     }
 }
 
@@ -105,6 +139,7 @@ fn claim(order: &Transaction, entry: &Entry) -> Claim {
 pub fn match_payments(
     orders: &[Transaction],
     payments: &mut [Payment],
+    read_from: Time,
 ) -> HashMap<TransactionId, Answer> {
     payments.sort_by_key(|payment| payment.entry.made_at);
     let mut paid: HashMap<_, _> = payments
@@ -120,7 +155,7 @@ pub fn match_payments(
             .filter(|p| p.order.is_none() && p.entry.finality() == Finality::Paid);
         for Payment { entry, order: paid_for, .. } in loose {
             let unpaid = orders.iter().filter(|order| !paid.contains_key(&order.id));
-            let best = best_claims(unpaid, entry);
+            let best = best_claims(unpaid, entry, read_from);
             let fits = |order: &Transaction| {
                 entry.record.check_amount(order.terms.amount) == AmountCheck::Fits
             };
@@ -128,18 +163,18 @@ pub fn match_payments(
                 continue;
             }
             let record = entry.record.clone();
+            // Among orders that are all marked paid, any pairing will do.
+            let clear = best.iter().all(|order| is_marked_paid(order))
+                || best.len() == 1 && is_datable(entry, best[0]);
             match best[..] {
-                [order] if exact && is_datable(entry, order) => {
+                [order, ..] if exact && clear => {
                     *paid_for = Some(order.id);
                     paid.insert(order.id, Answer::Record(record));
                 }
-                // Several orders marked paid, and a payment for each: any pairing will do.
-                [order, ..] if exact && claim(order, entry) == Claim::MarkedPaid => {
-                    *paid_for = Some(order.id);
-                    paid.insert(order.id, Answer::Record(record));
+                _ if exact => {
+                    let open = best.iter().filter(|order| !is_marked_paid(order));
+                    doubts.extend(open.map(|order| (order.id, Answer::Ambiguous(record.clone()))));
                 }
-                _ if exact => doubts
-                    .extend(best.iter().map(|order| (order.id, Answer::Ambiguous(record.clone())))),
                 // A wrong amount that was refunded is over, and was never this order's payment.
                 _ if record.status == Some(Status::Refunded) => {}
                 _ => {
@@ -158,10 +193,11 @@ pub fn match_payments(
 fn best_claims<'a>(
     orders: impl Iterator<Item = &'a Transaction>,
     entry: &Entry,
+    read_from: Time,
 ) -> Vec<&'a Transaction> {
     let strength = |order: &Transaction| {
         let fits = entry.record.check_amount(order.terms.amount) == AmountCheck::Fits;
-        (entry.names(order).is_some(), fits, claim(order, entry))
+        (entry.names(order).is_some(), fits, claim(order, entry, read_from))
     };
     let mut orders: Vec<_> = orders.filter(|order| entry.may_be_for(order)).collect();
     let best = orders.iter().map(|order| strength(order)).max();

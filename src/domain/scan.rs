@@ -11,7 +11,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Time, matching::SKEW};
+use super::{
+    Time,
+    kind::Kind,
+    matching::{RIVALS_REACH, SKEW},
+};
 
 /// How late an entry may appear, or be backdated, and still be found by a thorough round.
 const OVERLAP: Duration = Duration::from_secs(30 * 60);
@@ -36,6 +40,19 @@ pub struct Needs {
     pub oldest_doubt: Option<Time>,
     /// An expiry or a recheck is due, which only a thorough round can answer.
     pub proof: bool,
+}
+
+impl Needs {
+    /// Earlier orders on a VA must find their own payments, or they would take those of the orders
+    /// that wait. And a QRIS may have been made well before its row.
+    pub fn widened(self, kind: Kind) -> Self {
+        match kind {
+            Kind::VaNumber | Kind::Qris => {
+                Self { oldest_order: self.oldest_order - RIVALS_REACH, ..self }
+            }
+            _ => self,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

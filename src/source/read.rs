@@ -116,6 +116,23 @@ impl Table {
         Ok((rows, broken))
     }
 
+    /// Their paid rows with this reference that were created since `since`, by key.
+    pub async fn paid_rows(
+        &self,
+        conn: &mut PgConnection,
+        reference: &str,
+        since: Time,
+    ) -> sqlx::Result<HashMap<String, TheirRow>> {
+        if self.no_invoices.is_some() {
+            return Ok(HashMap::new());
+        }
+        let keys = sqlx::query_scalar(AssertSqlSafe(self.sql.paid.clone()))
+            .bind(reference)
+            .bind(since.timestamp() as f64);
+        let keys = keys.fetch_all(&mut *conn).await?;
+        Ok(self.rows(conn, &keys).await?.0)
+    }
+
     fn terms(&self, row: &Full) -> Result<Terms, Text> {
         let field = |name: &str, value: &Option<String>| match value {
             Some(value) if value.len() > LONGEST_FIELD => {

@@ -36,11 +36,13 @@ pub struct Reads {
     /// The same without any expression from the settings.
     pub bare_rows: Arc<str>,
     pub lock: Arc<str>,
+    /// Keys of paid rows with the reference `$1`, created since `$2`.
+    pub paid: Arc<str>,
 }
 
 /// The condition of the index `transactions_watched`.
 const WATCHED: &str = "source = $1 and source_state <> 'detached'
-    and (source_state = 'open' or status = 'pending' or review_reason is not null)
+    and (source_state in ('open', 'returned') or status = 'pending' or review_reason is not null)
     and ($2::text is null or source_key > $2) and source_key <> all ($3)";
 
 impl Parts<'_> {
@@ -92,6 +94,11 @@ impl Parts<'_> {
             )
             .into(),
             bare_rows: format!("select {}, concat('unreadable ', {status}) as print {by_keys}", standing(pending)).into(),
+            paid: format!(
+                "select {key}::text from {table}
+                 where {success} and {filter} and {reference} = $1 and {created_at} >= $2 limit {PAGE}"
+            )
+            .into(),
             lock: format!("select from {table} where {} for no key update", self.key_is("$1::text")).into(),
         }
     }

@@ -37,11 +37,11 @@ pub async fn claim(
     sqlx::query_as(concat!(
         "with ready as (
              select d.event_id from reconciler.deliveries d,
-                 lateral (select to_status from reconciler.events where id = d.event_id offset 0) e,
+                 lateral (select to_status, review_reason from reconciler.events where id = d.event_id offset 0) e,
                  lateral (select source, write_due_at from reconciler.transactions where id = d.transaction_id offset 0) t
              where d.next_attempt_at <= now()
                and d.event_id = (select min(event_id) from reconciler.deliveries where transaction_id = d.transaction_id)
-               and (t.write_due_at is null or e.to_status = 'pending')
+               and (t.write_due_at is null or e.to_status = 'pending' or e.review_reason = 'conflict')
                and coalesce(t.source <> all ($1), true)
              order by d.next_attempt_at limit $2 for update of d skip locked)
          update reconciler.deliveries d set attempts = d.attempts + 1, next_attempt_at = now() + $3

@@ -67,6 +67,13 @@ pub struct Sweep {
     youngest: Option<(Time, TransactionId)>,
 }
 
+impl Sweep {
+    /// Begins again among the youngest, where new rows appear.
+    pub fn among_the_oldest(self) -> Self {
+        Self { youngest: None, ..self }
+    }
+}
+
 /// Each row holds its lease, and the `not_before` that it had before the claim.
 pub struct Claim {
     pub slots: Slots,

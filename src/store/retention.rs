@@ -17,6 +17,12 @@ pub async fn prune_transactions(conn: &mut PgConnection, keep: Duration) -> sqlx
              where settled_at < now() - $1 and status <> 'pending'
                and review_reason is null and next_check_at is null and write_due_at is null
                and not exists (select from reconciler.deliveries where transaction_id = t.id)
+               -- Their row changed after our write. If it is pending, it would be found and written anew.
+               and (source_state is distinct from 'written' or source_print is null)
+               -- An open order on the same VA needs to know whose payments are whose.
+               and not (kind = 'va_number' and exists (
+                   select from reconciler.transactions
+                   where reference = t.reference and kind = t.kind and status = 'pending'))
              order by settled_at limit $2 for update skip locked))",
     );
     Ok(pruned.bind(interval(keep)).bind(BATCH.cast_signed()).execute(conn).await?.rows_affected())

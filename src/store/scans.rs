@@ -205,16 +205,3 @@ pub async fn orders(
         .fetch_all(conn)
         .await
 }
-
-/// Once one order of several is decided, the payment that they disputed may have an owner.
-pub async fn wake_rivals(conn: &mut PgConnection, order: &Transaction) -> sqlx::Result<()> {
-    sqlx::query(
-        "update reconciler.transactions set revision = revision + 1, next_check_at = now()
-         where reference = $1 and kind = $2 and status = 'pending' and review_reason in ('conflict', 'amount_mismatch')",
-    )
-    .bind(&order.terms.reference)
-    .bind(order.terms.kind)
-    .execute(conn)
-    .await
-    .map(drop)
-}

@@ -230,3 +230,19 @@ async fn either_va_route_is_found_at_the_next_check_and_remembered() {
         ["success 2", "success 1", "success 3", "success 1"]
     );
 }
+
+#[tokio::test]
+async fn a_va_route_that_fails_otherwise_does_not_keep_a_row() {
+    let rig = Rig::new().await;
+    rig.track(&[("va", "V", json!([{"http": 404}, {"http": 422}, "success"]))]).await;
+    for _ in 0..3 {
+        rig.once_after("1 minute").await;
+    }
+    let routes: Vec<_> = rig
+        .requests("inquiry")
+        .await
+        .iter()
+        .map(|seen| seen.target.contains("va-transactions"))
+        .collect();
+    assert_eq!((routes, rig.states().await), (vec![true, false, true], vec!["V success".into()]));
+}

@@ -273,3 +273,54 @@ async fn a_link_in_the_merchants_table_is_written_back_and_its_refund_is_noticed
     rig.once_after("2 hours").await;
     assert_eq!(theirs(&rig).await, ["refunded 1"]);
 }
+
+#[tokio::test]
+async fn an_order_that_was_paid_before_discovery_saw_it_keeps_its_payment() {
+    let rig = with_payments(4).await;
+    rig.sql(
+        "update payments set method = 'va_number', ref = (array['REORDER', 'REORDER', 'REGULAR', 'REGULAR'])[id],
+             state = (array['open', 'paid', 'paid', 'open'])[id], made = now() - interval '1 hour' * (5 - id)",
+    )
+    .await;
+    let va = |id, number, minutes_ago| paid("va_number", id, number, minutes_ago);
+    rig.scenario(
+        json!({"payments": [va(1, "REORDER", 170), va(2, "REGULAR", 110), va(3, "REGULAR", 50)]}),
+    )
+    .await;
+    rig.once().await;
+    assert_eq!(rig.states().await, ["REGULAR success", "REORDER pending conflict"]);
+    assert_eq!(theirs(&rig).await, ["open 0", "paid 0", "paid 0", "paid 1"]);
+}
+
+#[tokio::test]
+async fn a_tie_that_the_app_breaks_frees_the_other_order() {
+    let rig = Rig::new().await;
+    order(&rig, "va_number", &[("V", "A", "-1h", "1h"), ("V", "B", "-1h", "1h")]).await;
+    rig.scenario(json!({"payments": [paid("va_number", 1, "V", 5)]})).await;
+    rig.once().await;
+    rig.sql("update reconciler.transactions set status = 'success' where id = 1").await;
+    round(&rig).await;
+    assert_eq!(rig.states().await, ["V success", "V pending"]);
+}
+
+#[tokio::test]
+async fn a_recheck_is_answered_only_by_reading_the_payment_again() {
+    let mut rig = Rig::new().await;
+    rig.set("polling.recheck.success", "1s");
+    order(&rig, "payment_link", &[("L", "", "-9h", "1h")]).await;
+    // Begun long before it was paid, so it lies deep in the list.
+    let attempt = with(
+        paid("payment_link", 1, "L", 500),
+        "processed_at",
+        json!(Utc::now() - TimeDelta::hours(1)),
+    );
+    let mut payments = strangers("payment_link", 2..40, 300);
+    payments.push(attempt.clone());
+    rig.scenario(json!({"gateway": {"max_page_size": 10}, "payments": payments})).await;
+    rig.once().await;
+
+    rig.scenario(json!({"payments": [with(attempt, "status", "refunded")], "faults": [{"call": "list", "times": 1, "reply": {"http": 500}}]})).await;
+    rig.once_after("10s").await;
+    rig.once_after("20 minutes").await;
+    assert_eq!(rig.states().await, ["L refunded"]);
+}

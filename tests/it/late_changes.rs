@@ -65,3 +65,16 @@ async fn the_qris_list_answers_many_rows_and_inquiries_answer_the_rest() {
     rig.once_after("1 minute").await;
     assert_eq!((rig.requests("list").await.len(), rig.requests("inquiry").await.len()), (4, 84));
 }
+
+#[tokio::test]
+async fn the_qris_list_answers_rows_whose_replica_died() {
+    let rig = Rig::new().await;
+    let references: Vec<_> = (1..=9).map(|id| id.to_string()).collect();
+    rig.track(
+        &references.iter().map(|id| ("qris", id.as_str(), json!(["success"]))).collect::<Vec<_>>(),
+    )
+    .await;
+    rig.sql("update reconciler.transactions set revision = 1, lease = 1, not_before = now()").await;
+    rig.once().await;
+    assert_eq!((rig.events().await.len(), rig.requests("inquiry").await.len()), (9, 0));
+}

@@ -132,3 +132,16 @@ async fn a_transaction_that_is_tracked_already_is_linked_to_its_row() {
         (vec!["paid 1".into()], vec!["R1 success".into()])
     );
 }
+
+#[tokio::test]
+async fn retention_does_not_forget_a_write_while_their_row_is_pending_again() {
+    let mut rig = with_payments(1).await;
+    rig.set("retention.keep", "1d");
+    rig.once().await;
+    rig.sql("update payments set state = 'open'").await;
+    rig.once().await;
+    rig.cli(&["resolve", "R1", "--status", "success", "--note", "booked already"]).await.ok();
+    rig.once_after("2 days").await;
+    rig.once().await;
+    assert_eq!(theirs(&rig).await, ["open 1"]);
+}

@@ -88,3 +88,18 @@ async fn requests_go_through_the_proxy() {
     assert_eq!(rig.states().await, ["C1 success"]);
     assert!(rig.requests("").await.iter().all(|seen| seen.target.starts_with(&nowhere)));
 }
+
+#[tokio::test]
+async fn a_kind_that_always_gets_401_ages_and_pauses_alone() {
+    let mut rig = Rig::new().await;
+    rig.set("singapay.rate_limit", "10/s");
+    rig.set("polling.review_after", "1s");
+    rig.scenario(json!({"faults": [{"kind": "ewallet", "reply": {"http": 401}}]})).await;
+    rig.sql("insert into reconciler.transactions (kind, reference) select case when n % 2 = 0 then 'card' else 'ewallet' end, n from generate_series(1, 8) n").await;
+    rig.everything_is("pending").await;
+    let daemon = rig.daemon().await;
+    rig.until("exists (select from reconciler.transactions where kind = 'ewallet' and review_reason = 'overdue')").await;
+    let pause = daemon.logged("paused").await;
+    assert_eq!(pause["scope"], "ewallet requests for account MAIN");
+    assert_eq!(rig.requests("token").await.len(), 2);
+}

@@ -76,6 +76,55 @@ fn a_payout_sent_again_keeps_its_first_attempt_under_watch() {
 }
 
 #[test]
+fn a_retry_in_two_commits_neither_loses_the_first_attempt_nor_gets_its_answer() {
+    let unnamed =
+        TheirRow { terms: Err(Text::new("no reference")), ..theirs(Standing::Pending, |_| ()) };
+    let left = linked(LinkState::Left);
+    let ended = |status| Transaction { link: left.link.clone(), ..settled(&left, status) };
+    for first in [left.clone(), ended(Status::Failed), ended(Status::Success)] {
+        for (halfway, standing) in [
+            (theirs(Standing::Pending, |_| ()), Standing::Pending),
+            (unnamed.clone(), Standing::Success),
+        ] {
+            let row = follow(&first, first.clone(), &halfway, at(20));
+            assert!(!row.may_write() || row.status.moved_money());
+            let row = follow(
+                &row,
+                row.clone(),
+                &theirs(standing, |terms| terms.reference = "REF-2".into()),
+                at(30),
+            );
+            assert_eq!((row.terms.reference.as_str(), row.status), ("REF-1", first.status));
+            assert_eq!(row.link.unwrap().state, LinkState::Detached);
+            assert_eq!(row.review, first.status.moved_money().then_some(Review::Conflict));
+            assert!(
+                row.status.is_final()
+                    || row.polling.next_check_at.is_some()
+                    || halfway.terms.is_ok()
+            );
+        }
+    }
+}
+
+#[test]
+fn a_late_write_is_held_while_their_row_differs_and_made_once_it_is_put_right() {
+    let before = Transaction {
+        status: Status::Expired,
+        verdict: Some(Status::Expired),
+        ..linked(LinkState::Written)
+    };
+    let ours = |total| TheirRow {
+        word: Some("ours".into()),
+        ..theirs(Standing::Other, |terms| terms.amount = Some(amount(total)))
+    };
+    let mut row = follow(&before, settled(&before, Status::Success), &ours("1"), at(10));
+    row = follow(&row, row.clone(), &ours("2"), at(20));
+    assert_eq!((row.review, row.may_write()), (Some(Review::Conflict), false));
+    row = follow(&row, row.clone(), &ours("50000"), at(30));
+    assert_eq!((row.review, row.may_write()), (None, true));
+}
+
+#[test]
 fn a_late_change_is_written_only_over_our_own_word() {
     let mut before = linked(LinkState::Written);
     (before.status, before.verdict) = (Status::Expired, Some(Status::Expired));

@@ -22,7 +22,7 @@ fn payment(made: i64, total: &str) -> Payment {
 }
 
 fn paid_orders(orders: &[Transaction], mut payments: Vec<Payment>) -> Vec<Option<i64>> {
-    match_payments(orders, &mut payments);
+    match_payments(orders, &mut payments, at(0));
     payments.iter().map(|payment| payment.order.map(|id| id.0)).collect()
 }
 
@@ -43,7 +43,8 @@ fn payments_are_given_out_oldest_first() {
 
 #[test]
 fn a_payment_that_fits_two_orders_settles_neither() {
-    let answers = match_payments(&[order(1, 0, "5"), order(2, 0, "5")], &mut [payment(100, "5")]);
+    let answers =
+        match_payments(&[order(1, 0, "5"), order(2, 0, "5")], &mut [payment(100, "5")], at(0));
     assert_eq!(answers.values().filter(|answer| matches!(answer, Answer::Ambiguous(_))).count(), 2);
 }
 
@@ -53,7 +54,7 @@ fn the_merchant_reference_outranks_the_amount() {
     orders[1].terms.merchant_reference = Some("B".into());
     let mut payments = [payment(100, "5")];
     payments[0].entry.merchant_reference = Some("B".into());
-    let answers = match_payments(&orders, &mut payments);
+    let answers = match_payments(&orders, &mut payments, at(0));
     assert_eq!((payments[0].order, answers.keys().collect()), (None, vec![&TransactionId(2)]));
 }
 
@@ -63,6 +64,21 @@ fn an_order_that_a_webhook_settled_keeps_its_payment() {
     orders[0].set_status(Status::Success, at(105));
     assert_eq!(paid_orders(&orders, vec![payment(100, "5")]), [Some(1)]);
     assert_eq!(paid_orders(&orders, vec![payment(900, "5")]), [Some(2)]);
+}
+
+#[test]
+fn an_order_whose_own_payment_may_be_elsewhere_only_casts_doubt() {
+    let open = order(2, 500, "5");
+    let mut unread = order(1, -9000, "5");
+    unread.set_status(Status::Success, at(700));
+    let mut short_paid = Transaction { created_at: at(0), ..unread.clone() };
+    short_paid.report.singapay_id = Some(crate::domain::text::Text::new("ANOTHER"));
+    for marked in [unread, short_paid, untracked_order(0, open.terms.clone(), at(0))] {
+        let mut payments = [payment(600, "5")];
+        let answers = match_payments(&[marked, open.clone()], &mut payments, at(0));
+        assert_eq!((payments[0].order, answers.len()), (None, 1));
+        assert!(matches!(answers[&open.id], Answer::Ambiguous(_)));
+    }
 }
 
 #[test]
@@ -87,7 +103,7 @@ proptest! {
     ) {
         let orders: Vec<_> = (0..).zip(orders).map(|(id, (created, total))| order(id, created, &total.to_string())).collect();
         let mut payments: Vec<_> = payments.into_iter().map(|(made, total)| payment(made, &total.to_string())).collect();
-        match_payments(&orders, &mut payments);
+        match_payments(&orders, &mut payments, at(0));
         for order in &orders {
             let own: Vec<_> = payments.iter().filter(|payment| payment.order == Some(order.id)).collect();
             prop_assert!(own.len() <= 1);
