@@ -75,6 +75,6 @@ async fn the_qris_list_answers_rows_whose_replica_died() {
     )
     .await;
     rig.sql("update reconciler.transactions set revision = 1, lease = 1, not_before = now()").await;
-    rig.once().await;
+    rig.once_after("10s").await;
     assert_eq!((rig.events().await.len(), rig.requests("inquiry").await.len()), (9, 0));
 }
