@@ -91,7 +91,10 @@ impl Postgres {
         let engine = ["docker", "podman"]
             .into_iter()
             .find(|engine| run(Command::new(engine).arg("info")).is_ok());
-        let engine = engine.context("found neither Postgres's server programs nor Docker or Podman; install Postgres (on Debian or Ubuntu: apt-get install postgresql)")?;
+        let engine = engine.context(
+            "found neither Postgres's server programs nor Docker or Podman; install Postgres (on \
+             Debian or Ubuntu: apt-get install postgresql)",
+        )?;
         let name = format!("singapay-reconciler-{port}");
         let janitor =
             janitor(Command::new("sh"), r#""$1" rm --force --volumes "$2""#, [engine, &name])?;
@@ -158,7 +161,8 @@ impl Postgres {
             Self { url, origin, cluster: Some(Cluster { binaries, directory }), janitor };
         run(&mut initdb)?;
         let settings = format!(
-            "port = {port}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = ''\nmax_connections = 400\n"
+            "port = {port}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = \
+             ''\nmax_connections = 400\n"
         );
         fs::write(data.join("postgresql.auto.conf"), settings)?;
         postgres.pg_ctl(&["start"])?;

@@ -12,7 +12,8 @@ pub async fn against_the_peer() {
         let ((our_rate, our_memory), (their_rate, their_memory)) =
             (reconciler().await, peer().await);
         println!(
-            "reconciler {our_rate:.0} rows/s in {our_memory:.1} MB; Graphile Worker {their_rate:.0} rows/s in {their_memory:.0} MB"
+            "reconciler {our_rate:.0} rows/s in {our_memory:.1} MB; Graphile Worker \
+             {their_rate:.0} rows/s in {their_memory:.0} MB"
         );
         ours.push(our_rate);
         theirs.push(their_rate);
@@ -44,8 +45,10 @@ async fn peer() -> (f64, f64) {
     Process::start(&mut worker("migrate")).finish().await.ok();
     rig.everything_is("success").await;
     rig.sql(format!(
-        "create table payouts (id bigint primary key, reference text unique, amount numeric, status text, fee numeric);
-         create table payout_events (id bigserial primary key, payout bigint, at timestamptz default clock_timestamp(), evidence jsonb);
+        "create table payouts (id bigint primary key, reference text unique, amount numeric,
+         status text, fee numeric);
+         create table payout_events (id bigserial primary key, payout bigint,
+         at timestamptz default clock_timestamp(), evidence jsonb);
          insert into payouts select n, 'P' || n, 50000, 'pending' from generate_series(1, {ROWS}) n;
          select count(graphile_worker.add_job('check', row_to_json(payouts))) from payouts"
     ))

@@ -10,8 +10,10 @@ const SIZES: [usize; 2] = [100_000, 1_000_000];
 
 async fn add(rig: &Rig, count: usize, status: &str, due_in: &str) {
     rig.sql(format!(
-        "insert into reconciler.transactions (kind, reference, amount, status, created_at, next_check_at)
-         select 'disbursement', md5(random()::text), 50000, '{status}', now() - random() * interval '20 days', now() + {due_in}
+        "insert into reconciler.transactions (kind, reference, amount, status, created_at,
+         next_check_at)
+         select 'disbursement', md5(random()::text), 50000, '{status}',
+         now() - random() * interval '20 days', now() + {due_in}
          from generate_series(1, {count})"
     ))
     .await;
@@ -48,7 +50,8 @@ pub async fn claims() {
     }
 }
 
-/// The mean round trip of a claim of 50 rows, commit included, over ten seconds at 1,000 rows a second.
+/// The mean round trip of a claim of 50 rows, commit included, over ten seconds at 1,000 rows a
+/// second.
 async fn claim_cost(rig: &mut Rig) -> f64 {
     rig.set("singapay.rate_limit", "1000/s");
     rig.set("singapay.max_in_flight", "128");
@@ -84,7 +87,8 @@ pub async fn discovery() {
     rig.set("polling.first_check", "1h");
     rig.sql(
         "create table payments (id bigint primary key, state text, response jsonb, total numeric);
-         insert into payments select n, case when n % 1000 = 0 then 'open' else 'paid' end, jsonb_build_object('id', 'R' || n), 50000
+         insert into payments select n, case when n % 1000 = 0 then 'open' else 'paid' end,
+         jsonb_build_object('id', 'R' || n), 50000
          from generate_series(1, 1000000) n",
     )
     .await;

@@ -42,7 +42,8 @@ pub async fn measure() {
     let mut inserted = Vec::new();
     for index in 0..100 {
         let insert = format!(
-            "insert into reconciler.transactions (kind, reference) values ('card', '{index}') returning extract(epoch from now())"
+            "insert into reconciler.transactions (kind, reference) values ('card', '{index}')
+             returning extract(epoch from now())"
         );
         inserted.push(rig.line(&insert).await.parse::<f64>().unwrap());
         sleep(Duration::from_millis(130)).await;

@@ -79,7 +79,11 @@ async fn database(
             None => findings.ok("database", "connected, and the schema is up to date")?,
         }
     } else if !settings.database.migrate {
-        findings.fail("database", "the schema is missing or out of date, and database.migrate is false; run `singapay-reconciler migrate`")?;
+        findings.fail(
+            "database",
+            "the schema is missing or out of date, and database.migrate is false; run \
+             `singapay-reconciler migrate`",
+        )?;
     } else if !schema::may_create(&mut conn).await? {
         findings.fail(
             "database",
@@ -141,7 +145,13 @@ async fn backlog(
     let singles: i64 =
         cohorts.iter().filter(|cohort| !cohort.kind.is_invoice()).map(|cohort| cohort.count).sum();
     let round = span((singles as f64 / limit.per_second()) as i64);
-    findings.warn("backlog", format!("{load}; one check of each takes {round}. Raise singapay.rate_limit, or lengthen polling.interval and max_interval"))
+    findings.warn(
+        "backlog",
+        format!(
+            "{load}; one check of each takes {round}. Raise singapay.rate_limit, or lengthen \
+             polling.interval and max_interval"
+        ),
+    )
 }
 
 async fn credentials(
@@ -175,11 +185,37 @@ async fn credentials(
         }
     };
     match (&fault, wrong_day) {
-        (Fault::Unreachable(_), _) => findings.fail(subject, format!("{} is unreachable, {fault}; {}", singapay.base_url, Cause::Unreachable.fix())),
-        (Fault::IpNotAllowed(_), _) => findings.fail(subject, format!("{fault}; {}", Cause::IpNotAllowed.fix())),
-        (Fault::RateLimited(_) | Fault::Unavailable(_) | Fault::Unexpected(_), _) => findings.fail(subject, format!("{} gave no token: {fault}; try again later", singapay.base_url)),
-        (Fault::NotFound(_), _) => findings.fail(subject, "there is no token route at that address; check singapay.base_url and singapay.token_version"),
-        (_, Some(theirs)) => findings.fail("clock", format!("it is {} in Jakarta by Singapay's clock, but {} by this machine's, and the signature includes the date; set the clock", day(theirs), day(now))),
-        (_, None) => findings.fail(subject, format!("the credentials were refused, {fault}; check {subject}.client_secret, client_id and api_key, and that they are for this environment")),
+        (Fault::Unreachable(_), _) => findings.fail(
+            subject,
+            format!("{} is unreachable, {fault}; {}", singapay.base_url, Cause::Unreachable.fix()),
+        ),
+        (Fault::IpNotAllowed(_), _) => {
+            findings.fail(subject, format!("{fault}; {}", Cause::IpNotAllowed.fix()))
+        }
+        (Fault::RateLimited(_) | Fault::Unavailable(_) | Fault::Unexpected(_), _) => findings.fail(
+            subject,
+            format!("{} gave no token: {fault}; try again later", singapay.base_url),
+        ),
+        (Fault::NotFound(_), _) => findings.fail(
+            subject,
+            "there is no token route at that address; check singapay.base_url and \
+             singapay.token_version",
+        ),
+        (_, Some(theirs)) => findings.fail(
+            "clock",
+            format!(
+                "it is {} in Jakarta by Singapay's clock, but {} by this machine's, and the \
+                 signature includes the date; set the clock",
+                day(theirs),
+                day(now)
+            ),
+        ),
+        (_, None) => findings.fail(
+            subject,
+            format!(
+                "the credentials were refused, {fault}; check {subject}.client_secret, client_id \
+                 and api_key, and that they are for this environment"
+            ),
+        ),
     }
 }

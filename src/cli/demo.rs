@@ -94,7 +94,10 @@ fn scenario(stories: &[Story]) -> Value {
     for Story { kind, reference, amount, script, .. } in stories {
         if kind.is_invoice() {
             for status in script.as_array().into_iter().flatten() {
-                payments.push(json!({"kind": kind, "id": payments.len() + 1, "reference": reference, "amount": amount, "status": status}));
+                payments.push(json!({
+                    "kind": kind, "id": payments.len() + 1, "reference": reference,
+                    "amount": amount, "status": status,
+                }));
             }
         } else {
             transactions.push(
@@ -172,7 +175,8 @@ pub async fn demo() -> anyhow::Result<()> {
     ))?;
     drop(postgres);
     print(
-        "\nThe short payment stays pending, for a person to decide. The throwaway Postgres is gone.",
+        "\nThe short payment stays pending, for a person to decide. The throwaway Postgres is \
+         gone.",
     )
 }
 

@@ -56,7 +56,8 @@ impl Which {
                 candidates,
             );
             bail!(
-                "{} transactions match {reference}; choose one with --id, --kind or --account\n{candidates}",
+                "{} transactions match {reference}; choose one with --id, --kind or \
+                 --account\n{candidates}",
                 found.len()
             );
         }

@@ -34,10 +34,12 @@ use crate::{
 #[derive(Parser)]
 #[command(
     version,
-    after_help = "Exit codes: 0 done, 1 failed, 2 bad usage or settings.\nNew here? Try `demo`, then `init`."
+    after_help = "Exit codes: 0 done, 1 failed, 2 bad usage or settings.\nNew here? Try `demo`, \
+        then `init`."
 )]
 struct Cli {
-    /// The settings file [default: config/reconciler.toml, then /etc/singapay-reconciler/config.toml]
+    /// The settings file [default: config/reconciler.toml, then
+    /// /etc/singapay-reconciler/config.toml]
     #[arg(long, short, global = true, env = "RECONCILER_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
     #[command(subcommand)]

@@ -74,7 +74,8 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
     let after = &applied.after;
     ensure!(
         after.status == args.status,
-        "nothing was changed: the row of {} in your table has moved on, or cannot be read; see `show`",
+        "nothing was changed: the row of {} in your table has moved on, or cannot be read; see \
+         `show`",
         name(after)
     );
     transaction.commit().await?;

@@ -13,8 +13,9 @@ use crate::{
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Unless the scenario has others, it accepts client_id sim-client, client_secret sim-secret and api_key sim-key.\n\
-    While it runs, POST /simulator/scenario adds to the scenario, and GET /simulator/requests tells what it was asked."
+    after_help = "Unless the scenario has others, it accepts client_id sim-client, client_secret \
+        sim-secret and api_key sim-key.\nWhile it runs, POST /simulator/scenario adds to the \
+        scenario, and GET /simulator/requests tells what it was asked."
 )]
 pub struct Args {
     /// Where to listen; port 0 picks a free one

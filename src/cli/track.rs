@@ -19,7 +19,8 @@ use crate::{
 pub struct Args {
     #[arg(value_parser = one_of::<Kind>())]
     kind: Kind,
-    /// Singapay's transaction id (card, va) or numeric id (qris, ewallet), your reference_number (payouts), the VA number, or the link's reff_no
+    /// Singapay's transaction id (card, va) or numeric id (qris, ewallet), your reference_number
+    /// (payouts), the VA number, or the link's reff_no
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     reference: String,
     /// The rupiah expected, such as 75000; without it a success is accepted for any amount
@@ -31,7 +32,8 @@ pub struct Args {
     /// Your own name for the order; tells apart orders that share a VA number
     #[arg(long, value_name = "TEXT")]
     merchant_reference: Option<String>,
-    /// When the order was made, if not now; an older payment never settles a va_number or payment_link
+    /// When the order was made, if not now; an older payment never settles a va_number or
+    /// payment_link
     #[arg(long, value_parser = moment, value_name = "TIME")]
     created_at: Option<Time>,
     /// When an unpaid va_number or payment_link expires

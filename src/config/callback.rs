@@ -38,7 +38,8 @@ impl Section {
         let encoded = secret.expose_secret().trim_start_matches("whsec_").trim_end_matches('=');
         let Some(key) = STANDARD_NO_PAD.decode(encoded).ok().filter(|key| key.len() >= 16) else {
             refuse!(
-                "callback.secret must be whsec_ and then at least 16 bytes in base64; make one with: echo whsec_$(openssl rand -base64 32)"
+                "callback.secret must be whsec_ and then at least 16 bytes in base64; make one \
+                 with: echo whsec_$(openssl rand -base64 32)"
             );
         };
         Ok(Callback {

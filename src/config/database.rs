@@ -32,7 +32,8 @@ impl Section {
             (Some(url), _) => ("database.url", url.expose_secret()),
             (None, Some(url)) => ("DATABASE_URL", url),
             (None, None) => refuse!(
-                "database.url is missing; set it, or DATABASE_URL (`singapay-reconciler init` prints a starter file)"
+                "database.url is missing; set it, or DATABASE_URL (`singapay-reconciler init` \
+                 prints a starter file)"
             ),
         };
         let url = Url::parse(url.trim())
@@ -40,7 +41,9 @@ impl Section {
             .filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
         let Some(Ok(connection)) = url.map(|url| PgConnectOptions::from_url(&url)) else {
             refuse!(
-                "{key} is not a URL like postgres://user:password@host:5432/database?sslmode=require; percent-encode special characters in the password"
+                "{key} is not a URL like \
+                 postgres://user:password@host:5432/database?sslmode=require; percent-encode \
+                 special characters in the password"
             );
         };
         Ok(Database { connection, migrate: self.migrate.unwrap_or(true) })

@@ -76,7 +76,9 @@ pub struct Log {
 }
 
 values::words! {
-    pub enum LogLevel { Error = "error", Warn = "warn", #[default] Info = "info", Debug = "debug", Trace = "trace" }
+    pub enum LogLevel {
+        Error = "error", Warn = "warn", #[default] Info = "info", Debug = "debug", Trace = "trace"
+    }
     pub enum LogFormat { #[default] Auto = "auto", Text = "text", Json = "json" }
 }
 

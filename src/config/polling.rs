@@ -73,8 +73,12 @@ fn apply(name: &str, section: Value, base: &Policy) -> Result<Policy, SettingsEr
     };
     let recheck = section.recheck.map(|recheck| {
         let delays = recheck.into_iter().map(|(status, delays)| {
-            let Some(status) = status.parse().ok().filter(|status: &Status| status.is_final()) else {
-                refuse!("{name}.recheck.{status} is not a final status: success, failed, cancelled, expired or refunded");
+            let Some(status) = status.parse().ok().filter(|status: &Status| status.is_final())
+            else {
+                refuse!(
+                    "{name}.recheck.{status} is not a final status: success, failed, cancelled, \
+                     expired or refunded"
+                );
             };
             let mut delays: Vec<Duration> = delays.0.into_iter().map(|delay| delay.0.0).collect();
             delays.sort();

@@ -65,9 +65,18 @@ pub struct Write {
 
 words! {
     pub enum OurColumn {
-        #[default] Status = "status", SettledAt = "settled_at", SingapayId = "singapay_id", SingapayStatus = "singapay_status",
-        ReportedAmount = "reported_amount", Fee = "fee", FailureCode = "failure_code", FailureReason = "failure_reason",
-        FinishedAt = "finished_at", Id = "id", Reference = "reference", LastCheckedAt = "last_checked_at"
+        #[default] Id = "id",
+        Reference = "reference",
+        Status = "status",
+        SettledAt = "settled_at",
+        LastCheckedAt = "last_checked_at",
+        SingapayId = "singapay_id",
+        SingapayStatus = "singapay_status",
+        ReportedAmount = "reported_amount",
+        Fee = "fee",
+        FailureCode = "failure_code",
+        FailureReason = "failure_reason",
+        FinishedAt = "finished_at"
     }
 }
 
@@ -115,7 +124,8 @@ pub(super) fn validate(sources: &[Source]) -> Result<(), SettingsError> {
         for (status, write) in source.writes() {
             if source.pending.0.contains(&write.status) {
                 refuse!(
-                    "{at}.write.{status}.status is also in {at}.pending, so a written row would still be pending"
+                    "{at}.write.{status}.status is also in {at}.pending, so a written row would \
+                     still be pending"
                 );
             }
             if !status.moved_money() && success.contains(&&write.status) {

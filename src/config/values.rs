@@ -20,7 +20,9 @@ impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for Parsed<T> {
 
 /// Enums of a few words, in any letter case, whose error lists the words.
 macro_rules! words {
-    ($($visibility:vis enum $name:ident { $($(#[$mark:meta])? $variant:ident = $word:literal),+ })+) => {$(
+    ($($visibility:vis enum $name:ident {
+        $($(#[$mark:meta])? $variant:ident = $word:literal),+
+    })+) => {$(
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
         $visibility enum $name { $($(#[$mark])? $variant),+ }
 
@@ -148,7 +150,8 @@ pub fn private_url(
     };
     if url.scheme() == "http" && !loopback && !allow_http {
         refuse!(
-            "{section}.{key} is plain http to another machine; use https, or set {section}.allow_http = true"
+            "{section}.{key} is plain http to another machine; use https, or set \
+             {section}.allow_http = true"
         );
     }
     Ok(url)

@@ -26,7 +26,8 @@ use crate::{
 const EVERY: Duration = Duration::from_secs(2);
 /// How long other replicas keep away from a reading that shows no progress.
 const TURN: Duration = Duration::from_secs(8);
-/// How often a row that breaks an expression is tried again. Each try is an error in Postgres's log.
+/// How often a row that breaks an expression is tried again. Each try is an error in Postgres's
+/// log.
 const RETRY_BROKEN: Duration = Duration::from_secs(10);
 
 pub async fn run(ctx: Rc<Context>, index: usize) {

@@ -161,7 +161,8 @@ impl Key {
         std::mem::take(&mut state.paused)
     }
 
-    /// Whether a refusal is the lane's own: a new token did not help it, and others accept that token.
+    /// Whether a refusal is the lane's own: a new token did not help it, and others accept that
+    /// token.
     pub fn works_elsewhere(&self, token: &Rc<Token>, lane: &Lane) -> bool {
         let state = self.state.borrow();
         let held = state.token.as_ref().filter(|held| Rc::ptr_eq(&held.token, token));

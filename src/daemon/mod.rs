@@ -165,7 +165,8 @@ async fn once(ctx: Rc<Context>, callback: Option<callback::Endpoint>) -> anyhow:
     }
 }
 
-/// Waits for the answers in flight and stores them. Anything cut off is leased, and comes due again.
+/// Waits for the answers in flight and stores them. Anything cut off is leased, and comes due
+/// again.
 async fn shut_down(ctx: &Context, mut loops: JoinSet<anyhow::Result<()>>) {
     ctx.stop.cancel();
     tell_systemd(NotifyState::Stopping);

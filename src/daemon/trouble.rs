@@ -126,12 +126,14 @@ async fn pause(ctx: &Context, cause: Cause, scope: Scope, fault: &Fault) {
 }
 
 fn log_paused(event: &str, pause: &Pause) {
-    warn!(event, cause = %pause.cause, scope = pause.scope.to_string(), error = pause.detail.as_str(), fix = pause.cause.fix());
+    let Pause { cause, scope, detail } = pause;
+    warn!(event, %cause, scope = scope.to_string(), error = detail.as_str(), fix = cause.fix());
 }
 
 pub fn log_resumed(lifted: &[Lifted]) {
     for Lifted { standing, last } in lifted {
         let event = if *last { "resumed" } else { "pause_narrowed" };
-        info!(event, cause = %standing.pause.cause, scope = standing.pause.scope.to_string(), since = %standing.since);
+        let Pause { cause, scope, .. } = &standing.pause;
+        info!(event, %cause, scope = scope.to_string(), since = %standing.since);
     }
 }

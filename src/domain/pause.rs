@@ -45,16 +45,19 @@ impl Cause {
             Self::Unreachable => "check the network, DNS, singapay.proxy and singapay.base_url",
             Self::Outage => "nothing to do unless it lasts; then ask Singapay",
             Self::CredentialsRefused => {
-                "check client_id, client_secret, api_key and environment under [singapay], and this machine's date"
+                "check client_id, client_secret, api_key and environment under [singapay], and \
+                 this machine's date"
             }
             Self::IpNotAllowed => {
                 "add this address to the allow-list in Singapay's dashboard, or set singapay.proxy"
             }
             Self::AccountRefused => {
-                "check the account id, and give the account its own [[singapay.credentials]] if it has them"
+                "check the account id, and give the account its own [[singapay.credentials]] if \
+                 it has them"
             }
             Self::TokenRefused => {
-                "another program or replica with the same credentials may be revoking this one's tokens"
+                "another program or replica with the same credentials may be revoking this one's \
+                 tokens"
             }
         }
     }

@@ -108,7 +108,8 @@ impl Review {
             }
             Self::Invalid => "it cannot be asked about; correct the row",
             Self::Conflict => {
-                "the records disagree, or a payment fits several orders; find out which is right, then `resolve`"
+                "the records disagree, or a payment fits several orders; find out which is right, \
+                 then `resolve`"
             }
             Self::WriteFailed => "your table refused the write, which is retried; see last_error",
             Self::UnmappedStatus => {

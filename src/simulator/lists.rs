@@ -98,14 +98,19 @@ fn row(payment: &Payment) -> Row {
         (!["unpaid", "pending"].contains(&status.as_str())).then_some(payment.processed_at);
     let json = match payment.kind {
         Kind::PaymentLink => json!({
-            "id": id, "reff_no": format!("ATTEMPT-{id}"), "payment_link_reff_no": reference, "amount": amount,
-            "status": if status == "expired" { "pending" } else { status }, "status_computed": status,
+            "id": id, "reff_no": format!("ATTEMPT-{id}"), "payment_link_reff_no": reference,
+            "amount": amount,
+            "status": if status == "expired" { "pending" } else { status },
+            "status_computed": status,
             "created_at": created_at, "payment_date": processed, "processed_timestamp": processed,
         }),
         _ => json!({
-            "transaction_id": format!("VA{id:010}"), "va_number": reference, "merchant_reff_no": payment.merchant_reference, "status": status,
-            "amount": money(*amount, "IDR"), "total_amount": money(amount.saturating_add(FEE), "IDR"), "fees": {"name": "Service Fee", "amount": FEE},
-            "post_timestamp": created_at.timestamp_millis(), "processed_timestamp": processed.map(|at| at.timestamp_millis().to_string()),
+            "transaction_id": format!("VA{id:010}"), "va_number": reference,
+            "merchant_reff_no": payment.merchant_reference, "status": status,
+            "amount": money(*amount, "IDR"), "total_amount": money(amount.saturating_add(FEE),
+            "IDR"), "fees": {"name": "Service Fee", "amount": FEE},
+            "post_timestamp": created_at.timestamp_millis(),
+            "processed_timestamp": processed.map(|at| at.timestamp_millis().to_string()),
         }),
     };
     Row { id: *id, created: *created_at, processed, json }

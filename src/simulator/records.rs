@@ -8,6 +8,7 @@ use serde_json::{Number, Value, json};
 
 use super::scenario::{Kind, Reply};
 
+const PAYEE: &str = "Penerima Contoh";
 pub const FEE: Decimal = Decimal::from_parts(100_050, 0, 0, false, 2);
 
 pub fn money(value: Decimal, currency: &str) -> Value {
@@ -36,23 +37,31 @@ pub fn record(kind: Kind, reference: &str, reply: &Reply, now: DateTime<Utc>) ->
         Kind::Card => {
             let at = |when: bool| when.then(|| now.to_rfc3339_opts(SecondsFormat::Micros, true));
             json!({
-                "transaction_id": reference, "reference_no": "ORDER", "amount": number(&amount.to_string()), "currency": reply.currency,
+                "transaction_id": reference, "reference_no": "ORDER",
+                "amount": number(&amount.to_string()), "currency": reply.currency,
                 "status": status, "card_masked": "400000******0002",
                 "completed_at": at(status == "success"), "failed_at": at(status == "failed"),
             })
         }
         Kind::Va | Kind::VaNumber | Kind::PaymentLink => json!({
-            "transaction_id": reference, "account": {"name": "Toko Contoh", "id": 41}, "bank_code": "BRI", "va_number": "7000000000000001",
-            "status": money_in("paid", "unpaid"), "amount": money(amount, currency), "total_amount": money(gross, currency),
-            "fees": [{"name": "Service Fee", "amount": FEE, "currency": currency}], "processed_timestamp": processed,
+            "transaction_id": reference, "account": {"name": "Toko Contoh", "id": 41},
+            "bank_code": "BRI", "va_number": "7000000000000001",
+            "status": money_in("paid", "unpaid"), "amount": money(amount, currency),
+            "total_amount": money(gross, currency),
+            "fees": [{"name": "Service Fee", "amount": FEE, "currency": currency}],
+            "processed_timestamp": processed,
         }),
         Kind::Qris | Kind::Ewallet => {
             // Expiry shows in `status_computed` alone.
             let computed = money_in("paid", "open");
             json!({
-                "id": number(reference), "status": if computed == "expired" { "open" } else { computed }, "status_computed": computed,
-                "amount": amount, "total_amount": number(&amount.to_string()), "currency": reply.currency,
-                "merchant_fee": (kind == Kind::Ewallet).then_some(FEE), "processed_timestamp": processed.filter(|_| kind == Kind::Ewallet),
+                "id": number(reference),
+                "status": if computed == "expired" { "open" } else { computed },
+                "status_computed": computed,
+                "amount": amount, "total_amount": number(&amount.to_string()),
+                "currency": reply.currency,
+                "merchant_fee": (kind == Kind::Ewallet).then_some(FEE),
+                "processed_timestamp": processed.filter(|_| kind == Kind::Ewallet),
             })
         }
         Kind::Disbursement | Kind::EwalletPayout | Kind::QrisPayout => {
@@ -71,15 +80,21 @@ pub fn record(kind: Kind, reference: &str, reply: &Reply, now: DateTime<Utc>) ->
             };
             let id = BuildHasherDefault::<DefaultHasher>::new().hash_one(reference);
             let mut data = json!({
-                "transaction_id": format!("7{id:026}"), "reference_number": reference, "transaction_status": {"code": code, "desc": status},
-                net: money(amount, currency), fee: money(FEE, currency), "gross_amount": money(gross, currency), "processed_timestamp": processed,
+                "transaction_id": format!("7{id:026}"), "reference_number": reference,
+                "transaction_status": {"code": code, "desc": status},
+                net: money(amount, currency), fee: money(FEE, currency),
+                "gross_amount": money(gross, currency), "processed_timestamp": processed,
             });
             match kind {
                 Kind::Disbursement => {
-                    data["bank"] = json!({"code": "BNI", "account_name": "Penerima Contoh", "account_number": "9900112233"})
+                    data["bank"] = json!({
+                        "code": "BNI", "account_name": PAYEE, "account_number": "9900112233",
+                    })
                 }
                 Kind::EwalletPayout => {
-                    data["ewallet"] = json!({"code": "DANA", "customer_name": "Penerima Contoh", "customer_number": "080000112233"})
+                    data["ewallet"] = json!({
+                        "code": "DANA", "customer_name": PAYEE, "customer_number": "080000112233",
+                    })
                 }
                 _ => data["qr_data"] = "000201010212".into(),
             }

@@ -146,7 +146,8 @@ fn respond(reply: &Reply, v2: bool, data: Option<Value>) -> Response {
         }
         (None, Some(_)) => json!({"status": status.as_u16(), "success": true}),
         (None, None) => {
-            json!({"status": status.as_u16(), "success": false, "error": {"code": status.as_u16(), "message": message}})
+            let error = json!({"code": status.as_u16(), "message": message});
+            json!({"status": status.as_u16(), "success": false, "error": error})
         }
     };
     if let Some(data) = data {

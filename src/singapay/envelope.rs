@@ -20,7 +20,10 @@ pub enum Fault {
     Unavailable(Text),
     #[error("not authorized ({0})")]
     Unauthorized(Text),
-    #[error("the address {} is not on Singapay's allow-list", .0.map_or("of this machine".into(), |ip| ip.to_string()))]
+    #[error(
+        "the address {} is not on Singapay's allow-list",
+        .0.map_or("of this machine".into(), |ip| ip.to_string())
+    )]
     IpNotAllowed(Option<IpAddr>),
     #[error("no such account, or not with these credentials ({0})")]
     AccountRefused(Text),

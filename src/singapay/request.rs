@@ -129,7 +129,10 @@ fn qris_options(terms: &Terms) -> Result<QrisOptions, Text> {
     let options =
         serde_json::from_str::<Option<QrisOptions>>(terms.options.as_deref().unwrap_or("null"));
     options.map(Option::unwrap_or_default).map_err(|_| {
-        Text::new("options must be an object with scope (issuer, acquirer) and type (mpm-dynamic, mpm-static, cpm)")
+        Text::new(
+            "options must be an object with scope (issuer, acquirer) and type (mpm-dynamic, \
+             mpm-static, cpm)",
+        )
     })
 }
 

@@ -31,7 +31,8 @@ pub async fn relation(conn: &mut PgConnection, name: &str) -> sqlx::Result<Optio
     let mut failure = None;
     for spelling in [name, &literally.join(".")] {
         let found = sqlx::query_as(
-            "select format('%s.%I', relnamespace::regnamespace, relname) as name, quote_ident(current_user) as role, reltuples as rows
+            "select format('%s.%I', relnamespace::regnamespace, relname) as name,
+             quote_ident(current_user) as role, reltuples as rows
              from pg_class where oid = to_regclass($1)",
         );
         match found.bind(spelling).fetch_optional(&mut *conn).await {
@@ -50,12 +51,19 @@ pub async fn relation(conn: &mut PgConnection, name: &str) -> sqlx::Result<Optio
 
 async fn columns(conn: &mut PgConnection, relation: &str) -> sqlx::Result<Vec<Column>> {
     sqlx::query_as(
-        "select attname::text as name, quote_ident(attname) as quoted, format_type(atttypid, -1) as type_name,
-             exists (select from pg_index where indrelid = attrelid
-                     and (indkey[0] = attnum or position(quote_ident(attname) in pg_get_expr(indpred, indrelid)) > 0)) as indexed,
-             exists (select from pg_index where indrelid = attrelid and indisunique and indnkeyatts = 1 and indkey[0] = attnum) as is_unique
+        "select attname::text as name, quote_ident(attname) as quoted,
+             format_type(atttypid, -1) as type_name,
+             exists (
+                 select from pg_index where indrelid = attrelid and (indkey[0] = attnum
+                     or strpos(pg_get_expr(indpred, indrelid), quote_ident(attname)) > 0)
+             ) as indexed,
+             exists (
+                 select from pg_index
+                 where indrelid = attrelid and indisunique and indnkeyatts = 1 and indkey[0] = attnum
+             ) as is_unique
          from pg_attribute
-         where attrelid = $1::regclass and attnum > 0 and not attisdropped order by attnum",
+         where attrelid = $1::regclass and attnum > 0 and not attisdropped
+         order by attnum",
     )
     .bind(relation)
     .fetch_all(conn)

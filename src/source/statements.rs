@@ -63,43 +63,65 @@ impl Parts<'_> {
         let by_keys =
             format!("from {table} where {key} = any ($1::text[]::{}[])", self.key.type_name);
         let standing = |open: &str| {
-            format!("{key}::text as key, {status}::text as word,
-                     case when {open} then 'pending' when {success} then 'success' else 'other' end as standing")
+            format!(
+                "{key}::text as key, {status}::text as word,
+                 case when {open} then 'pending' when {success} then 'success' else 'other' end
+                     as standing"
+            )
         };
+        let (watched_key, one_key) =
+            (self.key_is("reconciler_row.source_key"), self.key_is("$1::text"));
+        let (named, bare, full) =
+            (named.join(", "), standing(pending), standing(&format!("{pending} and {filter}")));
+
+        let changed = format!(
+            "select key from (
+                 select {key}::text as key, {print} as print from {table}
+                 where {next_keys} and {filter} and {reference} is not null offset 0
+             ) as theirs
+             where not exists (
+                     select from reconciler.transactions
+                     where source = $1 and source_state <> 'detached'
+                         and source_key = theirs.key and source_print = theirs.print offset 0)
+                 and not exists (
+                     select from reconciler.skipped
+                     where source = $1 and source_key = theirs.key and source_print = theirs.print)
+             order by key limit {PAGE}"
+        );
+        let moved = format!(
+            "select source_key from (
+                 select source_key, source_print from reconciler.transactions
+                 where {WATCHED} offset 0
+             ) as reconciler_row
+             where source_print is distinct from
+                 (select {print} from {table} where {watched_key} limit 1)
+             order by source_key limit {PAGE}"
+        );
+        let all_pending = format!(
+            "select {key}::text from {table}
+             where {next_keys} and $1::text is not null order by 1 limit {PAGE}"
+        );
+        let all_watched = format!(
+            "select source_key from reconciler.transactions where {WATCHED} order by 1 limit {PAGE}"
+        );
+        let rows = format!(
+            "select {full}, {print} as print, {named}, {created_at} as created_at {by_keys}"
+        );
+        let bare_rows =
+            format!("select {bare}, concat('unreadable ', {status}) as print {by_keys}");
+        let paid = format!(
+            "select {key}::text from {table}
+             where {success} and {filter} and {reference} = $1 and {created_at} >= $2 limit {PAGE}"
+        );
         Reads {
-            changed: format!(
-                "select key from (
-                     select {key}::text as key, {print} as print from {table}
-                     where {next_keys} and {filter} and {reference} is not null offset 0) as theirs
-                 where not exists (select from reconciler.transactions where source = $1 and source_state <> 'detached'
-                                   and source_key = theirs.key and source_print = theirs.print offset 0)
-                   and not exists (select from reconciler.skipped where source = $1
-                                   and source_key = theirs.key and source_print = theirs.print)
-                 order by key limit {PAGE}"
-            )
-            .into(),
-            moved: format!(
-                "select source_key from (select source_key, source_print from reconciler.transactions where {WATCHED} offset 0) as reconciler_row
-                 where source_print is distinct from (select {print} from {table} where {} limit 1)
-                 order by source_key limit {PAGE}",
-                self.key_is("reconciler_row.source_key"),
-            )
-            .into(),
-            all_pending: format!("select {key}::text from {table} where {next_keys} and $1::text is not null order by 1 limit {PAGE}").into(),
-            all_watched: format!("select source_key from reconciler.transactions where {WATCHED} order by 1 limit {PAGE}").into(),
-            rows: format!(
-                "select {}, {print} as print, {}, {created_at} as created_at {by_keys}",
-                standing(&format!("{pending} and {filter}")),
-                named.join(", "),
-            )
-            .into(),
-            bare_rows: format!("select {}, concat('unreadable ', {status}) as print {by_keys}", standing(pending)).into(),
-            paid: format!(
-                "select {key}::text from {table}
-                 where {success} and {filter} and {reference} = $1 and {created_at} >= $2 limit {PAGE}"
-            )
-            .into(),
-            lock: format!("select from {table} where {} for no key update", self.key_is("$1::text")).into(),
+            changed: changed.into(),
+            moved: moved.into(),
+            all_pending: all_pending.into(),
+            all_watched: all_watched.into(),
+            rows: rows.into(),
+            bare_rows: bare_rows.into(),
+            paid: paid.into(),
+            lock: format!("select from {table} where {one_key} for no key update").into(),
         }
     }
 
@@ -123,7 +145,9 @@ impl Parts<'_> {
         });
         format!(
             "update {table} set {status} = {word}{}
-             where {} and case when $2::text is null then {pending} and {filter} else {status}::text = $2 end
+             where {} and case
+                 when $2::text is null then {pending} and {filter}
+                 else {status}::text = $2 end
              returning {status}::text",
             assignments.collect::<String>(),
             self.key_is("$1::text"),

@@ -1,20 +1,20 @@
 //! Holds a `[[source]]` against the database, changing nothing, and names what does not fit.
 
+mod writes;
+
 use std::collections::BTreeMap;
 
 use sqlx::{
-    AssertSqlSafe, Column as _, Connection, Executor, PgConnection, Postgres, SqlSafeStr,
-    Statement, Type, TypeInfo,
+    AssertSqlSafe, Column as _, Connection, Executor, PgConnection, SqlSafeStr, Statement, TypeInfo,
 };
 
 use super::{
-    Table, WriteBack,
+    Table,
     catalog::{self, Column, Relation},
     statements::Parts,
 };
 use crate::{
-    config::{self, OurColumn, SettingsError, refuse},
-    domain::status::Status,
+    config::{self, SettingsError, refuse},
     store::{describe, is_outage, sqlstate},
 };
 
@@ -115,10 +115,12 @@ impl<'a> Verifier<'a> {
         self.advise(&parts);
         let no_invoices = match (&read.created_at, created_in_zone && expires_in_zone) {
             (None, _) => Some(
-                "a va_number or payment_link needs read.created_at, to tell its payment from an older one",
+                "a va_number or payment_link needs read.created_at, to tell its payment from an \
+                 older one",
             ),
             (_, false) => Some(
-                "a va_number or payment_link needs read.created_at and read.expires_at with a time zone",
+                "a va_number or payment_link needs read.created_at and read.expires_at with a \
+                 time zone",
             ),
             (_, true) => None,
         };
@@ -172,7 +174,8 @@ impl<'a> Verifier<'a> {
             Err(error) if is_outage(&error) => Err(error.into()),
             Err(_) => {
                 let labels = sqlx::query_scalar(
-                    "select string_agg(enumlabel, ', ' order by enumsortorder) from pg_enum where enumtypid = $1::regtype",
+                    "select string_agg(enumlabel, ', ' order by enumsortorder) from pg_enum
+                     where enumtypid = $1::regtype",
                 );
                 let labels: Option<String> =
                     labels.bind(&status.type_name).fetch_one(&mut *self.conn).await?;
@@ -232,119 +235,22 @@ impl<'a> Verifier<'a> {
         let zoneless =
             matches!(self.type_of(&key, &expression).await?.as_str(), "TIMESTAMP" | "DATE");
         if zoneless {
-            self.advice.push(format!("{key} has no time zone and is read as UTC; say which it is, as in \"{name} at time zone 'Asia/Jakarta'\""));
+            self.advice.push(format!(
+                "{key} has no time zone and is read as UTC; say which it is, as in \"{name} at \
+                 time zone 'Asia/Jakarta'\""
+            ));
         }
         let seconds = format!("extract(epoch from {expression}::timestamptz)::float8");
         self.type_of(&key, &seconds).await?;
         Ok((seconds, !zoneless))
     }
 
-    async fn write_back(
-        &mut self,
-        parts: &Parts<'_>,
-        status: Status,
-        word: &str,
-        write: &config::Write,
-    ) -> anyhow::Result<WriteBack> {
-        let Relation { name, role, .. } = self.relation;
-        let key = format!("write.{status}");
-        let mut columns: Vec<(&Column, OurColumn)> = Vec::new();
-        for (theirs, ours) in &write.columns {
-            columns.push((self.column(&format!("{key}.columns"), theirs)?, ours.0));
-        }
-        let update = parts.update(word, &columns);
-
-        let written: Vec<_> = [parts.status]
-            .into_iter()
-            .chain(columns.iter().map(|(column, _)| *column))
-            .map(|column| column.quoted.as_str())
-            .collect();
-        let grant = format!("run: grant update ({}) on {name} to {role}", written.join(", "));
-        let no_key = if parts.key.type_name == "uuid" {
-            "00000000-0000-0000-0000-000000000000"
-        } else {
-            "0"
-        };
-        self.rehearse(&key, &update, no_key, columns.len() + 2, &grant).await?;
-        if let Some(then) = &write.then {
-            self.rehearse(
-                &format!("{key}.then"),
-                then,
-                no_key,
-                1,
-                &format!("grant {role} what this statement needs"),
-            )
-            .await?;
-        }
-        Ok(WriteBack {
-            word: write.status.clone(),
-            update,
-            columns: columns
-                .into_iter()
-                .map(|(theirs, ours)| (theirs.name.clone(), ours))
-                .collect(),
-            then: write.then.as_deref().map(Into::into),
-        })
-    }
-
-    /// Plans `statement` without running it, which checks its grants too. A dry run needs none.
-    async fn rehearse(
-        &mut self,
-        key: &str,
-        statement: &str,
-        row_key: &str,
-        parameters: usize,
-        grant: &str,
-    ) -> anyhow::Result<()> {
-        let verb = statement.split_whitespace().next().unwrap_or_default().to_lowercase();
-        if !["select", "insert", "update", "delete", "merge", "with", "call"]
-            .contains(&verb.as_str())
-        {
-            refuse!(
-                "source {:?}: {key} must be one select, insert, update, delete, merge or call statement",
-                self.source.name
-            );
-        }
-        let rehearsal = async {
-            let mut read_only = self.conn.begin_with("begin read only").await?;
-            let types = vec![<str as Type<Postgres>>::type_info(); parameters];
-            let prepared =
-                read_only.prepare_with(AssertSqlSafe(statement).into_sql_str(), &types).await?;
-            if prepared
-                .parameters()
-                .is_some_and(|found| found.either(<[_]>::len, |count| count) > parameters)
-            {
-                return Err(sqlx::Error::InvalidArgument(
-                    "it can have one parameter only: $1, the key".into(),
-                ));
-            }
-            if !self.source.dry_run && verb != "call" {
-                let explain =
-                    sqlx::query(AssertSqlSafe(format!("explain {statement}"))).bind(row_key);
-                (1..parameters)
-                    .fold(explain, |query, _| query.bind(None::<&str>))
-                    .execute(&mut *read_only)
-                    .await?;
-            }
-            read_only.rollback().await
-        };
-        match rehearsal.await {
-            // The made-up key does not suit the statement, which says nothing against it.
-            Err(error)
-                if sqlstate(&error).starts_with("22")
-                    && error.to_string().contains(&format!("\"{row_key}\"")) =>
-            {
-                Ok(())
-            }
-            result => result.map_err(|error| blame(self.source, key, error, grant)),
-        }
-    }
-
     fn advise(&mut self, parts: &Parts) {
         let Parts { table, key, status, pending, .. } = parts;
         if self.relation.rows > LARGE && !status.indexed {
             self.advice.push(format!(
-                "finding pending rows reads all of {table} every few seconds; run: create index concurrently on {table} ({}) where {pending}",
+                "finding pending rows reads all of {table} every few seconds; run: create index \
+                 concurrently on {table} ({}) where {pending}",
                 key.quoted
             ));
         }

@@ -136,10 +136,15 @@ impl WriteBack {
         let update = sqlx::query_scalar(AssertSqlSafe(self.update.clone())).bind(key).bind(over);
         let update =
             self.columns.iter().fold(update, |update, (_, ours)| update.bind(value(row, *ours)));
-        let [word] = <[String; 1]>::try_from(update.fetch_all(&mut *conn).await?).map_err(|rows| {
-            let why = format!("the update changed {} rows, not one; look for a trigger, a policy or a key that is not unique", rows.len());
-            sqlx::Error::InvalidArgument(why)
-        })?;
+        let [word] =
+            <[String; 1]>::try_from(update.fetch_all(&mut *conn).await?).map_err(|rows| {
+                let why = format!(
+                    "the update changed {} rows, not one; look for a trigger, a policy or a key \
+                     that is not unique",
+                    rows.len()
+                );
+                sqlx::Error::InvalidArgument(why)
+            })?;
         if let Some(then) = &self.then {
             sqlx::query(AssertSqlSafe(then.clone())).bind(key).execute(&mut *conn).await?;
         }

@@ -20,7 +20,10 @@ const DEADLINE: Duration = Duration::from_secs(45);
 /// A frozen replica must not keep anybody's rows locked, and every guard counts on seeing what
 /// others have committed.
 macro_rules! every_session {
-    () => { "set statement_timeout = '30s'; set idle_in_transaction_session_timeout = '5s'; set jit = off; set default_transaction_isolation = 'read committed';" };
+    () => {
+        "set statement_timeout = '30s'; set idle_in_transaction_session_timeout = '5s';
+        set jit = off; set default_transaction_isolation = 'read committed';"
+    };
 }
 
 /// For sessions that lock rows one at a time, the merchant's among them.
@@ -40,8 +43,9 @@ impl Db {
     pub fn for_queue(settings: &Database) -> Self {
         let setup = concat!(
             every_session!(),
-            "set plan_cache_mode = force_generic_plan; set enable_seqscan = off; set enable_bitmapscan = off;
-             set enable_sort = off; set enable_hashjoin = off; set enable_mergejoin = off"
+            "set plan_cache_mode = force_generic_plan;
+             set enable_seqscan = off; set enable_bitmapscan = off; set enable_sort = off;
+             set enable_hashjoin = off; set enable_mergejoin = off"
         );
         Self::new(settings, 2, setup)
     }
@@ -135,8 +139,9 @@ pub async fn connect(settings: &Database) -> anyhow::Result<PgConnection> {
     match opened.await {
         Ok((conn, false)) => Ok(conn),
         Ok((_, true)) => refuse!(
-            "database.url leads to a pooler in transaction mode, which breaks LISTEN, session settings and prepared \
-             statements; connect to Postgres directly, or through PgBouncer with pool_mode = session"
+            "database.url leads to a pooler in transaction mode, which breaks LISTEN, session \
+             settings and prepared statements; connect to Postgres directly, or through PgBouncer \
+             with pool_mode = session"
         ),
         Err(error) => {
             let place = format!(

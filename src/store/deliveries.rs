@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use sqlx::{FromRow, PgConnection};
 
-use super::types::{counter, interval};
+use super::{
+    statements::CLAIM_DELIVERIES,
+    types::{counter, interval},
+};
 use crate::domain::{
     Time,
     status::{Review, Status},
@@ -34,29 +37,12 @@ pub async fn claim(
     most: usize,
     lease: Duration,
 ) -> sqlx::Result<Vec<Delivery>> {
-    sqlx::query_as(concat!(
-        "with ready as (
-             select d.event_id from reconciler.deliveries d,
-                 lateral (select to_status, review_reason from reconciler.events where id = d.event_id offset 0) e,
-                 lateral (select source, write_due_at from reconciler.transactions where id = d.transaction_id offset 0) t
-             where d.next_attempt_at <= now()
-               and d.event_id = (select min(event_id) from reconciler.deliveries where transaction_id = d.transaction_id)
-               and (t.write_due_at is null or e.to_status = 'pending' or e.review_reason = 'conflict')
-               and coalesce(t.source <> all ($1), true)
-             order by d.next_attempt_at limit $2 for update of d skip locked)
-         update reconciler.deliveries d set attempts = d.attempts + 1, next_attempt_at = now() + $3
-         from reconciler.events e, reconciler.transactions t
-         where d.event_id = any (array(select event_id from ready)) and e.id = d.event_id and t.id = d.transaction_id
-         returning ",
-        columns!(),
-        ", d.event_id, d.webhook_id::text, d.attempts as tries,
-           e.at, e.from_status, e.to_status, e.review_reason as event_review, e.actor"
-    ))
-    .bind(dry_runs)
-    .bind(counter(most))
-    .bind(interval(lease))
-    .fetch_all(conn)
-    .await
+    sqlx::query_as(CLAIM_DELIVERIES.as_str())
+        .bind(dry_runs)
+        .bind(counter(most))
+        .bind(interval(lease))
+        .fetch_all(conn)
+        .await
 }
 
 pub async fn delivered(conn: &mut PgConnection, delivery: &Delivery) -> sqlx::Result<()> {
@@ -72,13 +58,16 @@ pub async fn retry(
     delivery: &Delivery,
     wait: Duration,
 ) -> sqlx::Result<()> {
-    sqlx::query("update reconciler.deliveries set next_attempt_at = now() + $3 where event_id = $1 and attempts = $2")
-        .bind(delivery.event_id)
-        .bind(counter(delivery.tries))
-        .bind(interval(wait))
-        .execute(conn)
-        .await
-        .map(drop)
+    sqlx::query(
+        "update reconciler.deliveries set next_attempt_at = now() + $3
+         where event_id = $1 and attempts = $2",
+    )
+    .bind(delivery.event_id)
+    .bind(counter(delivery.tries))
+    .bind(interval(wait))
+    .execute(conn)
+    .await
+    .map(drop)
 }
 
 /// A final status that was taken back before it could be written must not be announced.

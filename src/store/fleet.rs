@@ -57,7 +57,8 @@ pub async fn retry_what_settings_may_mend(
         "update reconciler.transactions
          set revision = revision + 1,
              write_due_at = case when write_due_at is not null then now() end,
-             next_check_at = case when review_reason = 'invalid' then greatest(now(), not_before) else next_check_at end
+             next_check_at = case when review_reason = 'invalid'
+                 then greatest(now(), not_before) else next_check_at end
          where id in (
              select id from reconciler.transactions
              where review_reason in ('write_failed', 'unmapped_status')

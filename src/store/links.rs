@@ -19,7 +19,8 @@ pub async fn take_turn(
 ) -> sqlx::Result<bool> {
     let taken = sqlx::query(
         "insert into reconciler.sources as s values ($1, now() + $2)
-         on conflict (name) do update set next_read_at = excluded.next_read_at where s.next_read_at <= now()",
+         on conflict (name) do update set next_read_at = excluded.next_read_at
+         where s.next_read_at <= now()",
     );
     Ok(taken.bind(source).bind(interval(hold)).execute(conn).await?.rows_affected() == 1)
 }
@@ -60,32 +61,20 @@ pub async fn add(
     fn each<'a, T>(rows: &'a [Newcomer], field: impl Fn(&'a Newcomer) -> T) -> Vec<T> {
         rows.iter().map(field).collect()
     }
-    sqlx::query_scalar(
-        "with added as (
-             insert into reconciler.transactions (source, source_state, source_key, source_print, kind, reference,
-                 amount, account_id, merchant_reference, expires_at, options, created_at)
-             select $1, 'open', key, print, kind, reference,
-                 amount, account_id, merchant_reference, expires_at, options::jsonb, least(created_at, now())
-             from unnest($2::text[], $3::text[], $4::text[], $5::text[], $6::numeric[], $7::text[], $8::text[],
-                         $9::timestamptz[], $10::text[], $11::timestamptz[])
-                 as theirs (key, print, kind, reference, amount, account_id, merchant_reference, expires_at, options, created_at)
-             on conflict do nothing returning source_key),
-         mended as (delete from reconciler.skipped where source = $1 and source_key in (select source_key from added))
-         select source_key from added",
-    )
-    .bind(source)
-    .bind(each(rows, |new| new.key))
-    .bind(each(rows, |new| new.row.print.as_ref()))
-    .bind(each(rows, |new| new.terms.kind))
-    .bind(each(rows, |new| new.terms.reference.as_str()))
-    .bind(each(rows, |new| new.terms.amount))
-    .bind(each(rows, |new| new.terms.account.as_ref()))
-    .bind(each(rows, |new| new.terms.merchant_reference.as_deref()))
-    .bind(each(rows, |new| new.terms.expires_at))
-    .bind(each(rows, |new| new.terms.options.as_deref()))
-    .bind(each(rows, |new| new.row.created_at))
-    .fetch_all(conn)
-    .await
+    sqlx::query_scalar(sql!("add_linked"))
+        .bind(source)
+        .bind(each(rows, |new| new.key))
+        .bind(each(rows, |new| new.row.print.as_ref()))
+        .bind(each(rows, |new| new.terms.kind))
+        .bind(each(rows, |new| new.terms.reference.as_str()))
+        .bind(each(rows, |new| new.terms.amount))
+        .bind(each(rows, |new| new.terms.account.as_ref()))
+        .bind(each(rows, |new| new.terms.merchant_reference.as_deref()))
+        .bind(each(rows, |new| new.terms.expires_at))
+        .bind(each(rows, |new| new.terms.options.as_deref()))
+        .bind(each(rows, |new| new.row.created_at))
+        .fetch_all(conn)
+        .await
 }
 
 /// Links their row to a row of ours for the same transaction that belongs to no other row of
@@ -95,27 +84,15 @@ pub async fn adopt(
     source: &str,
     new: &Newcomer<'_>,
 ) -> sqlx::Result<Option<TransactionId>> {
-    sqlx::query_scalar(
-        "with adopted as (
-             update reconciler.transactions
-             set revision = revision + 1, source = $1, source_key = $2, source_print = null,
-                 source_state = case when source_word is null then 'open' else 'written' end
-             where reference = $3 and kind = $4 and coalesce(account_id, '') = coalesce($5, '')
-               and (kind <> 'va_number' or coalesce(merchant_reference, '') = coalesce($6, ''))
-               and (source is null or source_state = 'detached' and (source, source_key) = ($1, $2))
-             returning id)
-         select id from adopted
-         union all
-         select id from reconciler.transactions where source = $1 and source_key = $2 and source_state <> 'detached'",
-    )
-    .bind(source)
-    .bind(new.key)
-    .bind(&new.terms.reference)
-    .bind(new.terms.kind)
-    .bind(&new.terms.account)
-    .bind(&new.terms.merchant_reference)
-    .fetch_optional(conn)
-    .await
+    sqlx::query_scalar(sql!("adopt"))
+        .bind(source)
+        .bind(new.key)
+        .bind(&new.terms.reference)
+        .bind(new.terms.kind)
+        .bind(&new.terms.account)
+        .bind(&new.terms.merchant_reference)
+        .fetch_optional(conn)
+        .await
 }
 
 /// Notes that a row cannot be tracked, and returns whether that is news. A row with a print is
@@ -127,19 +104,13 @@ pub async fn skip(
     print: Option<&Print>,
     problem: &Text,
 ) -> sqlx::Result<bool> {
-    sqlx::query_scalar(
-        "with noted as (
-             insert into reconciler.skipped as s (source, source_key, source_print, problem) values ($1, $2, $3, $4)
-             on conflict (source, source_key) do update set source_print = $3, problem = $4, at = now()
-             where (s.source_print, s.problem) is distinct from ($3, $4))
-         select not exists (select from reconciler.skipped where source = $1 and source_key = $2 and problem = $4)",
-    )
-    .bind(source)
-    .bind(key)
-    .bind(print)
-    .bind(problem)
-    .fetch_one(conn)
-    .await
+    sqlx::query_scalar(sql!("skip"))
+        .bind(source)
+        .bind(key)
+        .bind(print)
+        .bind(problem)
+        .fetch_one(conn)
+        .await
 }
 
 /// Takes a write-back that is due among `sources`. It is put off at once, so that a row on which
@@ -149,7 +120,8 @@ pub async fn take_owed(
     sources: &[&str],
 ) -> sqlx::Result<Option<TransactionId>> {
     sqlx::query_scalar(
-        "update reconciler.transactions set revision = revision + 1, write_due_at = now() + interval '10 seconds'
+        "update reconciler.transactions
+         set revision = revision + 1, write_due_at = now() + interval '10 seconds'
          where id = (
              select id from reconciler.transactions
              where write_due_at <= now() and source = any ($1)

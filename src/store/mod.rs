@@ -10,11 +10,12 @@ macro_rules! sql {
 /// The columns that `Transaction` is read from, of a table named `t`.
 macro_rules! columns {
     () => {
-        "t.id, t.revision, t.kind, t.reference, t.amount, t.account_id, t.merchant_reference, t.expires_at,
-         t.options::text, t.created_at, t.status, t.review_reason, t.settled_at, t.verdict,
-         t.singapay_id, t.singapay_status, t.reported_amount, t.fee, t.failure_code, t.failure_reason, t.finished_at,
-         t.attempts, t.misses, t.last_checked_at, t.next_check_at, t.not_before, t.last_error, t.lease,
-         t.source, t.source_key, t.source_state, t.source_word, t.source_print, t.write_due_at, t.write_attempts"
+        "t.id, t.revision, t.kind, t.reference, t.amount, t.account_id, t.merchant_reference,
+         t.expires_at, t.options::text, t.created_at, t.status, t.review_reason, t.settled_at,
+         t.verdict, t.singapay_id, t.singapay_status, t.reported_amount, t.fee, t.failure_code,
+         t.failure_reason, t.finished_at, t.attempts, t.misses, t.last_checked_at,
+         t.next_check_at, t.not_before, t.last_error, t.lease, t.source, t.source_key,
+         t.source_state, t.source_word, t.source_print, t.write_due_at, t.write_attempts"
     };
 }
 

@@ -80,24 +80,30 @@ pub async fn begin(
     let wait = interval(retry_after.unwrap_or(default));
     if let Some(same) = same {
         if pause.cause == Cause::RateLimited {
-            sqlx::query("update reconciler.pauses set probe_at = greatest(probe_at, now() + $2), renewed_at = now() where id = $1")
-                .bind(same.id)
-                .bind(wait)
-                .execute(conn)
-                .await?;
+            sqlx::query(
+                "update reconciler.pauses
+                 set probe_at = greatest(probe_at, now() + $2), renewed_at = now() where id = $1",
+            )
+            .bind(same.id)
+            .bind(wait)
+            .execute(conn)
+            .await?;
         }
         return Ok(Begun::Already);
     }
     let (accounts, all_but) = accounts(&pause.scope.accounts);
-    sqlx::query("insert into reconciler.pauses (cause, kind, accounts, all_but, detail, probe_at) values ($1, $2, $3, $4, $5, now() + $6)")
-        .bind(pause.cause)
-        .bind(pause.scope.kind)
-        .bind(accounts)
-        .bind(all_but)
-        .bind(&pause.detail)
-        .bind(wait)
-        .execute(conn)
-        .await?;
+    sqlx::query(
+        "insert into reconciler.pauses (cause, kind, accounts, all_but, detail, probe_at)
+         values ($1, $2, $3, $4, $5, now() + $6)",
+    )
+    .bind(pause.cause)
+    .bind(pause.scope.kind)
+    .bind(accounts)
+    .bind(all_but)
+    .bind(&pause.detail)
+    .bind(wait)
+    .execute(conn)
+    .await?;
     Ok(if alike.is_empty() { Begun::First } else { Begun::Wider })
 }
 
@@ -153,11 +159,14 @@ async fn lift_where(
 
 /// A probe that only got as far as a token has proved nothing yet, so the next may follow at once.
 pub async fn hasten(conn: &mut PgConnection, lane: &Lane, sent_at: Time) -> sqlx::Result<()> {
-    sqlx::query("update reconciler.pauses p set probe_at = now() where reconciler.covers(p, $1, $2) and renewed_at <= $3")
-        .bind(lane.kind)
-        .bind(&lane.account)
-        .bind(sent_at)
-        .execute(conn)
-        .await
-        .map(drop)
+    sqlx::query(
+        "update reconciler.pauses p set probe_at = now()
+         where reconciler.covers(p, $1, $2) and renewed_at <= $3",
+    )
+    .bind(lane.kind)
+    .bind(&lane.account)
+    .bind(sent_at)
+    .execute(conn)
+    .await
+    .map(drop)
 }

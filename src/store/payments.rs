@@ -24,29 +24,24 @@ pub async fn store(
     let mut seen = HashSet::new();
     let entries: Vec<_> = entries.iter().filter(|entry| seen.insert(&entry.id)).collect();
     let finality: Vec<&str> = entries.iter().map(|entry| entry.finality().into()).collect();
-    sqlx::query(
-        "insert into reconciler.payments as p (kind, account_id, entry_id, reference, made_at, finality, entry, changed_at)
-         select $1, $2, entry ->> 'id', entry ->> 'reference', (entry ->> 'made_at')::timestamptz, finality, entry, $3
-         from unnest($4::jsonb[], $5::text[]) as page (entry, finality)
-         on conflict (kind, account_id, entry_id) do update
-         set reference = excluded.reference, made_at = excluded.made_at, finality = excluded.finality,
-             entry = excluded.entry, changed_at = excluded.changed_at, matched = false
-         where p.entry <> excluded.entry",
+    sqlx::query(sql!("store_page"))
+        .bind(lane.kind)
+        .bind(&lane.account)
+        .bind(began_at)
+        .bind(entries.iter().map(Json).collect::<Vec<_>>())
+        .bind(finality)
+        .execute(&mut *conn)
+        .await?;
+    sqlx::query_scalar(
+        "select changed_at < $4 from reconciler.payments
+         where kind = $1 and account_id = $2 and entry_id = $3",
     )
     .bind(lane.kind)
     .bind(&lane.account)
+    .bind(&last.id.0)
     .bind(began_at)
-    .bind(entries.iter().map(Json).collect::<Vec<_>>())
-    .bind(finality)
-    .execute(&mut *conn)
-    .await?;
-    sqlx::query_scalar("select changed_at < $4 from reconciler.payments where kind = $1 and account_id = $2 and entry_id = $3")
-        .bind(lane.kind)
-        .bind(&lane.account)
-        .bind(&last.id.0)
-        .bind(began_at)
-        .fetch_one(conn)
-        .await
+    .fetch_one(conn)
+    .await
 }
 
 /// References that have news, or whose orders dispute a payment, in order, after `after`.
@@ -59,11 +54,14 @@ pub async fn references_to_match(
 ) -> sqlx::Result<Vec<String>> {
     sqlx::query_scalar(
         "select reference from (
-             select reference from reconciler.payments where kind = $1 and account_id = $2 and not matched
+             select reference from reconciler.payments
+             where kind = $1 and account_id = $2 and not matched
              union
              select reference from reconciler.transactions
-             where review_reason = 'conflict' and status = 'pending' and kind = $1 and coalesce(account_id, '') = any ($3)
-         ) as news where $4::text is null or reference > $4 order by reference limit $5",
+             where review_reason = 'conflict' and status = 'pending'
+                 and kind = $1 and coalesce(account_id, '') = any ($3)
+         ) as news
+         where $4::text is null or reference > $4 order by reference limit $5",
     )
     .bind(lane.kind)
     .bind(&lane.account)
@@ -103,7 +101,8 @@ pub async fn give(
 ) -> sqlx::Result<()> {
     sqlx::query(
         "update reconciler.payments set transaction_id = $4
-         where kind = $1 and account_id = $2 and entry_id = $3 and transaction_id is null returning true",
+         where kind = $1 and account_id = $2 and entry_id = $3 and transaction_id is null
+         returning true",
     )
     .bind(lane.kind)
     .bind(&lane.account)
@@ -123,7 +122,8 @@ pub async fn mark_matched(
 ) -> sqlx::Result<()> {
     sqlx::query(
         "update reconciler.payments set matched = true
-         where reference = any ($3) and kind = $1 and account_id = $2 and not matched and changed_at <= $4",
+         where reference = any ($3) and kind = $1 and account_id = $2 and not matched
+         and changed_at <= $4",
     )
     .bind(lane.kind)
     .bind(&lane.account)
@@ -139,9 +139,12 @@ pub async fn seen_for(
     conn: &mut PgConnection,
     terms: &Terms,
 ) -> sqlx::Result<Vec<(Json<Entry>, Option<TransactionId>)>> {
-    sqlx::query_as("select entry, transaction_id from reconciler.payments where reference = $1 and kind = $2 order by made_at desc limit 50")
-        .bind(&terms.reference)
-        .bind(terms.kind)
-        .fetch_all(conn)
-        .await
+    sqlx::query_as(
+        "select entry, transaction_id from reconciler.payments
+         where reference = $1 and kind = $2 order by made_at desc limit 50",
+    )
+    .bind(&terms.reference)
+    .bind(terms.kind)
+    .fetch_all(conn)
+    .await
 }

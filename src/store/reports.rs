@@ -58,7 +58,8 @@ pub async fn overview(conn: &mut PgConnection) -> sqlx::Result<Overview> {
     let mut groups: Vec<Group> = sqlx::query_as(sql!("overview")).fetch_all(&mut *conn).await?;
     groups.sort_by_key(|group| (group.kind, group.status));
     let (writes_owed, callbacks_waiting) = sqlx::query_as(
-        "select (select count(*) from reconciler.transactions where write_due_at is not null), (select count(*) from reconciler.deliveries)",
+        "select (select count(*) from reconciler.transactions where write_due_at is not null),
+             (select count(*) from reconciler.deliveries)",
     )
     .fetch_one(&mut *conn)
     .await?;
@@ -105,7 +106,8 @@ pub struct PastEvent {
 
 pub async fn history(conn: &mut PgConnection, id: TransactionId) -> sqlx::Result<Vec<PastEvent>> {
     sqlx::query_as(
-        "select e.*, exists (select from reconciler.deliveries where event_id = e.id) as callback_waiting
+        "select e.*,
+             exists (select from reconciler.deliveries where event_id = e.id) as callback_waiting
          from reconciler.events e where transaction_id = $1 order by id",
     )
     .bind(id)
@@ -126,9 +128,10 @@ pub struct Cohort {
 
 pub async fn cohorts(conn: &mut PgConnection) -> sqlx::Result<Vec<Cohort>> {
     sqlx::query_as(
-        "select kind, review_reason is not null and single as flagged, avg(age) as age_seconds, count(*),
-             count(distinct coalesce(account_id, '')) as accounts
-         from reconciler.transactions, greatest(extract(epoch from now() - created_at)::float8, 1) as age,
+        "select kind, review_reason is not null and single as flagged, avg(age) as age_seconds,
+             count(*), count(distinct coalesce(account_id, '')) as accounts
+         from reconciler.transactions,
+             greatest(extract(epoch from now() - created_at)::float8, 1) as age,
              lateral (select kind not in ('va_number', 'payment_link') as single) as asked
          where next_check_at is not null and status = 'pending'
          group by 1, 2, case when single then round(ln(age) * 4) end",

@@ -9,22 +9,8 @@ use super::types::interval;
 pub const BATCH: u64 = 500;
 
 /// Deletes one batch of transactions that ended more than `keep` ago and that nothing waits on.
-/// Their events go with them, by trigger.
 pub async fn prune_transactions(conn: &mut PgConnection, keep: Duration) -> sqlx::Result<u64> {
-    let pruned = sqlx::query(
-        "delete from reconciler.transactions where id = any (array(
-             select id from reconciler.transactions t
-             where settled_at < now() - $1 and status <> 'pending'
-               and review_reason is null and next_check_at is null and write_due_at is null
-               and not exists (select from reconciler.deliveries where transaction_id = t.id)
-               -- Their row changed after our write. If it is pending, it would be found and written anew.
-               and (source_state is distinct from 'written' or source_print is null)
-               -- An open order on the same VA needs to know whose payments are whose.
-               and not (kind = 'va_number' and exists (
-                   select from reconciler.transactions
-                   where reference = t.reference and kind = t.kind and status = 'pending'))
-             order by settled_at limit $2 for update skip locked))",
-    );
+    let pruned = sqlx::query(sql!("prune"));
     Ok(pruned.bind(interval(keep)).bind(BATCH.cast_signed()).execute(conn).await?.rows_affected())
 }
 
@@ -35,7 +21,8 @@ pub async fn prune_payments(conn: &mut PgConnection, keep: Duration) -> sqlx::Re
         "delete from reconciler.payments where ctid = any (array(
              select ctid from reconciler.payments p
              where changed_at < now() - greatest($1, interval '13 months')
-               and not exists (select from reconciler.transactions where reference = p.reference and kind = p.kind)
+               and not exists (
+                   select from reconciler.transactions where reference = p.reference and kind = p.kind)
              limit $2))",
     );
     Ok(pruned.bind(interval(keep)).bind(BATCH.cast_signed()).execute(conn).await?.rows_affected())
@@ -47,9 +34,11 @@ pub async fn tidy(conn: &mut PgConnection) -> sqlx::Result<()> {
         "with forgotten as (delete from reconciler.skipped where at < now() - interval '30 days'),
          folded as (
              delete from reconciler.tallies
-             where (kind, status) in (select kind, status from reconciler.tallies group by 1, 2 having count(*) > 1)
+             where (kind, status) in (
+                 select kind, status from reconciler.tallies group by 1, 2 having count(*) > 1)
              returning *)
-         insert into reconciler.tallies select kind, status, sum(count), sum(amount) from folded group by 1, 2",
+         insert into reconciler.tallies select kind, status, sum(count), sum(amount) from folded
+         group by 1, 2",
     )
     .execute(conn)
     .await

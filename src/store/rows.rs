@@ -139,7 +139,8 @@ pub async fn insert(
 ) -> sqlx::Result<Option<Transaction>> {
     let query = sqlx::query_as(concat!(
         "insert into reconciler.transactions as t
-             (kind, reference, amount, account_id, merchant_reference, expires_at, options, created_at)
+             (kind, reference, amount, account_id, merchant_reference, expires_at, options,
+             created_at)
          values ($1, $2, $3, $4, $5, $6, $7::jsonb, coalesce($8, now()))
          on conflict do nothing returning ",
         columns!()

@@ -123,7 +123,8 @@ pub async fn claim(
 /// Whether the lease is still ours. If so, it stays ours until the transaction ends.
 pub async fn still_held(conn: &mut PgConnection, scan: &Scan) -> sqlx::Result<bool> {
     let held = sqlx::query(
-        "select from reconciler.scans where kind = $1 and account_id = $2 and lease = $3 for update",
+        "select from reconciler.scans where kind = $1 and account_id = $2 and lease = $3
+         for update",
     );
     Ok(held
         .bind(scan.lane.kind)
@@ -166,7 +167,8 @@ pub async fn due_references(
 ) -> sqlx::Result<Vec<String>> {
     sqlx::query_scalar(
         "select distinct reference from reconciler.transactions
-         where kind = $1 and kind in ('va_number', 'payment_link', 'qris') and coalesce(account_id, '') = any ($2)
+         where kind = $1 and kind in ('va_number', 'payment_link', 'qris')
+         and coalesce(account_id, '') = any ($2)
            and (status = 'pending') = any (array[true, false]) and next_check_at <= $3
            and ($4::text is null or reference > $4)
          order by reference limit $5",
@@ -191,7 +193,8 @@ pub async fn orders(
 ) -> sqlx::Result<Vec<Transaction>> {
     let query = if lock {
         transactions!(
-            "where reference = any ($1) and kind = $2 and coalesce(account_id, '') = any ($3) order by id for no key update"
+            "where reference = any ($1) and kind = $2 and coalesce(account_id, '') = any ($3)
+             order by id for no key update"
         )
     } else {
         transactions!(

@@ -1,4 +1,4 @@
-//! The queue's statements: the files in `sql/`, with the `{pieces}` that they share filled in.
+//! The files in `sql/` that share `{pieces}`, with those filled in.
 
 use std::sync::LazyLock;
 
@@ -6,9 +6,12 @@ pub static PEEK: LazyLock<String> = LazyLock::new(|| assemble(sql!("peek"), ""))
 pub static CLAIM: LazyLock<String> = LazyLock::new(|| assemble(sql!("claim"), "$6"));
 pub static CLAIM_PROBE: LazyLock<String> = LazyLock::new(|| assemble(sql!("claim_probe"), "$6"));
 pub static CLAIM_PAGE: LazyLock<String> = LazyLock::new(|| assemble(sql!("claim_page"), "$3"));
+pub static CLAIM_DELIVERIES: LazyLock<String> =
+    LazyLock::new(|| assemble(sql!("claim_deliveries"), ""));
 
 const PAUSES: &str = "pauses as materialized (
-    select p as pause, p.probe_at <= now() as ripe, p.kind is null and p.all_but and p.accounts = '{}' as total
+    select p as pause, p.probe_at <= now() as ripe,
+        p.kind is null and p.all_but and p.accounts = '{}' as total
     from reconciler.pauses p)";
 
 /// The lock puts the fleet's claims in line. `open`: the next free slot is near enough to reserve.
@@ -37,7 +40,8 @@ const PROBEABLE: &str = "exists (select from pauses where ripe)
     and (select bool_and(ripe) from pauses where reconciler.covers(pause, t.kind, {account}))";
 
 /// A pause is first probed after 5 s, and then 10, 20, 40 and 60 s apart.
-const PUT_OFF: &str = "probes = probes + 1, probe_at = now() + interval '1 second' * least(10 * 2 ^ least(probes, 3), 60)";
+const PUT_OFF: &str = "probes = probes + 1,
+    probe_at = now() + interval '1 second' * least(10 * 2 ^ least(probes, 3), 60)";
 
 fn assemble(statement: &str, lead: &str) -> String {
     let pieces = [

@@ -178,5 +178,6 @@ impl Matched {
 }
 
 fn rests_on(answer: &Answer, payment: &Payment) -> bool {
-    matches!(answer, Answer::Record(record) | Answer::Ambiguous(record) if *record == payment.entry.record)
+    let (Answer::Record(record) | Answer::Ambiguous(record)) = answer else { return false };
+    *record == payment.entry.record
 }

@@ -11,7 +11,8 @@ select
         (select min(made_at) from reconciler.payments p
          where kind = $1 and account_id = $3 and finality = 'unfinished'
             and exists (select from waiting where reference = p.reference)),
-        (select min(waiting.created_at) from waiting join reconciler.payments on transaction_id = waiting.id
+        (select min(waiting.created_at) from waiting
+         join reconciler.payments on transaction_id = waiting.id
          where (status = 'pending') = false and next_check_at <= now())),
     bool_or(next_check_at <= now() and (status <> 'pending' or expires_at < now()))
 from waiting
