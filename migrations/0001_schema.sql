@@ -232,8 +232,8 @@ end $$;
 create trigger before_insert before insert on reconciler.transactions
 for each row execute function reconciler.before_insert();
 
--- The daemon raises `revision` and records its own events. A write that leaves `revision` alone
--- is somebody else's, and gets the same bookkeeping here.
+-- The daemon raises `revision` by one and records its own events. Any other write, an ORM's that
+-- puts back a stale `revision` included, is somebody else's and gets the same bookkeeping here.
 create function reconciler.on_outside_write() returns trigger
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
@@ -285,7 +285,7 @@ begin
 end $$;
 
 create trigger on_outside_write before update on reconciler.transactions
-for each row when (new.revision = old.revision)
+for each row when (new.revision <> old.revision + 1)
 execute function reconciler.on_outside_write();
 
 create function reconciler.after_write() returns trigger

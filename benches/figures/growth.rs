@@ -44,7 +44,7 @@ pub async fn claims() {
         rig.until("max(id) > 40000 from reconciler.events").await;
         churn.stop().await;
         println!(
-            "{stored} rows, 30,000 settled under an open snapshot: {:.2} ms a claim",
+            "{stored} rows, 30,000 more settled under an open snapshot: {:.2} ms a claim",
             claim_cost(&mut rig).await
         );
     }

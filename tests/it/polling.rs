@@ -77,6 +77,24 @@ async fn an_app_that_overwrites_a_confirmed_success_is_flagged() {
 }
 
 #[tokio::test]
+async fn an_orm_that_writes_back_stale_columns_still_gets_its_event() {
+    let rig = Rig::new().await;
+    rig.track(&[("card", "C", json!(["pending"]))]).await;
+    rig.once().await;
+    rig.sql("update reconciler.transactions set status = 'success', revision = 0").await;
+    assert_eq!(rig.events().await, ["C success app"]);
+}
+
+#[tokio::test]
+async fn a_row_is_found_when_its_notification_is_lost() {
+    let rig = Rig::new().await;
+    rig.sql("alter table reconciler.transactions disable trigger after_insert").await;
+    let daemon = rig.daemon().await;
+    rig.track_paid("card", "C", 1).await;
+    assert_eq!(daemon.logged("settled").await["reference"], "C1");
+}
+
+#[tokio::test]
 async fn a_row_that_the_app_holds_locked_stops_no_other() {
     let rig = Rig::new().await;
     rig.track_paid("card", "C", 3).await;
