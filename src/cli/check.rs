@@ -4,15 +4,16 @@ use std::{fmt::Display, time::Duration};
 
 use anyhow::ensure;
 use chrono::Utc;
+use secrecy::ExposeSecret;
 use sqlx::PgConnection;
 
 use super::{
     explain,
-    output::{print, span},
+    output::{print, printable, span},
 };
 use crate::{
     config::{Credential, Settings, Singapay, TokenVersion},
-    domain::{JAKARTA, Time, matching::SKEW, pause::Cause, schedule::Jitter},
+    domain::{JAKARTA, Time, link::TheirRow, matching::SKEW, pause::Cause, schedule::Jitter},
     singapay::{Client, Fault, read_token},
     source,
     store::{self, reports, schema},
@@ -51,6 +52,9 @@ pub async fn check(settings: &Settings) -> anyhow::Result<()> {
             "settings",
             "singapay.account_id is not set, so every row must name its own account",
         )?;
+    }
+    if singapay.default_account.0 == "ACCOUNT_ID" {
+        findings.fail("settings", "singapay.account_id is still the starter file's placeholder")?;
     }
     if let Err(error) = database(&mut findings, settings, &singapay).await {
         findings.fail("database", explain(&error))?;
@@ -107,10 +111,32 @@ async fn database(
                     },
                 )?;
                 table.advice.iter().try_for_each(|advice| findings.warn(&subject, advice))?;
+                sample(findings, &subject, &table.sample(&mut conn).await?)?;
             }
         }
     }
     if is_current { backlog(findings, &mut conn, settings, singapay).await } else { Ok(()) }
+}
+
+fn sample(findings: &Findings, subject: &str, rows: &[(String, TheirRow)]) -> anyhow::Result<()> {
+    let problems = rows.iter().filter_map(|(key, row)| Some((key, row.terms.as_ref().err()?)));
+    let problems: Vec<_> =
+        problems.filter(|(_, problem)| **problem != source::no_reference()).collect();
+    match problems.first() {
+        None if rows.is_empty() => findings
+            .ok(subject, "no row is pending now; if some should be, look at `pending` and `where`"),
+        None => findings.ok(
+            subject,
+            format!("{} pending rows were tried, and none would be skipped", rows.len()),
+        ),
+        Some((key, problem)) => {
+            let (skipped, tried, key) = (problems.len(), rows.len(), printable(key));
+            findings.warn(
+                subject,
+                format!("{skipped} of {tried} pending rows would be skipped; row {key}: {problem}"),
+            )
+        }
+    }
 }
 
 async fn backlog(
@@ -161,6 +187,12 @@ async fn credentials(
     credential: &Credential,
 ) -> anyhow::Result<()> {
     let (subject, now) = (&credential.name, Utc::now());
+    if credential.client_id.expose_secret() == "CLIENT_ID" {
+        return findings.fail(
+            subject,
+            "fill in client_id, client_secret and api_key from Singapay's dashboard",
+        );
+    }
     let reply = client.ask_for_token(credential, now).await;
     let their_clock = reply.as_ref().ok().and_then(|reply| reply.date);
     let day = |time: Time| time.with_timezone(&JAKARTA).date_naive();

@@ -1,5 +1,7 @@
 //! `list`
 
+use std::num::NonZeroUsize;
+
 use super::output::{Detail, Format, one_of, or_blank, rupiah, table, time};
 use crate::{
     config::Settings,
@@ -22,8 +24,8 @@ pub struct Args {
     #[arg(long, value_parser = one_of::<Review>(), value_name = "REASON")]
     review: Option<Option<Review>>,
     /// The most rows to print
-    #[arg(long, default_value_t = 100, value_name = "N")]
-    limit: usize,
+    #[arg(long, default_value = "100", value_name = "N")]
+    limit: NonZeroUsize,
     #[command(flatten)]
     format: Format,
 }
@@ -33,12 +35,12 @@ pub async fn list(settings: &Settings, args: Args) -> anyhow::Result<()> {
         status: args.status,
         kind: args.kind,
         review: args.review,
-        most: args.limit.saturating_add(1),
+        most: args.limit.get().saturating_add(1),
     };
     let mut rows = reports::list(&mut super::connect(settings).await?, &filter).await?;
-    if rows.len() > args.limit {
-        rows.truncate(args.limit);
-        eprintln!("Showing the newest {}; --limit shows more.", args.limit);
+    if rows.len() > args.limit.get() {
+        rows.truncate(args.limit.get());
+        eprintln!("Showing the newest {}; --limit shows more.", args.limit.get());
     }
     args.format.print(&rows.iter().map(Detail::from).collect::<Vec<_>>(), || {
         let lines = rows.iter().map(|row| {

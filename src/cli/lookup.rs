@@ -61,7 +61,11 @@ impl Which {
                 found.len()
             );
         }
-        found.pop().with_context(|| format!("no transaction matches {reference}; `track` adds one"))
+        found.pop().with_context(|| {
+            format!(
+                "no transaction matches {reference}; it was never tracked, or its row was skipped"
+            )
+        })
     }
 
     /// As `find`, locked for the transaction on `conn`, with the database's clock.

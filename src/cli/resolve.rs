@@ -101,7 +101,10 @@ fn describe(Applied { before, after, would_write }: &Applied) -> String {
             " Its source is in a dry run, so the write to your table is held.".into()
         }
         _ if before.link.as_ref().is_some_and(|earlier| earlier.word != link.word) => {
-            " Your table has been written.".into()
+            let earlier = before.link.as_ref().and_then(|earlier| earlier.word.as_ref());
+            let caveat = earlier
+                .map(|_| " What the earlier write's `columns` and `then` did is not undone.");
+            format!(" Your table has been written.{}", or_blank(caveat))
         }
         _ => " Your table was left as it is.".into(),
     });

@@ -98,7 +98,7 @@ fn facts(row: &Transaction) -> String {
     let Transaction { terms, report, polling, .. } = row;
     let source = row.link.as_ref().map(|link| {
         let state = match link.state {
-            _ if row.owes_write() => "the write is still owed",
+            _ if row.owes_write() => "the write is still owed, or held by a dry run",
             LinkState::Open | LinkState::Returned => "pending there",
             LinkState::Written => "written",
             LinkState::Left => "changed there by another hand",

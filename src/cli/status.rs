@@ -49,6 +49,7 @@ fn describe(overview: &Overview) -> String {
     }
     for (count, what) in [
         (overview.total(|group| group.flagged), "Flagged for review (`list --review` shows them)"),
+        (overview.rows_skipped, "Rows of your table that cannot be tracked (`check` says why)"),
         (overview.writes_owed, "Write-backs owed or held by a dry run"),
         (overview.callbacks_waiting, "Callbacks waiting"),
     ] {

@@ -5,13 +5,14 @@ use clap::builder::NonEmptyStringValueParser;
 
 use super::output::{Detail, Format, name, one_of, printable, time};
 use crate::{
-    config::Settings,
+    config::{Settings, refuse},
     domain::{
         Time,
-        kind::Kind,
+        kind::{Kind, VaRoute},
         money::Amount,
         transaction::{AccountId, Terms},
     },
+    singapay::Request,
     store::rows,
 };
 
@@ -75,6 +76,13 @@ pub async fn track(settings: &Settings, args: Args) -> anyhow::Result<()> {
         expires_at,
         options,
     };
+    // Any account will do: the default one is for the daemon to supply.
+    let account = AccountId("default".into());
+    if !kind.is_invoice()
+        && let Err(why) = Request::inquiry(&terms, terms.account_or(&account), VaRoute::default())
+    {
+        refuse!("this {kind} could not be asked about: {why}");
+    }
     let row = rows::insert(&mut super::connect(settings).await?, &terms, created_at)
         .await
         .context("cannot add the transaction")?;

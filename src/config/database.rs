@@ -38,7 +38,10 @@ impl Section {
         };
         let url = Url::parse(url.trim())
             .ok()
-            .filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
+            .filter(|url| matches!(url.scheme(), "postgres" | "postgresql"))
+            // A bare `#`, `/` or `?` in a password turns the rest of it into a host's name.
+            .filter(|url| url.fragment().is_none() && !url.path().contains('@'))
+            .filter(|url| url.query_pairs().all(|(name, _)| !name.contains('@')));
         let Some(Ok(connection)) = url.map(|url| PgConnectOptions::from_url(&url)) else {
             refuse!(
                 "{key} is not a URL like \

@@ -50,6 +50,12 @@ pub fn merge<T: DeserializeOwned>(
     text: &str,
     environment: &[(String, String)],
 ) -> Result<T, SettingsError> {
+    if let Some((name, _)) = environment.iter().find(|(name, _)| is_misspelt(name)) {
+        refuse!(
+            "{name} is not a setting; put two underscores between a section and its key, as in \
+             RECONCILER_LOG__LEVEL"
+        );
+    }
     let overrides: Vec<_> =
         environment.iter().filter_map(|(name, value)| Some((name, key_of(name)?, value))).collect();
     let mut builder = Config::builder().add_source(config::File::from_str(text, FileFormat::Toml));
@@ -76,6 +82,17 @@ fn key_of(name: &str) -> Option<String> {
         Err(_) => format!(".{part}"),
     });
     Some(parts.collect::<String>().trim_start_matches('.').to_owned())
+}
+
+/// A section's name followed by a single underscore. Ignoring that could turn a dry run live.
+fn is_misspelt(name: &str) -> bool {
+    let sections =
+        ["DATABASE", "SINGAPAY", "POLLING", "SOURCE", "LOG", "HTTP", "CALLBACK", "RETENTION"];
+    let section = name.strip_prefix(PREFIX).and_then(|name| name.split_once('_'));
+    let from_kubernetes = name.contains("_SERVICE_") || name.contains("_PORT");
+    section.is_some_and(|(section, _)| sections.contains(&section))
+        && !name.contains("__")
+        && !from_kubernetes
 }
 
 /// The other way to say what `key` says. The environment replaces the file's in either form.

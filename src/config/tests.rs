@@ -90,6 +90,20 @@ fn the_environment_cannot_lower_the_floor() {
 }
 
 #[test]
+fn a_misspelt_variable_or_a_broken_password_is_refused() {
+    for (name, value, expected) in [
+        ("RECONCILER_SOURCE_0_DRY_RUN", "true", "two underscores"),
+        ("RECONCILER_DATABASE__URL", "postgres://app:p@hunter2#1@db/shop", "percent-encode"),
+        ("RECONCILER_DATABASE__URL", "postgres://app:p@hunter2/1@db/shop", "percent-encode"),
+        ("RECONCILER_DATABASE__URL", "postgres://app:p@hunter2?1@db/shop", "percent-encode"),
+    ] {
+        let error = parse(BASE, &[(name, value)]).err().expect(value).to_string();
+        assert!(error.contains(expected) && !error.contains("hunter2"), "{error}");
+    }
+    assert!(parse(BASE, &[("RECONCILER_HTTP_SERVICE_HOST", "service")]).is_ok());
+}
+
+#[test]
 fn e_wallet_payouts_are_slower_unless_they_are_told_otherwise() {
     for (polling, seconds) in [
         ("", 120),

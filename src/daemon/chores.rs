@@ -71,6 +71,7 @@ pub async fn summarize(ctx: Rc<Context>) {
             oldest_seconds = overview.map(|all| all.longest(|group| group.oldest_seconds)),
             behind_seconds = overview.map(|all| all.longest(|group| group.behind_seconds)),
             pauses = overview.map(|all| all.pauses.len() + ctx.keyring.pause().iter().len()),
+            rows_skipped = overview.map(|all| all.rows_skipped),
             writes_owed = overview.map(|all| all.writes_owed),
             callbacks_waiting = overview.map(|all| all.callbacks_waiting),
             settled = totals.settled - before.settled,

@@ -26,9 +26,9 @@ use crate::{
 const EVERY: Duration = Duration::from_secs(2);
 /// How long other replicas keep away from a reading that shows no progress.
 const TURN: Duration = Duration::from_secs(8);
-/// How often a row that breaks an expression is tried again. Each try is an error in Postgres's
-/// log.
-const RETRY_BROKEN: Duration = Duration::from_secs(10);
+/// How often skipped rows are read again. One that breaks an expression is an error in Postgres's
+/// log each time.
+const REVIEW_EVERY: Duration = Duration::from_secs(10);
 
 pub async fn run(ctx: Rc<Context>, index: usize) {
     let table = &ctx.tables[index];
@@ -53,12 +53,12 @@ pub struct Discovery<'a> {
     table: &'a Table,
     /// Rows on which an expression fails. They are read apart, or every reading would fail too.
     broken: BTreeSet<String>,
-    broken_tried: Instant,
+    reviewed: Option<Instant>,
 }
 
 impl<'a> Discovery<'a> {
     pub fn new(ctx: &'a Context, table: &'a Table) -> Self {
-        Self { ctx, table, broken: BTreeSet::new(), broken_tried: Instant::now() }
+        Self { ctx, table, broken: BTreeSet::new(), reviewed: None }
     }
 
     /// Reads the table if no other replica has just done so, and returns how long to rest.
@@ -77,11 +77,9 @@ impl<'a> Discovery<'a> {
     /// Returns how long the slowest search took.
     pub async fn read(&mut self) -> sqlx::Result<Duration> {
         let (ctx, table, began) = (self.ctx, self.table, Instant::now());
-        if self.broken_tried.elapsed() >= RETRY_BROKEN {
-            self.broken_tried = began;
-            for key in self.broken.clone() {
-                self.look_at(&[key]).await?;
-            }
+        if self.reviewed.is_none_or(|at| at.elapsed() >= REVIEW_EVERY) {
+            self.reviewed = Some(began);
+            self.review_skipped().await?;
         }
         let mut slowest = Duration::ZERO;
         for walk in [Keys::Changed, Keys::Moved] {
@@ -111,6 +109,18 @@ impl<'a> Discovery<'a> {
         Ok(slowest)
     }
 
+    /// Tries the broken rows again, and forgets skipped rows that are no longer pending.
+    async fn review_skipped(&mut self) -> sqlx::Result<()> {
+        let (db, table) = (&self.ctx.db, self.table);
+        let mut skipped =
+            db.run(async |conn| links::skipped_keys(conn, &table.name, PAGE).await).await?;
+        for key in self.broken.clone() {
+            skipped.retain(|skipped| *skipped != key);
+            self.look_at(&[key]).await?;
+        }
+        if skipped.is_empty() { Ok(()) } else { self.look_at(&skipped).await }
+    }
+
     async fn look_at(&mut self, keys: &[String]) -> sqlx::Result<()> {
         let (ctx, table) = (self.ctx, self.table);
         let ((mut theirs, broken), ours) = ctx
@@ -131,11 +141,16 @@ impl<'a> Discovery<'a> {
             }
         }
 
+        let wanted =
+            |row: &TheirRow| row.standing == Standing::Pending && row.terms != Err(no_reference());
+        theirs.retain(|_, row| wanted(row));
+        let over: Vec<_> = keys.iter().filter(|key| !theirs.contains_key(*key)).cloned().collect();
+        ctx.db.run(async |conn| links::unskip(conn, &table.name, &over).await).await?;
+
         let mut newcomers = Vec::new();
-        for (key, row) in theirs.iter().filter(|(_, row)| row.standing == Standing::Pending) {
+        for (key, row) in &theirs {
             match row {
                 TheirRow { terms: Ok(terms), .. } => newcomers.push(Newcomer { key, row, terms }),
-                TheirRow { terms: Err(problem), .. } if *problem == no_reference() => {}
                 TheirRow { terms: Err(problem), print, .. } => {
                     self.skip(key, print.as_ref(), problem).await?
                 }

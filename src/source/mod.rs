@@ -33,7 +33,8 @@ pub struct Table {
 }
 
 struct WriteBack {
-    word: String,
+    /// The new status, for a dry run's log.
+    assignment: String,
     update: Arc<str>,
     /// Bound from `$3` on, with the names of their columns.
     columns: Vec<(String, OurColumn)>,

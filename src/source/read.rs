@@ -116,6 +116,18 @@ impl Table {
         Ok((rows, broken))
     }
 
+    /// Some of their pending rows, whether or not our schema exists.
+    pub async fn sample(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<(String, TheirRow)>> {
+        let keys = sqlx::query_scalar(AssertSqlSafe(self.sql.sample.clone()));
+        let keys = match keys.fetch_all(&mut *conn).await {
+            Err(error) if is_about_a_row(&error) => return Ok(Vec::new()),
+            keys => keys?,
+        };
+        let mut rows = Vec::from_iter(self.rows(conn, &keys).await?.0);
+        rows.sort_by(|(a, _), (b, _)| a.cmp(b));
+        Ok(rows)
+    }
+
     /// Their paid rows with this reference that were created since `since`, by key.
     pub async fn paid_rows(
         &self,

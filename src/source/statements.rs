@@ -20,6 +20,7 @@ pub struct Parts<'a> {
     /// kind, reference, amount, account_id, merchant_reference, options and expires_at, named so.
     pub terms: Vec<(&'static str, String)>,
     pub created_at: String,
+    pub takes_invoices: bool,
 }
 
 pub struct Reads {
@@ -36,6 +37,8 @@ pub struct Reads {
     /// The same without any expression from the settings.
     pub bare_rows: Arc<str>,
     pub lock: Arc<str>,
+    /// Keys of some pending rows.
+    pub sample: Arc<str>,
     /// Keys of paid rows with the reference `$1`, created since `$2`.
     pub paid: Arc<str>,
 }
@@ -56,7 +59,10 @@ impl Parts<'_> {
         let values: Vec<_> = self.terms.iter().map(|(_, value)| value.as_str()).collect();
         let named: Vec<_> =
             self.terms.iter().map(|(name, value)| format!("{value} as {name}")).collect();
-        let print = format!("md5(row({status}, {filter}, {})::text)", values.join(", "));
+        // It covers all that decides whether a row can be read, but not the value of `created_at`,
+        // which may well be `now()`.
+        let dated = format!("{} and {created_at} is not null", self.takes_invoices);
+        let print = format!("md5(row({status}, {filter}, {dated}, {})::text)", values.join(", "));
         let next_keys = format!(
             "{pending} and {key}::text <> all ($3) and ($2::text is null or {key}::text > $2)"
         );
@@ -113,7 +119,10 @@ impl Parts<'_> {
             "select {key}::text from {table}
              where {success} and {filter} and {reference} = $1 and {created_at} >= $2 limit {PAGE}"
         );
+        let sample =
+            format!("select {key}::text from {table} where {pending} and {filter} limit 500");
         Reads {
+            sample: sample.into(),
             changed: changed.into(),
             moved: moved.into(),
             all_pending: all_pending.into(),

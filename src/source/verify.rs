@@ -85,7 +85,19 @@ impl<'a> Verifier<'a> {
         let options =
             format!("{}::jsonb::text", bracketed(read.options.as_deref().unwrap_or("null")));
         self.type_of("read.options", &options).await?;
+        let no_invoices = match (&read.created_at, created_in_zone && expires_in_zone) {
+            (None, _) => Some(
+                "a va_number or payment_link needs read.created_at, to tell its payment from an \
+                 older one",
+            ),
+            (_, false) => Some(
+                "a va_number or payment_link needs read.created_at and read.expires_at with a \
+                 time zone",
+            ),
+            (_, true) => None,
+        };
         let parts = Parts {
+            takes_invoices: no_invoices.is_none(),
             table: &self.relation.name,
             key,
             status,
@@ -113,17 +125,6 @@ impl<'a> Verifier<'a> {
             writes.insert(ours, self.write_back(&parts, ours, &written[&ours], write).await?);
         }
         self.advise(&parts);
-        let no_invoices = match (&read.created_at, created_in_zone && expires_in_zone) {
-            (None, _) => Some(
-                "a va_number or payment_link needs read.created_at, to tell its payment from an \
-                 older one",
-            ),
-            (_, false) => Some(
-                "a va_number or payment_link needs read.created_at and read.expires_at with a \
-                 time zone",
-            ),
-            (_, true) => None,
-        };
         Ok(Table {
             name: source.name.clone(),
             dry_run: source.dry_run,

@@ -157,11 +157,8 @@ impl WriteBack {
     fn describe(&self) -> String {
         let columns: String =
             self.columns.iter().map(|(theirs, _)| format!(", {theirs}")).collect();
-        format!(
-            "status = {}{columns}{}",
-            self.word,
-            if self.then.is_some() { ", and `then`" } else { "" }
-        )
+        let then = if self.then.is_some() { ", and runs `then`" } else { "" };
+        format!("sets {}{columns}{then}", self.assignment)
     }
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use sqlx::PgConnection;
 
-use super::types::interval;
+use super::types::{counter, interval};
 use crate::domain::{
     link::{Print, TheirRow},
     text::Text,
@@ -111,6 +111,23 @@ pub async fn skip(
         .bind(problem)
         .fetch_one(conn)
         .await
+}
+
+pub async fn skipped_keys(
+    conn: &mut PgConnection,
+    source: &str,
+    most: usize,
+) -> sqlx::Result<Vec<String>> {
+    let keys = sqlx::query_scalar(
+        "select source_key from reconciler.skipped where source = $1 order by random() limit $2",
+    );
+    keys.bind(source).bind(counter(most)).fetch_all(conn).await
+}
+
+pub async fn unskip(conn: &mut PgConnection, source: &str, keys: &[String]) -> sqlx::Result<()> {
+    let forget =
+        sqlx::query("delete from reconciler.skipped where source = $1 and source_key = any ($2)");
+    forget.bind(source).bind(keys).execute(conn).await.map(drop)
 }
 
 /// Takes a write-back that is due among `sources`. It is put off at once, so that a row on which

@@ -34,6 +34,8 @@ pub struct Overview {
     pub pauses: Vec<pauses::Standing>,
     pub writes_owed: i64,
     pub callbacks_waiting: i64,
+    /// Pending rows of the merchant's that cannot be tracked.
+    pub rows_skipped: i64,
 }
 
 impl Overview {
@@ -57,15 +59,16 @@ pub async fn overview(conn: &mut PgConnection) -> sqlx::Result<Overview> {
     sqlx::query("set local enable_seqscan = off").execute(&mut *conn).await?;
     let mut groups: Vec<Group> = sqlx::query_as(sql!("overview")).fetch_all(&mut *conn).await?;
     groups.sort_by_key(|group| (group.kind, group.status));
-    let (writes_owed, callbacks_waiting) = sqlx::query_as(
+    let (writes_owed, callbacks_waiting, rows_skipped) = sqlx::query_as(
         "select (select count(*) from reconciler.transactions where write_due_at is not null),
-             (select count(*) from reconciler.deliveries)",
+             (select count(*) from reconciler.deliveries),
+             (select count(*) from reconciler.skipped)",
     )
     .fetch_one(&mut *conn)
     .await?;
     let pauses = pauses::all(&mut conn).await?;
     conn.commit().await?;
-    Ok(Overview { groups, pauses, writes_owed, callbacks_waiting })
+    Ok(Overview { groups, pauses, writes_owed, callbacks_waiting, rows_skipped })
 }
 
 pub struct Filter {

@@ -20,6 +20,7 @@ async fn a_transaction_is_tracked_shown_listed_and_resolved() {
     .ok();
     rig.cli(&["track", "card", "A\x1b[2J"]).await.failed(1, "tracked already");
     rig.cli(&["track", "card", "B", "--amount", "75.000"]).await.failed(2, "not an amount");
+    rig.cli(&["track", "qris", "abc"]).await.failed(2, "numeric id");
     rig.cli(&["track", "cheque", "B"]).await.failed(2, "possible values");
     rig.track_paid("disbursement", "P", 2).await;
     rig.once().await;
@@ -144,6 +145,9 @@ async fn check_tells_the_troubles_apart_and_changes_nothing() {
     rig.cli(&["check"]).await.failed(1, "set the clock");
     rig.scenario(json!({"gateway": {}, "faults": [{"times": 1, "reply": {"http": 403, "message": "Access from 192.0.2.7 denied"}}]})).await;
     rig.cli(&["check"]).await.failed(1, "192.0.2.7 is not on Singapay's allow-list");
+    rig.set("singapay.client_id", "CLIENT_ID");
+    rig.cli(&["check"]).await.failed(1, "fill in client_id");
+    rig.set("singapay.client_id", "sim-client");
     rig.set("singapay.client_secret", "wrong-secret");
     assert!(
         !rig.cli(&["check"])

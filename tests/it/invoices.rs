@@ -324,3 +324,14 @@ async fn a_recheck_is_answered_only_by_reading_the_payment_again() {
     rig.once_after("20 minutes").await;
     assert_eq!(rig.states().await, ["L refunded"]);
 }
+
+#[tokio::test]
+async fn a_short_payment_is_reported_when_the_right_one_takes_its_flag_away() {
+    let rig = Rig::new().await;
+    order(&rig, "va_number", &[("OPEN", "", "-1h", "1h"), ("V", "", "-1h", "1h")]).await;
+    rig.scenario(json!({"payments": [with(paid("va_number", 1, "V", 5), "amount", 50)]})).await;
+    rig.once().await;
+    rig.scenario(json!({"payments": [paid("va_number", 2, "V", 0)]})).await;
+    assert_eq!(rig.once_after("10s").await.events("unmatched_payment")[0]["amount"], "50.00");
+    assert_eq!(rig.states().await, ["OPEN pending", "V success"]);
+}

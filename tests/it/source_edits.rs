@@ -145,3 +145,27 @@ async fn retention_does_not_forget_a_write_while_their_row_is_pending_again() {
     rig.once().await;
     assert_eq!(theirs(&rig).await, ["open 1"]);
 }
+
+#[tokio::test]
+async fn skipped_rows_are_shown_and_follow_corrected_settings() {
+    let rig = with_payments(3).await;
+    let undated = PAYMENTS.replace(r#", created_at = "made""#, "");
+    rig.sql("update payments set method = 'va_number'; update payments set method = 'cheque' where id = 3").await;
+    rig.settings(&undated);
+    assert!(
+        rig.cli(&["check"])
+            .await
+            .ok()
+            .says("3 of 3 pending rows would be skipped; row 1: a va_number")
+    );
+    rig.once().await;
+    assert_eq!(rig.cli(&["status", "--json"]).await.json()["rows_skipped"], 3);
+
+    rig.sql("update payments set state = 'void' where id = 3").await;
+    for (settings, flag) in [(PAYMENTS, ""), (&undated, " invalid"), (PAYMENTS, "")] {
+        rig.settings(settings);
+        rig.once().await;
+        assert_eq!(rig.states().await, [format!("R1 pending{flag}"), format!("R2 pending{flag}")]);
+    }
+    assert_eq!(rig.cli(&["status", "--json"]).await.json()["rows_skipped"], 0);
+}

@@ -167,7 +167,11 @@ impl Matched {
         let first_order = orders.iter().map(|order| order.created_at).min();
         let spare = self.payments.iter().filter(|payment| {
             let Payment { entry, order, fresh } = payment;
-            *fresh
+            // A flag stood for it until the right payment came.
+            let was_flagged = orders.iter().any(|order| {
+                order.review == Some(Review::AmountMismatch) && order.report == entry.record.report
+            });
+            (*fresh || was_flagged)
                 && order.is_none()
                 && entry.finality() == Finality::Paid
                 && entry.made_at.is_none_or(|at| Some(at + SKEW) >= first_order)

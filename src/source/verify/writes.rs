@@ -53,7 +53,7 @@ impl Verifier<'_> {
             .await?;
         }
         Ok(WriteBack {
-            word: write.status.clone(),
+            assignment: format!("{} = {word}", parts.status.quoted),
             update,
             columns: columns
                 .into_iter()
