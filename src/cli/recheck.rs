@@ -25,7 +25,7 @@ pub async fn recheck(settings: &Settings, args: Args) -> anyhow::Result<()> {
     let mut transaction = conn.begin().await?;
     let (mut row, now) = args.which.lock(&mut transaction).await?;
     // A request may be on its way, and only its lease knows how late it could arrive.
-    if row.polling.lease.is_some() && row.polling.not_before > Some(now) {
+    if row.polling.is_leased(now) {
         return args.format.print(&Detail::from(&row), || {
             format!("{} is being checked right now; `show` will have the answer.", name(&row))
         });

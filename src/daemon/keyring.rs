@@ -49,6 +49,13 @@ struct Held {
     refusals: u8,
 }
 
+impl Held {
+    /// A reply to a token that has since been replaced says nothing about this one.
+    fn is(&self, token: &Rc<Token>) -> bool {
+        Rc::ptr_eq(&self.token, token)
+    }
+}
+
 pub enum Access {
     Token(Rc<Token>),
     /// The caller must fetch a token and then call `renewed`.
@@ -154,7 +161,7 @@ impl Key {
     pub fn accepted(&self, token: &Rc<Token>, lane: &Lane) -> bool {
         let state = &mut *self.state.borrow_mut();
         state.suspects.remove(lane);
-        let Some(held) = state.token.as_mut().filter(|held| Rc::ptr_eq(&held.token, token)) else {
+        let Some(held) = state.token.as_mut().filter(|held| held.is(token)) else {
             return false;
         };
         (held.refusals, held.accepted_at) = (0, Some(Instant::now()));
@@ -165,7 +172,7 @@ impl Key {
     /// token.
     pub fn works_elsewhere(&self, token: &Rc<Token>, lane: &Lane) -> bool {
         let state = self.state.borrow();
-        let held = state.token.as_ref().filter(|held| Rc::ptr_eq(&held.token, token));
+        let held = state.token.as_ref().filter(|held| held.is(token));
         state.suspects.contains(lane)
             && held.and_then(|held| held.accepted_at).is_some_and(|at| at.elapsed() < LONGEST_WAIT)
     }
@@ -175,7 +182,7 @@ impl Key {
     /// of them keeps working.
     pub fn refused(&self, token: &Rc<Token>, lane: &Lane) -> bool {
         let (state, now) = (&mut *self.state.borrow_mut(), Instant::now());
-        let Some(held) = state.token.as_mut().filter(|held| Rc::ptr_eq(&held.token, token)) else {
+        let Some(held) = state.token.as_mut().filter(|held| held.is(token)) else {
             return false;
         };
         if held.refusals == 0 && !state.paused && held.since.elapsed() >= SERVED_WELL {

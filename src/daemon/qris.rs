@@ -78,8 +78,8 @@ async fn answer_rows(
         });
         let (Some(entry), Some(due_at)) = (entry, row.polling.next_check_at) else { continue };
         // A row that is being asked about, or was since this page was requested, has newer news.
-        let leased = row.polling.lease.is_some() && row.polling.not_before > Some(at);
-        let superseded = leased || row.polling.last_checked_at >= Some(round.began_at);
+        let superseded =
+            row.polling.is_leased(at) || row.polling.last_checked_at >= Some(round.began_at);
         if !superseded && (!row.status.is_final() || due_at <= at) {
             round.answered += u32::from(due_at <= soon);
             checked.push(Checked { row, answer: Some(Answer::Record(entry.record.clone())), at });

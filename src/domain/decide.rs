@@ -189,7 +189,7 @@ fn revisit(row: &mut Transaction, finding: Finding, now: Time) {
 }
 
 /// The next of the policy's rechecks that is still ahead.
-pub fn next_recheck(row: &Transaction, policy: &Policy, now: Time) -> Option<Time> {
+fn next_recheck(row: &Transaction, policy: &Policy, now: Time) -> Option<Time> {
     let settled_at = row.settled_at?;
     policy.recheck.get(&row.status)?.iter().map(|delay| settled_at + *delay).find(|at| *at > now)
 }

@@ -74,6 +74,14 @@ pub struct Polling {
     pub lease: Option<Revision>,
 }
 
+impl Polling {
+    /// Whether a replica's request may still be on its way. A dead replica's lease stays on the
+    /// row after it has run out.
+    pub fn is_leased(&self, now: Time) -> bool {
+        self.lease.is_some() && self.not_before > Some(now)
+    }
+}
+
 impl Terms {
     pub fn account_or<'a>(&'a self, default: &'a AccountId) -> &'a AccountId {
         self.account.as_ref().filter(|account| !account.0.is_empty()).unwrap_or(default)
