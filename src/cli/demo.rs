@@ -30,6 +30,7 @@ use crate::{
 };
 
 const LONGEST: Duration = Duration::from_secs(60);
+const INVOICE_AGE: Duration = Duration::from_secs(3600);
 
 struct Story {
     kind: Kind,
@@ -91,12 +92,13 @@ fn stories() -> Vec<Story> {
 
 fn scenario(stories: &[Story]) -> Value {
     let (mut transactions, mut payments) = (Vec::new(), Vec::new());
+    let paid_at = Utc::now() - INVOICE_AGE / 2;
     for Story { kind, reference, amount, script, .. } in stories {
         if kind.is_invoice() {
             for status in script.as_array().into_iter().flatten() {
                 payments.push(json!({
                     "kind": kind, "id": payments.len() + 1, "reference": reference,
-                    "amount": amount, "status": status,
+                    "amount": amount, "status": status, "created_at": paid_at, "processed_at": paid_at,
                 }));
             }
         } else {
@@ -132,7 +134,9 @@ pub async fn demo() -> anyhow::Result<()> {
     let mut conn = connect(&settings).await?;
     schema::migrate(&mut conn).await?;
     for &Story { kind, reference, amount, .. } in &stories {
-        let expires_at = kind.is_invoice().then(|| Utc::now() + Duration::from_secs(6));
+        // An invoice's window closes a minute after it expires, which is in a few seconds.
+        let created_at = kind.is_invoice().then(|| Utc::now() - INVOICE_AGE);
+        let expires_at = kind.is_invoice().then(|| Utc::now() - Duration::from_secs(54));
         let terms = Terms {
             kind,
             reference: reference.into(),
@@ -142,7 +146,7 @@ pub async fn demo() -> anyhow::Result<()> {
             expires_at,
             options: None,
         };
-        rows::insert(&mut conn, &terms, None).await?;
+        rows::insert(&mut conn, &terms, created_at).await?;
     }
     print(format!(
         "Postgres is {}. The daemon has {} pending transactions.\n",

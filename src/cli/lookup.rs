@@ -1,6 +1,6 @@
 //! Finds the one transaction that a person means.
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use sqlx::PgConnection;
 
 use super::output::{one_of, or_blank, printable, rupiah, table, time};
@@ -10,7 +10,10 @@ use crate::{
         kind::Kind,
         transaction::{AccountId, Transaction, TransactionId},
     },
-    store::rows::{self, Search},
+    store::{
+        payments::{self, Stored},
+        rows::{self, Search},
+    },
 };
 
 #[derive(clap::Args)]
@@ -30,6 +33,24 @@ pub struct Which {
 
 impl Which {
     pub async fn find(&self, conn: &mut PgConnection) -> anyhow::Result<Transaction> {
+        self.try_find(conn).await?.ok_or_else(|| self.not_found())
+    }
+
+    pub fn not_found(&self) -> anyhow::Error {
+        let reference = printable(&self.reference);
+        anyhow!("no transaction matches {reference}; it was never tracked, or its row was skipped")
+    }
+
+    /// What our copy of the lists holds under this reference.
+    pub async fn payments(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<Stored>> {
+        let account = self.account.clone().map(AccountId);
+        match self.id {
+            Some(_) => Ok(Vec::new()),
+            None => payments::find(conn, &self.reference, self.kind, account.as_ref()).await,
+        }
+    }
+
+    pub async fn try_find(&self, conn: &mut PgConnection) -> anyhow::Result<Option<Transaction>> {
         let account = self.account.clone().map(AccountId);
         let search = Search {
             reference: &self.reference,
@@ -61,11 +82,7 @@ impl Which {
                 found.len()
             );
         }
-        found.pop().with_context(|| {
-            format!(
-                "no transaction matches {reference}; it was never tracked, or its row was skipped"
-            )
-        })
+        Ok(found.pop())
     }
 
     /// As `find`, locked for the transaction on `conn`, with the database's clock.

@@ -62,6 +62,7 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
     let mut row = before.clone();
     row.set_status(args.status, now);
     row.clear_review_if(|review| !review.is_about_write_back());
+    row.resolved_at = Some(now);
     row.check_at(None);
     let evidence = Evidence { note: Some(args.note), ..Evidence::default() };
     let proposal = Proposal {

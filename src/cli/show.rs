@@ -4,18 +4,19 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     lookup::Which,
-    output::{Detail, Format, name, or_blank, rupiah, table, time},
+    output::{Detail, Format, name, or_blank, printable, rupiah, table, time},
 };
 use crate::{
     config::Settings,
     domain::{
         answer::Report,
+        invoice::Entry,
+        kind::Kind,
         link::LinkState,
-        matching::Entry,
-        transaction::{Transaction, TransactionId},
+        transaction::{AccountId, Transaction, TransactionId},
     },
     store::{
-        payments,
+        payments::{self, Stored},
         reports::{self, PastEvent},
     },
 };
@@ -36,11 +37,28 @@ struct Shown<'a> {
     payments: &'a [ListedPayment],
 }
 
+/// Payments for which there is no transaction.
+#[derive(Serialize)]
+struct Untracked<'a> {
+    payments: &'a [ListedPayment],
+}
+
 #[derive(Serialize)]
 struct ListedPayment {
     #[serde(flatten)]
     entry: Entry,
+    kind: Kind,
+    account_id: AccountId,
     transaction_id: Option<TransactionId>,
+    source: Option<String>,
+    source_key: Option<String>,
+}
+
+impl From<Stored> for ListedPayment {
+    fn from(Stored { kind, account, entry, transaction_id, their_row, .. }: Stored) -> Self {
+        let (source, source_key) = their_row.unzip();
+        Self { entry, kind, account_id: account, transaction_id, source, source_key }
+    }
 }
 
 /// The parts of an event's evidence that are worth a glance.
@@ -54,13 +72,21 @@ struct Gist {
 
 pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
     let mut conn = super::connect(settings).await?;
-    let row = args.which.find(&mut conn).await?;
+    let Some(row) = args.which.try_find(&mut conn).await? else {
+        let listed = args.which.payments(&mut conn).await?;
+        let payments = Vec::from_iter(listed.into_iter().map(ListedPayment::from));
+        let first = payments.first().ok_or_else(|| args.which.not_found())?;
+        return args.format.print(&Untracked { payments: &payments }, || {
+            let (kind, number) = (first.kind, printable(first.entry.reference.as_str()));
+            let headline =
+                format!("No transaction matches, but Singapay lists this for {kind} {number}.");
+            format!("{headline}\n\n{}", payments_table(&payments, None))
+        });
+    };
     let events = reports::history(&mut conn, row.id).await?;
-    let listed = payments::seen_for(&mut conn, &row.terms).await?;
-    let payments: Vec<_> = listed
-        .into_iter()
-        .map(|(entry, transaction_id)| ListedPayment { entry: entry.0, transaction_id })
-        .collect();
+    let listed =
+        payments::on_number(&mut conn, row.terms.kind, &row.terms.number(), row.id).await?;
+    let payments = Vec::from_iter(listed.into_iter().map(ListedPayment::from));
 
     args.format.print(
         &Shown { detail: Detail::from(&row), events: &events, payments: &payments },
@@ -73,10 +99,7 @@ pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
                 ));
             }
             if !payments.is_empty() {
-                parts.push(table(
-                    &["PAYMENT", "MADE", "SAYS", ">AMOUNT", "PAID FOR"],
-                    payments.iter().map(|payment| payment_line(payment, &row)),
-                ));
+                parts.push(payments_table(&payments, Some(row.id)));
             }
             parts.join("\n\n")
         },
@@ -156,13 +179,20 @@ fn event_line(event: &PastEvent) -> [String; 5] {
     ]
 }
 
-fn payment_line(payment: &ListedPayment, row: &Transaction) -> [String; 5] {
+fn payments_table(payments: &[ListedPayment], shown: Option<TransactionId>) -> String {
+    let lines = payments.iter().map(|payment| payment_line(payment, shown));
+    table(&["PAYMENT", "MADE", "SAYS", ">AMOUNT", "PAID FOR"], lines)
+}
+
+fn payment_line(payment: &ListedPayment, shown: Option<TransactionId>) -> [String; 5] {
     let Entry { id, made_at, record, .. } = &payment.entry;
-    let order = match payment.transaction_id {
-        Some(id) if id == row.id => "this order".into(),
-        Some(id) => format!("id {}", id.0),
-        None => "no order".into(),
-    };
+    let order =
+        match (payment.transaction_id, payment.source.as_ref().zip(payment.source_key.as_ref())) {
+            (Some(id), _) if Some(id) == shown => "this order".into(),
+            (Some(id), _) => format!("id {}", id.0),
+            (None, Some((source, key))) => format!("{source}, row {key}"),
+            (None, None) => "no order".into(),
+        };
     [
         id.0.clone(),
         time(*made_at),

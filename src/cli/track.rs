@@ -79,7 +79,7 @@ pub async fn track(settings: &Settings, args: Args) -> anyhow::Result<()> {
     // Any account will do: the default one is for the daemon to supply.
     let account = AccountId("default".into());
     if !kind.is_invoice()
-        && let Err(why) = Request::inquiry(&terms, terms.account_or(&account), VaRoute::default())
+        && let Err(why) = Request::inquiry(&terms, &terms.account_or(&account), VaRoute::default())
     {
         refuse!("this {kind} could not be asked about: {why}");
     }

@@ -8,7 +8,7 @@ use super::{
     SettingsError, refuse,
     values::{List, Parsed, words},
 };
-use crate::domain::status::Status;
+use crate::domain::{link::Standing, status::Status};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -20,6 +20,8 @@ pub struct Source {
     pub pending: List<String>,
     /// Words that a row takes on after the word for success, and that still mean paid.
     pub also_success: Option<List<String>>,
+    /// More words that mean ended and unpaid.
+    pub also_closed: Option<List<String>>,
     #[serde(rename = "where")]
     pub filter: Option<String>,
     #[serde(default)]
@@ -86,6 +88,29 @@ impl Source {
         written.chain(self.also_success.iter().flat_map(|words| &words.0))
     }
 
+    /// What each word but the pending ones means. A word that serves twice has its first meaning.
+    pub fn meanings(&self) -> [(Standing, &'static str, Vec<&String>); 5] {
+        let Writes { failed, cancelled, expired, refunded, .. } = &self.write;
+        let closed = words_of([failed, cancelled]);
+        // A word for both a refund and a closing may or may not have been paid.
+        let refunded = words_of([refunded]);
+        let (closed, refunded): (Vec<_>, Vec<_>) = (
+            closed.iter().copied().filter(|word| !refunded.contains(word)).collect(),
+            refunded.iter().copied().filter(|word| !closed.contains(word)).collect(),
+        );
+        [
+            (Standing::Success, "also_success", self.success_words().collect()),
+            (Standing::Closed, "also_closed", self.closed_words().collect()),
+            (Standing::Expired, "write.expired.status", words_of([expired])),
+            (Standing::Refunded, "write.refunded.status", refunded),
+            (Standing::Closed, "write.failed.status", closed),
+        ]
+    }
+
+    fn closed_words(&self) -> impl Iterator<Item = &String> {
+        self.also_closed.iter().flat_map(|words| &words.0)
+    }
+
     pub fn writes(&self) -> impl Iterator<Item = (Status, &Write)> {
         let Writes { success, failed, cancelled, expired, refunded } = &self.write;
         [
@@ -98,6 +123,10 @@ impl Source {
         .into_iter()
         .filter_map(|(status, write)| Some((status, write.as_ref()?)))
     }
+}
+
+fn words_of<const N: usize>(writes: [&Option<Write>; N]) -> Vec<&String> {
+    writes.into_iter().flatten().map(|write| &write.status).collect()
 }
 
 pub(super) fn validate(sources: &[Source]) -> Result<(), SettingsError> {
@@ -120,6 +149,16 @@ pub(super) fn validate(sources: &[Source]) -> Result<(), SettingsError> {
             .find(|word| source.pending.0.contains(word))
         {
             refuse!("{at}.also_success has {word:?}, which is also in {at}.pending");
+        }
+        for word in source.closed_words() {
+            if source.pending.0.contains(word) {
+                refuse!("{at}.also_closed has {word:?}, which is also in {at}.pending");
+            }
+            if success.contains(&word) || words_of([&source.write.refunded]).contains(&word) {
+                refuse!(
+                    "{at}.also_closed has {word:?}, which is a word for an order that was paid"
+                );
+            }
         }
         for (status, write) in source.writes() {
             if source.pending.0.contains(&write.status) {

@@ -13,10 +13,10 @@ const SUBJECTS: usize = 3;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Subject {
     Transaction(TransactionId),
-    /// A list that stands for its whole lane.
+    /// The head of a list, which stands for its whole lane.
     List,
-    /// A list that only saves requests. Its failure says nothing against the inquiries.
-    Shortcut,
+    /// The QRIS list, or the past of another. Its failure says nothing against the rest of its lane.
+    SideReading,
 }
 
 #[derive(Default)]
@@ -63,7 +63,7 @@ impl Breaker {
 
     /// Returns whether the lane should pause.
     pub fn failed(&self, lane: &Lane, subject: Subject, sent: Instant) -> bool {
-        if subject == Subject::Shortcut {
+        if subject == Subject::SideReading {
             return false;
         }
         let (mut overall, mut lanes) = (self.overall.borrow_mut(), self.lanes.borrow_mut());

@@ -12,9 +12,9 @@ use tracing::{error, info};
 
 use super::{
     breaker::Breaker,
-    commit::Handover,
     keyring::Keyring,
     pacer::{Pacer, Room},
+    settle::commit::Handover,
 };
 use crate::{
     config::{Settings, Singapay},
@@ -45,6 +45,7 @@ pub struct Context {
     pub answers: mpsc::UnboundedSender<Handover>,
     pub wake: Notify,
     pub wake_callback: Notify,
+    pub wake_matcher: Notify,
     pub health: Arc<Health>,
     pub metrics: Arc<Metrics>,
     pub stop: CancellationToken,
@@ -70,6 +71,7 @@ impl Context {
             va_route: Cell::new(None),
             wake: Notify::new(),
             wake_callback: Notify::new(),
+            wake_matcher: Notify::new(),
             settings,
             singapay,
             tables,
@@ -82,7 +84,7 @@ impl Context {
     }
 
     pub fn lane(&self, terms: &Terms) -> Lane {
-        Lane { kind: terms.kind, account: terms.account_or(&self.singapay.default_account).clone() }
+        Lane { kind: terms.kind, account: terms.account_or(&self.singapay.default_account) }
     }
 
     pub fn interval(&self, kind: Kind) -> Duration {

@@ -10,17 +10,17 @@ use tokio::{
 
 use super::{
     context::Context,
-    inquiry, lists,
+    inquiry,
+    lists::{self, plan, qris},
     pacer::{LEAD, SEND_WINDOW},
-    qris,
 };
 use crate::{
     domain::{Time, kind::Kind, pause::Lane},
     observe::Loop,
     store::{
+        self,
+        lists::Awaited,
         queue::{self, Claim, Lease, Outlook, Reach, Sweep},
-        reports,
-        scans::{self, Awaited},
     },
 };
 
@@ -48,9 +48,9 @@ pub async fn run(ctx: Rc<Context>) {
     }
 }
 
-/// Returns when all that was due at the start has been asked and stored, or is paused.
-pub async fn run_once(ctx: Rc<Context>) -> sqlx::Result<()> {
-    let mut dispatcher = Dispatcher::new(ctx.clone(), Some(ctx.queue.run(reports::now).await?));
+/// Returns when all that was due by `due_by` has been asked and stored, or is paused.
+pub async fn run_once(ctx: Rc<Context>, due_by: Time) -> sqlx::Result<()> {
+    let mut dispatcher = Dispatcher::new(ctx.clone(), Some(due_by));
     while !ctx.stop.is_cancelled() {
         let nothing_in_flight = ctx.room.taken() == 0;
         match dispatcher.turn().await? {
@@ -77,7 +77,7 @@ struct Dispatcher {
     sweep_turns: u8,
     /// Slots spent since the longest-due rows last had their share.
     owed_to_oldest: usize,
-    /// Lists and rows take turns, so that neither a long scan nor a backlog starves the other.
+    /// Lists and rows take turns, so that neither a long reading nor a backlog starves the other.
     page_went_last: bool,
 }
 
@@ -162,11 +162,15 @@ impl Dispatcher {
         let (mut lists, mut outlook) = ctx
             .queue
             .run(async |conn| {
-                let lists =
-                    scans::awaited(conn, &reach, ctx.interval(Kind::Qris), qris::WORTH_A_LIST)
-                        .await?;
+                let lists = store::lists::awaited(
+                    conn,
+                    &reach,
+                    ctx.interval(Kind::Qris),
+                    qris::WORTH_A_LIST,
+                )
+                .await?;
                 let listed = lists.iter().filter(|list| {
-                    list.kind == Kind::Qris && (list.in_round || list.leased || wants_page(list))
+                    list.kind == Kind::Qris && (list.under_way || list.leased || wants_page(list))
                 });
                 reach.listed = listed.map(|list| list.account_id.clone()).collect();
                 Ok((
@@ -268,32 +272,26 @@ impl Dispatcher {
         let ctx = &self.ctx;
         let lane = Lane { kind: list.kind, account: list.account_id.clone() };
         let interval = ctx.interval(lane.kind);
-        // Worked out before the slot is taken, which would not wait for it.
-        let needs = match list.in_round {
-            true => None,
-            false => {
-                let within = (lane.kind == Kind::Qris).then_some(interval);
-                ctx.db
-                    .run(async |conn| {
-                        scans::needs(conn, &lane, &ctx.singapay.default_account, within).await
-                    })
-                    .await?
-            }
-        };
+        let plan = if list.under_way { None } else { plan::next(ctx, &lane, list.reader).await? };
+        if plan.is_none() && !list.under_way {
+            return Ok(0);
+        }
         let asked = Instant::now();
-        let (slots, scan) = ctx
+        let (slots, page) = ctx
             .queue
-            .run(async |conn| scans::claim(conn, &lane, &self.lease, interval).await)
+            .run(async |conn| {
+                store::lists::claim(conn, &lane, list.reader, &self.lease, interval).await
+            })
             .await?;
-        self.budget_opens = ctx.pacer.reopens(slots, asked, usize::from(scan.is_some()));
+        self.budget_opens = ctx.pacer.reopens(slots, asked, usize::from(page.is_some()));
         if !slots.open {
             work.lists.push(list);
             self.page_went_last = false;
         }
-        let Some((scan, place)) = scan.zip(ctx.room.take()) else { return Ok(0) };
+        let Some((page, place)) = page.zip(ctx.room.take()) else { return Ok(0) };
         self.owed_to_oldest += 1;
-        let ticket = ctx.pacer.ticket(slots, asked, 0, scan.probe);
-        spawn_local(lists::read(ctx.clone(), scan, needs, ticket, place));
+        let ticket = ctx.pacer.ticket(slots, asked, 0, page.probe);
+        spawn_local(lists::read(ctx.clone(), page, plan, ticket, place));
         Ok(1)
     }
 }
@@ -303,5 +301,5 @@ fn wants_page(list: &Awaited) -> bool {
         Kind::Qris => list.due && list.soon >= qris::WORTH_A_LIST,
         _ => list.due || list.pending && list.read_before,
     };
-    list.free && (list.in_round || wants_round && !list.done)
+    list.free && (list.under_way || wants_round && !list.done)
 }

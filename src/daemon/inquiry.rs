@@ -6,10 +6,10 @@ use tracing::debug;
 
 use super::{
     breaker::Subject,
-    commit::{Checked, Handover},
     context::Context,
     gateway::{self, Exchange},
     pacer::{Place, Ticket},
+    settle::commit::{Checked, Handover},
 };
 use crate::{
     domain::{

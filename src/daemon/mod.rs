@@ -1,27 +1,23 @@
 //! The loops and their shutdown.
 //!
 //! `dispatch` claims rows and pages and starts a task for each (`inquiry`, `lists`). Those talk to
-//! Singapay through `gateway` and hand their answers to `commit`. Beside them run `discovery` and
-//! `write_back` for the merchant's tables, `callback` and `chores`. All of it shares one thread.
+//! Singapay through `gateway`, and `settle` turns what they learn into changes to rows. Beside them
+//! run `sources` for the merchant's tables, `callback` and `chores`. All of it shares one thread.
 
 mod breaker;
 mod callback;
-pub mod change;
 mod chores;
-mod commit;
 mod context;
-mod discovery;
 mod dispatch;
 mod gateway;
 mod inquiry;
-mod invoices;
 mod keyring;
 mod lists;
 mod pacer;
-mod qris;
+mod settle;
+mod sources;
 mod startup;
 mod trouble;
-mod write_back;
 
 use std::{
     rc::Rc,
@@ -40,7 +36,15 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use self::context::Context;
+pub use self::settle::change;
+use self::{
+    context::Context,
+    settle::{
+        commit,
+        matcher::{self, Matcher},
+    },
+    sources::{discovery, write_back},
+};
 use crate::{
     config::Settings,
     observe::{self, Health, Metrics, repeats},
@@ -119,6 +123,7 @@ fn start_loops(
         });
     };
     start(Box::pin(dispatch::run(ctx.clone())));
+    start(Box::pin(matcher::run(ctx.clone())));
     start(Box::pin(listen(ctx.clone())));
     start(Box::pin(chores::run(ctx.clone())));
     start(Box::pin(chores::summarize(ctx.clone())));
@@ -147,7 +152,15 @@ async fn once(ctx: Rc<Context>, callback: Option<callback::Endpoint>) -> anyhow:
             .with_context(|| format!("cannot read source {:?}", table.name))?;
     }
     write_back::retry_owed(&ctx).await?;
-    dispatch::run_once(ctx.clone()).await?;
+    // Matching finds what must be read, and reading finds what must be matched.
+    let (due_by, mut matcher) = (ctx.queue.run(reports::now).await?, Matcher::new(ctx.clone()));
+    matcher.drain().await?;
+    loop {
+        dispatch::run_once(ctx.clone(), due_by).await?;
+        if !matcher.drain().await? {
+            break;
+        }
+    }
     if let Some(endpoint) = callback {
         callback::run_once(&ctx, &endpoint).await?;
     }
@@ -191,14 +204,17 @@ async fn shut_down(ctx: &Context, mut loops: JoinSet<anyhow::Result<()>>) {
 /// Notifications only make the loops look sooner, so losing them is no cause for alarm.
 async fn listen(ctx: Rc<Context>) {
     const EVENTS: &str = "reconciler_events";
+    const NUMBERS: &str = "reconciler_numbers";
     let wants_events = matches!(ctx.settings.callback, Ok(Some(_)));
-    let channels =
-        if wants_events { &["reconciler_wake", EVENTS][..] } else { &["reconciler_wake"] };
+    let channels = &["reconciler_wake", NUMBERS, EVENTS][..if wants_events { 3 } else { 2 }];
     let relay = async || -> sqlx::Result<()> {
         let mut listener = Db::listen(&ctx.settings.database, channels).await?;
         while let Some(notification) = listener.try_recv().await? {
-            if notification.channel() == EVENTS { &ctx.wake_callback } else { &ctx.wake }
-                .notify_one();
+            match notification.channel() {
+                EVENTS => ctx.wake_callback.notify_one(),
+                NUMBERS => ctx.wake_matcher.notify_one(),
+                _ => ctx.wake.notify_one(),
+            }
         }
         Ok(())
     };

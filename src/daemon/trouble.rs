@@ -45,12 +45,12 @@ pub async fn weigh(ctx: &Context, sighting: Sighting<'_>, fault: Option<&Fault>)
             Fault::RateLimited(_) => Some((Cause::RateLimited, Scope::EVERYTHING)),
             Fault::Unreachable(_) => Some((Cause::Unreachable, Scope::EVERYTHING)),
             Fault::IpNotAllowed(_) => Some((Cause::IpNotAllowed, own_accounts())),
-            Fault::AccountRefused(_) if subject != Subject::Shortcut => {
+            Fault::AccountRefused(_) if subject != Subject::SideReading => {
                 Some((Cause::AccountRefused, Accounts::Only(vec![lane.account.clone()]).into()))
             }
             Fault::Forbidden(_) => if_widespread(Cause::AccountRefused),
             Fault::Unauthorized(_)
-                if subject == Subject::Shortcut || key.works_elsewhere(token, lane) =>
+                if subject == Subject::SideReading || key.works_elsewhere(token, lane) =>
             {
                 if_widespread(Cause::AccountRefused)
             }

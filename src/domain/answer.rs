@@ -2,7 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Time, money::Amount, status::Status, text::Text};
+use super::{
+    Time,
+    invoice::Doubt,
+    money::{Amount, Figures},
+    status::Status,
+    text::Text,
+};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Answer {
@@ -18,12 +24,15 @@ pub enum Answer {
     Failed(Text),
     /// Turned away before the question was read: an old token, or too many requests.
     Deferred(Text),
-    /// The list, as read from `as_of` on, holds no payment for this invoice.
-    Unpaid { as_of: Time },
-    /// A complete scan that began after the invoice's expiry found no payment.
+    /// The list, as read from `as_of` on, holds no payment for this invoice. That could next
+    /// become final at `until`.
+    Unpaid { as_of: Time, until: Option<Time> },
+    /// The list was read whole after the invoice's window ended, and holds no payment for it.
     Lapsed { as_of: Time },
-    /// A payment that cannot be tied to this order alone.
-    Ambiguous(Record),
+    /// A payment that may or may not be this invoice's.
+    Ambiguous(Record, Doubt),
+    /// More of the list must be read before anything can be said of this invoice.
+    Unread,
 }
 
 /// The allow-list: these are the only fields of a reply that are ever stored or logged.
@@ -63,12 +72,14 @@ pub enum AmountCheck {
 
 impl Record {
     pub fn check_amount(&self, expected: Option<Amount>) -> AmountCheck {
-        let figures = [self.report.reported_amount, self.gross_amount];
-        if self.foreign_currency.is_some() {
-            AmountCheck::Differs
-        } else if expected.is_none() || figures.contains(&expected) {
+        let figures = Figures {
+            net: self.report.reported_amount,
+            gross: self.gross_amount,
+            foreign: self.foreign_currency.is_some(),
+        };
+        if figures.pay(expected) {
             AmountCheck::Fits
-        } else if figures == [None, None] {
+        } else if figures == Figures::default() {
             AmountCheck::Missing
         } else {
             AmountCheck::Differs
@@ -98,21 +109,25 @@ impl Answer {
             Self::Invalid(why) | Self::Failed(why) | Self::Deferred(why) => Some(why.clone()),
             Self::NotFound { .. } => Some(Text::new("Singapay has no such transaction")),
             Self::Foreign(_) => Some(Text::new("the reply is about another transaction")),
-            Self::Ambiguous(_) => Some(Text::new("a payment cannot be tied to this order alone")),
-            Self::Record(_) | Self::Unpaid { .. } | Self::Lapsed { .. } => None,
+            Self::Ambiguous(_, doubt) => Some(Text::new(doubt.to_string())),
+            Self::Record(_) | Self::Unpaid { .. } | Self::Lapsed { .. } | Self::Unread => None,
         }
     }
 
     pub fn evidence(&self) -> Evidence {
         let mut evidence = Evidence { error: self.error(), ..Evidence::default() };
         match self {
-            Self::Record(record) | Self::Foreign(record) | Self::Ambiguous(record) => {
+            Self::Record(record) | Self::Foreign(record) | Self::Ambiguous(record, _) => {
                 evidence.reply = Some(record.clone());
             }
-            Self::Unpaid { as_of } | Self::Lapsed { as_of } => {
+            Self::Unpaid { as_of, .. } | Self::Lapsed { as_of } => {
                 evidence.no_payment_as_of = Some(*as_of)
             }
-            Self::NotFound { .. } | Self::Invalid(_) | Self::Failed(_) | Self::Deferred(_) => {}
+            Self::NotFound { .. }
+            | Self::Invalid(_)
+            | Self::Failed(_)
+            | Self::Deferred(_)
+            | Self::Unread => {}
         }
         evidence
     }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use super::{
     Time,
-    answer::{AmountCheck, Answer},
+    answer::{AmountCheck, Answer, Report},
     kind::Kind,
     schedule::{Jitter, Pace},
     status::{Review, Status},
@@ -57,6 +57,9 @@ enum Finding {
     Nothing,
 }
 
+/// How long a row is still followed after the app has marked it failed or cancelled.
+const AFTER_GIVING_UP: Duration = Duration::from_secs(24 * 3600);
+
 pub fn decide(
     before: &Transaction,
     answer: &Answer,
@@ -67,8 +70,13 @@ pub fn decide(
     let mut row = before.clone();
     note_check(&mut row, answer, policy, now);
 
-    let age = (now - row.created_at).to_std().unwrap_or_default();
+    let age = row.age(now);
     let finding = weigh(&row, answer);
+    if was_never_sent(&row, answer, age >= policy.not_found_grace) {
+        row.review = None;
+        row.check_at(None);
+        return row;
+    }
     if row.status.is_final() {
         revisit(&mut row, finding, now);
     } else {
@@ -82,7 +90,7 @@ pub fn decide(
             (_, Answer::NotFound { .. }) if age >= policy.not_found_grace => {
                 matches!(finding, Finding::Absent).then_some(Review::NotFound).or(row.review)
             }
-            (_, Answer::Deferred(_)) => row.review,
+            (_, Answer::Deferred(_) | Answer::Unread) => row.review,
             (Finding::InProgress | Finding::Absent, _) => overdue,
             (Finding::Nothing, _) => row.review.or(overdue),
         };
@@ -92,35 +100,54 @@ pub fn decide(
     }
 
     let after_gap = now + policy.pace.gap(age, row.review.is_some(), jitter);
-    let next = match (finding, answer, row.terms.expires_at) {
+    // The next payment, or a decision on another order, may end an open invoice's doubt.
+    let stays_watched = row.terms.kind.is_invoice()
+        && !row.status.is_final()
+        && row.review != Some(Review::Invalid);
+    let next = match (finding, answer) {
         // The question is still open (the other VA route, a fresh token), so no long gap.
-        (_, Answer::NotFound { conclusive: false } | Answer::Deferred(_), _) => Some(now),
-        (Finding::Nothing, ..) => Some(after_gap),
-        _ if row.review.is_some_and(Review::stops_checks) => None,
-        (Finding::Doubt(_), ..) if row.review.is_some() => Some(after_gap),
-        _ if row.status.is_final() => next_recheck(&row, policy, now),
-        (_, Answer::Unpaid { as_of }, Some(expiry)) if expiry >= *as_of => {
-            Some(after_gap.min(expiry))
-        }
+        (_, Answer::NotFound { conclusive: false } | Answer::Deferred(_)) => Some(now),
+        (Finding::Nothing, _) => Some(after_gap),
+        _ if row.review.is_some_and(Review::stops_checks) && !stays_watched => None,
+        (Finding::Doubt(_), _) if row.review.is_some() => Some(after_gap),
+        _ if row.status.is_final() => after_the_end(&row, policy, now, after_gap),
+        (_, Answer::Unpaid { until: Some(until), .. }) => Some(after_gap.min(*until)),
         _ => Some(after_gap),
     };
     row.check_at(next);
     row
 }
 
+/// Whether it is a reference that their row has since replaced, and that Singapay never knew: a
+/// slip, or a call that did not get through. It gets no status, for Singapay gave none.
+fn was_never_sent(row: &Transaction, answer: &Answer, past_grace: bool) -> bool {
+    let unknown = match answer {
+        Answer::NotFound { conclusive } => *conclusive && past_grace,
+        Answer::Invalid(_) => !row.terms.kind.is_invoice(),
+        _ => false,
+    };
+    unknown && row.is_superseded() && !row.status.is_final() && row.report == Report::default()
+}
+
 fn note_check(row: &mut Transaction, answer: &Answer, policy: &Policy, now: Time) {
     let polling = &mut row.polling;
     polling.attempts = polling.attempts.saturating_add(1);
     polling.last_checked_at = Some(now);
-    polling.last_error = answer.error();
+    if *answer != Answer::Unread {
+        polling.last_error = answer.error();
+    }
     // Counted from the reply, the one moment known to be after the request arrived. An invoice
-    // has no requests of its own: its list's scan keeps the interval.
+    // has no requests of its own: its list's reader keeps the interval.
     polling.not_before = (!row.terms.kind.is_invoice()).then(|| now + policy.pace.interval());
     match answer {
         Answer::NotFound { .. } => polling.misses = polling.misses.saturating_add(1),
         Answer::Record(record) => {
             polling.misses = 0;
             row.report = record.report.clone();
+        }
+        // What a flag rested on has turned out not to be this invoice's.
+        Answer::Unpaid { .. } | Answer::Lapsed { .. } if !row.status.is_final() => {
+            row.report = Report::default();
         }
         _ => {}
     }
@@ -141,17 +168,22 @@ fn weigh(row: &Transaction, answer: &Answer) -> Finding {
         Answer::Lapsed { .. } => Finding::Final(Status::Expired),
         Answer::Foreign(_) => Finding::Doubt(Review::ReferenceMismatch),
         Answer::Invalid(_) => Finding::Doubt(Review::Invalid),
-        Answer::Ambiguous(_) => Finding::Doubt(Review::Conflict),
+        Answer::Ambiguous(..) => Finding::Doubt(Review::Conflict),
         Answer::NotFound { conclusive: true } | Answer::Unpaid { .. } => Finding::Absent,
-        Answer::NotFound { conclusive: false } | Answer::Failed(_) | Answer::Deferred(_) => {
-            Finding::Nothing
-        }
+        Answer::NotFound { conclusive: false }
+        | Answer::Failed(_)
+        | Answer::Deferred(_)
+        | Answer::Unread => Finding::Nothing,
     }
 }
 
 /// The row is final already: this is a recheck, or somebody set its status meanwhile.
 fn revisit(row: &mut Transaction, finding: Finding, now: Time) {
-    let confirmed = row.is_confirmed();
+    // An invoice that we expired is still ours to revive while a payment for it is in doubt.
+    let is_invoice = row.terms.kind.is_invoice();
+    let in_doubt =
+        is_invoice && (row.status, row.verdict) == (Status::Expired, Some(Status::Pending));
+    let confirmed = row.is_confirmed() || in_doubt;
     let agrees = match finding {
         Finding::Final(said) if confirmed && row.status.may_become(said) => {
             row.set_status(said, now);
@@ -170,8 +202,18 @@ fn revisit(row: &mut Transaction, finding: Finding, now: Time) {
         Finding::Doubt(Review::AmountMissing) if row.status.moved_money() => true,
         // A payment came that may be this order's, so Singapay no longer vouches for "unpaid".
         Finding::Doubt(Review::Conflict) => {
-            row.verdict = Some(Status::Success);
+            row.verdict = confirmed.then_some(Status::Pending).or(row.verdict);
             false
+        }
+        // That payment has gone to another order.
+        Finding::Absent
+            if is_invoice
+                && row.review == Some(Review::Conflict)
+                && !row.status.moved_money()
+                && !row.is_confirmed() =>
+        {
+            row.verdict = in_doubt.then_some(Status::Expired);
+            true
         }
         Finding::Doubt(review) => {
             if row.review != Some(Review::Conflict) {
@@ -188,10 +230,20 @@ fn revisit(row: &mut Transaction, finding: Finding, now: Time) {
     }
 }
 
-/// The next of the policy's rechecks that is still ahead.
-fn next_recheck(row: &Transaction, policy: &Policy, now: Time) -> Option<Time> {
+/// The next check on a row that has a final status: the first of its rechecks that is still ahead.
+/// One that the app gave up on is followed to Singapay's end and through its rechecks, for a day.
+fn after_the_end(row: &Transaction, policy: &Policy, now: Time, after_gap: Time) -> Option<Time> {
     let settled_at = row.settled_at?;
-    policy.recheck.get(&row.status)?.iter().map(|delay| settled_at + *delay).find(|at| *at > now)
+    let recheck = |status| {
+        let delays = policy.recheck.get(&status)?.iter();
+        delays.map(|delay| settled_at + *delay).find(|at| *at > now)
+    };
+    let followed = row.given_up_at().map(|at| at + AFTER_GIVING_UP).filter(|end| now < *end);
+    let following = followed.and_then(|end| match row.verdict {
+        None => Some(after_gap.min(end)),
+        Some(said) => recheck(said).map(|at| at.min(end)),
+    });
+    recheck(row.status).into_iter().chain(following).min()
 }
 
 #[cfg(test)]

@@ -17,7 +17,9 @@ pub struct Link {
     pub state: LinkState,
     /// The status word that we wrote.
     pub word: Option<String>,
-    pub print: Option<Print>,
+    /// Set while another hand has their row out of pending.
+    pub standing: Option<Standing>,
+    pub fingerprint: Option<Fingerprint>,
     /// Set while a write-back is owed.
     pub write_due_at: Option<Time>,
     pub write_attempts: u32,
@@ -39,25 +41,39 @@ pub enum LinkState {
 }
 
 /// A hash of everything that we read from their row, to notice a change cheaply.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Print(pub String);
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+pub struct Fingerprint(pub String);
 
 /// The merchant's row, as just read.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TheirRow {
     pub standing: Standing,
     pub word: Option<String>,
-    pub print: Option<Print>,
+    pub fingerprint: Option<Fingerprint>,
     pub terms: Result<Terms, Text>,
     pub created_at: Option<Time>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumString)]
+/// What their status word means, by the source's settings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumString, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Standing {
     Pending,
     Success,
+    Refunded,
+    Expired,
+    /// Failed, cancelled, or in `also_closed`.
+    Closed,
+    /// A word that the settings do not name, or a row that is gone or outside `where`.
     Other,
+}
+
+impl Link {
+    /// Whether their row has changed, or gone, since we last followed it.
+    pub fn has_missed(&self, theirs: Option<&TheirRow>) -> bool {
+        self.fingerprint.is_none()
+            || theirs.and_then(|theirs| theirs.fingerprint.as_ref()) != self.fingerprint.as_ref()
+    }
 }
 
 impl TheirRow {
@@ -65,7 +81,7 @@ impl TheirRow {
         Self {
             standing: Standing::Other,
             word: None,
-            print: None,
+            fingerprint: None,
             terms: Err(Text::new("the row is gone")),
             created_at: None,
         }
@@ -84,7 +100,7 @@ pub fn follow(
     let mut row = proposed;
     let (state, disagrees) = if link.state == LinkState::Detached || is_retry(before, link, theirs)
     {
-        (LinkState::Detached, link.word.is_none() && row.status.moved_money() && row.is_confirmed())
+        (LinkState::Detached, superseded(before, link, &mut row, now))
     } else if theirs.standing == Standing::Pending {
         while_pending(before, link, &mut row, theirs, now)
     } else if link.state == LinkState::Written && theirs.word == link.word {
@@ -120,23 +136,76 @@ pub fn follow(
             review == Review::Conflict && at_peace || review.is_about_write_back() && !owed
         });
     }
+    let standing = (state == LinkState::Left).then_some(theirs.standing);
+    row.left_at = match state {
+        LinkState::Open | LinkState::Returned => None,
+        LinkState::Left if standing == Some(Standing::Success) && link.standing != standing => {
+            Some(now)
+        }
+        LinkState::Left | LinkState::Detached => row.left_at.or(Some(now)),
+        LinkState::Written => row.left_at,
+    };
     if let Some(link) = &mut row.link {
         link.state = state;
-        link.print = theirs.print.clone();
+        link.standing = standing;
+        link.fingerprint = theirs.fingerprint.clone();
         link.write_due_at = owed.then(|| link.write_due_at.unwrap_or(now));
     }
     row
 }
 
-/// Whether their row now names another transaction after this one ended, or was given up on. Such
-/// an attempt keeps its own row with us: it may yet turn out to have moved money.
+/// Whether their row now names another transaction. Each attempt keeps its own row with us: it may
+/// yet turn out to have moved money.
 fn is_retry(before: &Transaction, link: &Link, theirs: &TheirRow) -> bool {
-    theirs.terms.as_ref().is_ok_and(|terms| !terms.same_subject(&before.terms))
+    let Ok(terms) = &theirs.terms else { return false };
+    !terms.same_subject(&before.terms)
         && match link.state {
-            LinkState::Open => before.status.is_final(),
-            LinkState::Written => theirs.standing == Standing::Pending,
+            // Another kind or account under the same reference is a correction.
+            LinkState::Open => before.status.is_final() || !terms.same_reference(&before.terms),
+            // Our own write may have changed what the reference is read from.
+            LinkState::Written => theirs.word != link.word,
             LinkState::Returned | LinkState::Left | LinkState::Detached => true,
         }
+}
+
+/// Their row has gone on to another attempt. Returns whether this one moved money that the order
+/// does not reflect.
+fn superseded(before: &Transaction, link: &Link, row: &mut Transaction, now: Time) -> bool {
+    let just_now = link.state != LinkState::Detached;
+    // What became of the order waits on this attempt: see `Hold`.
+    if just_now && !row.status.is_final() {
+        row.check_at(Some(now));
+    }
+    let written = link.word.is_some()
+        && !row.owes_write()
+        && (just_now || before.review != Some(Review::Conflict));
+    !written && row.status.moved_money() && row.is_confirmed()
+}
+
+/// Why an order must not be called unpaid on the word of its latest attempt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
+pub enum Hold {
+    #[strum(to_string = "its write waits until an earlier attempt has been asked about")]
+    Unasked,
+    #[strum(to_string = "an earlier attempt at this order moved the money")]
+    PaidEarlier,
+}
+
+/// What the `earlier` attempts at an order say against calling it unpaid.
+pub fn hold(earlier: &[Transaction]) -> Option<Hold> {
+    let holds = earlier.iter().filter_map(|attempt| {
+        let written = attempt.link.as_ref().is_some_and(|link| link.word.is_some());
+        let polling = &attempt.polling;
+        match attempt.status {
+            Status::Success if attempt.review == Some(Review::Conflict) => Some(Hold::PaidEarlier),
+            Status::Success if attempt.is_confirmed() && !written => Some(Hold::PaidEarlier),
+            Status::Pending if polling.next_check_at.is_some() => {
+                (polling.last_checked_at < attempt.left_at).then_some(Hold::Unasked)
+            }
+            _ => None,
+        }
+    });
+    holds.max()
 }
 
 /// Their row is pending. Returns the link's state, and whether the two rows disagree.
@@ -166,7 +235,7 @@ fn while_pending(
     }
 
     let edited = terms.is_none_or(|terms| !terms.same_deal(&before.terms));
-    let repaired = before.review == Some(Review::Invalid) && theirs.print != link.print;
+    let repaired = before.review == Some(Review::Invalid) && theirs.fingerprint != link.fingerprint;
     let adopted = came_back && before.status.is_final() && !before.is_confirmed();
     match &theirs.terms {
         // What Singapay has confirmed is kept, but not written until their row can be read.
@@ -218,6 +287,13 @@ pub fn reopened(before: &Transaction, terms: &Result<Terms, Text>, now: Time) ->
 impl Transaction {
     pub fn owes_write(&self) -> bool {
         self.link.as_ref().is_some_and(|link| link.write_due_at.is_some())
+    }
+
+    /// Whether its write would end their row as unpaid, on no person's word.
+    pub fn needs_earlier_attempts(&self) -> bool {
+        !self.status.moved_money()
+            && self.resolved_at.is_none()
+            && self.link.as_ref().is_some_and(|link| link.word.is_none())
     }
 
     /// A status in doubt is not copied to their table until a person has looked.

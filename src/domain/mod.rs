@@ -2,13 +2,13 @@
 
 pub mod answer;
 pub mod decide;
+pub mod invoice;
 pub mod kind;
 pub mod link;
-pub mod matching;
+pub mod lists;
 pub mod money;
 pub mod pause;
 pub mod rate;
-pub mod scan;
 pub mod schedule;
 pub mod status;
 pub mod text;

@@ -6,7 +6,7 @@ use rust_decimal::Decimal;
 use serde::{Deserialize, Serialize};
 
 /// Equal by value: `75000` is `75000.00`. In JSON it is a string.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Amount(pub Decimal);
 
 #[derive(Debug, thiserror::Error)]
@@ -55,6 +55,27 @@ impl Amount {
             text.push(digit);
         }
         if cents.is_empty() { text } else { format!("{text},{cents:0<2}") }
+    }
+}
+
+/// What Singapay says was paid.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Figures {
+    pub net: Option<Amount>,
+    pub gross: Option<Amount>,
+    /// It is not in IDR.
+    pub foreign: bool,
+}
+
+impl Figures {
+    /// The expected amounts that this pays. `None` is a row that accepts any.
+    pub fn expectations_met(self) -> impl Iterator<Item = Option<Amount>> {
+        let figures = self.net.into_iter().chain(self.gross).map(Some);
+        figures.chain([None]).filter(move |_| !self.foreign)
+    }
+
+    pub fn pay(self, expected: Option<Amount>) -> bool {
+        self.expectations_met().any(|met| met == expected)
     }
 }
 

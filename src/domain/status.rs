@@ -79,7 +79,7 @@ pub enum Review {
 }
 
 impl Review {
-    /// Asking again would only get the same answer.
+    /// Asking again about the transaction would only get the same answer.
     pub fn stops_checks(self) -> bool {
         matches!(
             self,

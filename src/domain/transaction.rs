@@ -1,14 +1,15 @@
 //! One row of `reconciler.transactions`.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
 use super::{
     Time,
     answer::Report,
+    invoice::{Number, WHITE_SPACE},
     kind::Kind,
-    link::Link,
+    link::{Link, LinkState},
     money::Amount,
     status::{Review, Status},
     text::Text,
@@ -37,10 +38,16 @@ pub struct Transaction {
     pub revision: Revision,
     pub terms: Terms,
     pub created_at: Time,
+    /// Set when the transaction began at another time than its order says: see [`Self::age`].
+    pub began_at: Option<Time>,
     pub status: Status,
     pub review: Option<Review>,
     /// When it got its final status, from whomever.
     pub settled_at: Option<Time>,
+    /// When we saw the order leave pending, or this attempt, by another hand than ours.
+    pub left_at: Option<Time>,
+    /// When a person gave it its status.
+    pub resolved_at: Option<Time>,
     /// Where Singapay last stood once it had been final; `status` does not always follow.
     pub verdict: Option<Status>,
     pub report: Report,
@@ -83,14 +90,27 @@ impl Polling {
 }
 
 impl Terms {
-    pub fn account_or<'a>(&'a self, default: &'a AccountId) -> &'a AccountId {
-        self.account.as_ref().filter(|account| !account.0.is_empty()).unwrap_or(default)
+    pub fn account_or(&self, default: &AccountId) -> AccountId {
+        let own = self.account.as_ref().map(|account| account.0.trim_matches(WHITE_SPACE));
+        own.filter(|own| !own.is_empty())
+            .map_or_else(|| default.clone(), |own| AccountId(own.into()))
+    }
+
+    pub fn number(&self) -> Number {
+        Number::new(&self.reference)
+    }
+
+    pub fn same_reference(&self, other: &Self) -> bool {
+        match self.kind.is_invoice() {
+            true => self.number() == other.number(),
+            false => self.reference == other.reference,
+        }
     }
 
     /// Whether both name the same transaction at Singapay.
     pub fn same_subject(&self, other: &Self) -> bool {
-        (self.kind, &self.reference, &self.account)
-            == (other.kind, &other.reference, &other.account)
+        let account = |terms: &Self| terms.account_or(&AccountId::default());
+        self.kind == other.kind && self.same_reference(other) && account(self) == account(other)
     }
 
     /// Whether an answer that settles one would settle the other.
@@ -102,6 +122,29 @@ impl Terms {
 }
 
 impl Transaction {
+    /// A later attempt at an order is as old as the attempt, and a row that is dated in the future
+    /// is as old as it has been with us.
+    pub fn age(&self, now: Time) -> Duration {
+        (now - self.began()).to_std().unwrap_or_default()
+    }
+
+    pub fn began(&self) -> Time {
+        self.began_at.unwrap_or(self.created_at)
+    }
+
+    /// When the app marked it failed or cancelled, if that is how it ended.
+    pub fn given_up_at(&self) -> Option<Time> {
+        let given_up = matches!(self.status, Status::Failed | Status::Cancelled)
+            && !self.is_confirmed()
+            && self.resolved_at.is_none();
+        self.left_at.filter(|_| given_up)
+    }
+
+    /// Whether the merchant's row has gone on from this transaction to another.
+    pub fn is_superseded(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| link.state == LinkState::Detached)
+    }
+
     /// Whether Singapay has given the status that the row holds.
     pub fn is_confirmed(&self) -> bool {
         self.verdict == Some(self.status)
@@ -110,6 +153,7 @@ impl Transaction {
     pub fn set_status(&mut self, status: Status, now: Time) {
         if self.status != status {
             self.status = status;
+            self.resolved_at = None;
             self.settled_at = status.is_final().then_some(now);
             if let Some(link) = &mut self.link {
                 link.write_due_at = self.settled_at;

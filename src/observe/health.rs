@@ -17,6 +17,7 @@ const STUCK_AFTER: Duration = Duration::from_secs(180);
 pub enum Loop {
     Dispatch,
     Commit,
+    Match,
     Discovery,
     WriteBack,
     Callback,

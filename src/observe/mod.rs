@@ -1,5 +1,6 @@
 //! How the daemon is watched: logs, metrics and health.
 
+pub mod future_dates;
 mod health;
 mod http;
 mod logs;

@@ -7,59 +7,49 @@ use super::{
     records::{FEE, money, record},
     routes::Route,
     scenario::{Kind, Paging, Payment},
-    world::World,
+    world::{Scripted, World},
 };
 
-struct Row {
-    id: u64,
-    created: DateTime<Utc>,
-    processed: Option<DateTime<Utc>>,
-    json: Value,
+#[derive(Clone, Copy)]
+enum Row<'a> {
+    Qris(&'a Scripted),
+    Va(&'a Payment),
+    Link(&'a Payment),
 }
 
 /// The whole body of a list's page.
 pub fn page(world: &World, route: &Route) -> Value {
     let in_account =
         |account: &Option<String>| account.as_ref().is_none_or(|account| *account == route.account);
+    let payments = world
+        .payments
+        .values()
+        .filter(|payment| Some(payment.kind) == route.kind && in_account(&payment.account));
     let mut rows: Vec<_> = match route.kind {
-        Some(Kind::Qris) => {
-            let scripts = world.transactions.values().filter(|scripted| {
-                scripted.transaction.kind == Kind::Qris && in_account(&scripted.transaction.account)
-            });
-            scripts
-                .map(|scripted| {
-                    let (reference, created) =
-                        (&scripted.transaction.reference, scripted.transaction.created_at);
-                    Row {
-                        id: reference.parse().unwrap_or(0),
-                        created,
-                        processed: None,
-                        json: record(Kind::Qris, reference, &scripted.next(), created),
-                    }
-                })
-                .collect()
-        }
-        kind => world
-            .payments
+        Some(Kind::Qris) => world
+            .transactions
             .values()
-            .filter(|payment| Some(payment.kind) == kind && in_account(&payment.account))
-            .map(row)
+            .filter(|scripted| {
+                scripted.transaction.kind == Kind::Qris && in_account(&scripted.transaction.account)
+            })
+            .map(Row::Qris)
+            .collect(),
+        Some(Kind::PaymentLink) => payments.map(Row::Link).collect(),
+        _ => payments
+            .filter(|payment| route.reference.is_empty() || payment.reference == route.reference)
+            .map(Row::Va)
             .collect(),
     };
     let reach = world.now() - TimeDelta::days(365);
-    rows.retain(|row| {
-        row.created > reach
-            && (route.reference.is_empty() || row.json["va_number"] == route.reference)
-    });
+    rows.retain(|row| row.created() > reach);
     if !world.gateway.ignore_filters {
-        rows.retain(|row| {
-            route.query.iter().all(|(filter, value)| passes(row, route.kind, filter, value))
-        });
+        for (filter, value) in &route.query {
+            apply(world, &mut rows, filter, value);
+        }
     }
     let asked = |name| route.query.get(name).map(String::as_str);
-    rows.sort_by_key(|row| {
-        (row.processed.filter(|_| asked("sort_by") == Some("processed_timestamp")), row.id)
-    });
+    let by_processing = asked("sort_by") == Some("processed_timestamp");
+    rows.sort_by_key(|row| (row.processed().filter(|_| by_processing), row.id()));
     if asked("sort_order") != Some("asc") {
         rows.reverse();
     }
@@ -74,7 +64,7 @@ pub fn page(world: &World, route: &Route) -> Value {
         .into_iter()
         .skip((page - 1).saturating_mul(size))
         .take(size)
-        .map(|row| row.json)
+        .map(|row| row.json(world))
         .collect();
     let pages = total.div_ceil(size).max(1);
     let snake =
@@ -92,61 +82,88 @@ pub fn page(world: &World, route: &Route) -> Value {
     body
 }
 
-fn row(payment: &Payment) -> Row {
-    let Payment { id, reference, amount, status, created_at, .. } = payment;
-    let processed =
-        (!["unpaid", "pending"].contains(&status.as_str())).then_some(payment.processed_at);
-    let json = match payment.kind {
-        Kind::PaymentLink => json!({
-            "id": id, "reff_no": format!("ATTEMPT-{id}"), "payment_link_reff_no": reference,
-            "amount": amount,
-            "status": if status == "expired" { "pending" } else { status },
-            "status_computed": status,
-            "created_at": created_at, "payment_date": processed, "processed_timestamp": processed,
-        }),
-        _ => json!({
-            "transaction_id": format!("VA{id:010}"), "va_number": reference,
-            "merchant_reff_no": payment.merchant_reference, "status": status,
-            "amount": money(*amount, "IDR"), "total_amount": money(amount.saturating_add(FEE),
-            "IDR"), "fees": {"name": "Service Fee", "amount": FEE},
-            "post_timestamp": created_at.timestamp_millis(),
-            "processed_timestamp": processed.map(|at| at.timestamp_millis().to_string()),
-        }),
-    };
-    Row { id: *id, created: *created_at, processed, json }
+impl Row<'_> {
+    fn id(self) -> u64 {
+        match self {
+            Self::Qris(scripted) => scripted.transaction.reference.parse().unwrap_or(0),
+            Self::Va(payment) | Self::Link(payment) => payment.id,
+        }
+    }
+
+    fn created(self) -> DateTime<Utc> {
+        match self {
+            Self::Qris(scripted) => scripted.transaction.created_at,
+            Self::Va(payment) | Self::Link(payment) => payment.created_at,
+        }
+    }
+
+    fn processed(self) -> Option<DateTime<Utc>> {
+        let (Self::Va(payment) | Self::Link(payment)) = self else { return None };
+        (!["unpaid", "pending"].contains(&payment.status.as_str())).then_some(payment.processed_at)
+    }
+
+    fn json(self, world: &World) -> Value {
+        let (created_at, processed) = (self.created(), self.processed());
+        match self {
+            Self::Qris(scripted) => {
+                record(Kind::Qris, &scripted.transaction.reference, &scripted.next(), created_at)
+            }
+            Self::Link(payment @ Payment { id, reference, amount, status, .. }) => {
+                let expired_at = payment.expiry();
+                let lapsed = status == "pending" && expired_at.is_some_and(|at| at <= world.now());
+                json!({
+                    "id": id, "reff_no": format!("ATTEMPT-{id}"), "payment_link_reff_no": reference,
+                    "amount": amount,
+                    "status": if status == "expired" { "pending" } else { status },
+                    "status_computed": if lapsed { "expired" } else { status },
+                    "created_at": created_at, "expired_at": expired_at,
+                    "payment_date": processed, "processed_timestamp": processed,
+                })
+            }
+            Self::Va(payment @ Payment { id, reference, amount, status, .. }) => json!({
+                "transaction_id": format!("VA{id:010}"), "va_number": reference,
+                "merchant_reff_no": world.name_on(payment), "status": status,
+                "amount": money(*amount, "IDR"), "fees": {"name": "Service Fee", "amount": FEE},
+                "post_timestamp": created_at.timestamp_millis(),
+                "processed_timestamp": processed.map(|at| at.timestamp_millis().to_string()),
+            }),
+        }
+    }
 }
 
 /// An unknown filter is ignored. A time in another list's format matches nothing.
-fn passes(row: &Row, kind: Option<Kind>, filter: &str, value: &str) -> bool {
-    let field = row.json[filter].as_str().unwrap_or_default();
+fn apply(world: &World, rows: &mut Vec<Row>, filter: &str, value: &str) {
+    let Some(&list) = rows.first() else { return };
+    let field = |row: &Row| row.json(world)[filter].as_str().unwrap_or_default().to_owned();
     let (name, end) = filter.rsplit_once('_').unwrap_or_default();
-    let (time, bound) = match (kind, filter, name) {
-        (_, "status", _) | (Some(Kind::VaNumber), "va_number", _) => return field == value,
+    let bound = match (list, filter, name) {
+        (_, "status", _) => return rows.retain(|row| field(row) == value),
+        (Row::Va(_), "va_number", _) => {
+            return rows
+                .retain(|row| matches!(row, Row::Va(payment) if payment.reference == value));
+        }
         // On links this is the attempt's reference, not the merchant's.
-        (Some(Kind::VaNumber), "merchant_reff_no" | "transaction_id", _)
-        | (Some(Kind::PaymentLink), "reff_no", _) => return field.contains(value),
-        (Some(Kind::VaNumber), _, "post_timestamp" | "processed_timestamp") => (
-            if name == "post_timestamp" { Some(row.created) } else { row.processed },
-            value.parse().ok().and_then(DateTime::from_timestamp_millis),
-        ),
-        (Some(Kind::PaymentLink), _, "created_at" | "payment_date" | "processed_timestamp") => (
-            if name == "created_at" { Some(row.created) } else { row.processed },
-            value.parse().ok(),
-        ),
-        (Some(Kind::Qris), _, "created_at") => {
+        (Row::Va(_), "merchant_reff_no" | "transaction_id", _) | (Row::Link(_), "reff_no", _) => {
+            return rows.retain(|row| field(row).contains(value));
+        }
+        (Row::Va(_), _, "post_timestamp" | "processed_timestamp") => {
+            value.parse().ok().and_then(DateTime::from_timestamp_millis)
+        }
+        (Row::Link(_), _, "created_at" | "payment_date" | "processed_timestamp") => {
+            value.parse().ok()
+        }
+        (Row::Qris(_), _, "created_at") => {
             let jakarta = NaiveDateTime::parse_from_str(value, "%Y-%m-%d %H:%M:%S").ok();
-            (
-                Some(row.created),
-                jakarta.and_then(|time| time.and_utc().checked_sub_signed(TimeDelta::hours(7))),
-            )
+            jakarta.and_then(|time| time.and_utc().checked_sub_signed(TimeDelta::hours(7)))
         }
-        _ => return true,
+        _ => return,
     };
-    time.zip(bound).is_some_and(|(time, bound)| {
-        if end == "to" {
-            time.timestamp_millis() <= bound.timestamp_millis()
-        } else {
-            time >= bound
-        }
-    })
+    let on_creation = matches!(name, "created_at" | "post_timestamp");
+    rows.retain(|row| {
+        let time = if on_creation { Some(row.created()) } else { row.processed() };
+        time.zip(bound).is_some_and(|(time, bound)| match end {
+            "to" => time.timestamp_millis() <= bound.timestamp_millis(),
+            _ => time >= bound,
+        })
+    });
 }

@@ -47,7 +47,6 @@ pub fn record(kind: Kind, reference: &str, reply: &Reply, now: DateTime<Utc>) ->
             "transaction_id": reference, "account": {"name": "Toko Contoh", "id": 41},
             "bank_code": "BRI", "va_number": "7000000000000001",
             "status": money_in("paid", "unpaid"), "amount": money(amount, currency),
-            "total_amount": money(gross, currency),
             "fees": [{"name": "Service Fee", "amount": FEE, "currency": currency}],
             "processed_timestamp": processed,
         }),

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, TimeDelta, Utc};
 use rust_decimal::Decimal;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 /// Transactions and payments are added to those it has. The other parts replace, if present.
 #[derive(Default, Deserialize)]
@@ -121,11 +121,27 @@ pub struct Payment {
     pub account: Option<String>,
     pub amount: Decimal,
     pub status: String,
+    /// The name that the VA was made with.
     pub merchant_reference: Option<String>,
     #[serde(default = "Utc::now")]
     pub created_at: DateTime<Utc>,
     #[serde(default = "Utc::now")]
     pub processed_at: DateTime<Utc>,
+    /// For an attempt on a link. `Some(None)` is a null: the attempt has no end.
+    #[serde(default, deserialize_with = "present")]
+    expired_at: Option<Option<DateTime<Utc>>>,
+}
+
+fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    value: D,
+) -> Result<Option<T>, D::Error> {
+    T::deserialize(value).map(Some)
+}
+
+impl Payment {
+    pub fn expiry(&self) -> Option<DateTime<Utc>> {
+        self.expired_at.unwrap_or_else(|| self.created_at.checked_add_signed(TimeDelta::days(1)))
+    }
 }
 
 #[derive(Clone, Deserialize)]

@@ -23,6 +23,8 @@ pub struct World {
     faults: Vec<Fault>,
     pub transactions: HashMap<(Kind, String), Scripted>,
     pub payments: BTreeMap<(Kind, u64), Payment>,
+    /// What each VA was first named, by its number.
+    va_names: HashMap<String, String>,
     otherwise: Option<Step>,
     pub tokens: HashMap<String, Issued>,
     pub requests: VecDeque<Seen>,
@@ -72,6 +74,7 @@ impl World {
             faults: Vec::new(),
             transactions: HashMap::new(),
             payments: BTreeMap::new(),
+            va_names: HashMap::new(),
             otherwise: None,
             tokens: HashMap::new(),
             requests: VecDeque::new(),
@@ -94,12 +97,21 @@ impl World {
                 Scripted { transaction, asked: 0 },
             );
         }
-        self.payments.extend(
-            scenario.payments.into_iter().map(|payment| ((payment.kind, payment.id), payment)),
-        );
+        for payment in scenario.payments {
+            if let (Kind::VaNumber, Some(name)) = (payment.kind, &payment.merchant_reference) {
+                self.va_names.entry(payment.reference.clone()).or_insert_with(|| name.clone());
+            }
+            self.payments.insert((payment.kind, payment.id), payment);
+        }
         if scenario.revoke_tokens {
             self.tokens.clear();
         }
+    }
+
+    /// A name belongs to the VA, and every payment repeats it. One that gives another name stands
+    /// for a VA that was made anew under the same number.
+    pub fn name_on<'a>(&'a self, payment: &'a Payment) -> Option<&'a String> {
+        payment.merchant_reference.as_ref().or_else(|| self.va_names.get(&payment.reference))
     }
 
     pub fn now(&self) -> DateTime<Utc> {

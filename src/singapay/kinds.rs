@@ -31,11 +31,15 @@ pub enum Inquiry {
 
 pub struct List {
     pub path: &'static str,
-    /// The filter on when an entry was created.
-    pub created_from: &'static str,
+    /// The field for when an entry was listed. With `_from` or `_to` it is also a filter.
+    pub listed: &'static str,
     pub times: TimeStyle,
+    /// The filter for one number's entries.
+    pub by_number: Option<&'static str>,
     /// When the payment was made, best field first.
     pub made: &'static [&'static str],
+    /// When an open attempt ends. Without this field an open entry has no end.
+    pub attempt_ends: Option<&'static str>,
     pub merchant_reference: Option<&'static str>,
 }
 
@@ -75,6 +79,11 @@ const MONEY_OUT: Wire = Wire {
     ..MONEY_IN
 };
 
+/// Whether the kind's list can be asked for one number's entries.
+pub fn lists_by_number(kind: Kind) -> bool {
+    wire(kind).list.is_some_and(|list| list.by_number.is_some())
+}
+
 pub fn wire(kind: Kind) -> Wire {
     match kind {
         Kind::Card => Wire {
@@ -107,8 +116,10 @@ pub fn wire(kind: Kind) -> Wire {
             inquiry: Inquiry::GetById("/api/v1.0/qris-dynamic/{account}/show/{reference}"),
             list: Some(List {
                 path: "/api/v1.0/qris-dynamic/{account}",
-                created_from: "created_at_from",
+                listed: "created_at",
                 times: TimeStyle::Jakarta,
+                by_number: None,
+                attempt_ends: None,
                 made: &["created_at"],
                 merchant_reference: None,
             }),
@@ -128,7 +139,9 @@ pub fn wire(kind: Kind) -> Wire {
         Kind::VaNumber => Wire {
             list: Some(List {
                 path: "/api/v1.0/va-transactions/{account}",
-                created_from: "post_timestamp_from",
+                listed: "post_timestamp",
+                by_number: Some("va_number"),
+                attempt_ends: None,
                 times: TimeStyle::Milliseconds,
                 made: &["post_timestamp", "processed_timestamp"],
                 merchant_reference: Some("merchant_reff_no"),
@@ -139,7 +152,9 @@ pub fn wire(kind: Kind) -> Wire {
         Kind::PaymentLink => Wire {
             list: Some(List {
                 path: "/api/v1.0/payment-link-histories/{account}",
-                created_from: "created_at_from",
+                listed: "created_at",
+                by_number: None,
+                attempt_ends: Some("expired_at"),
                 times: TimeStyle::Iso,
                 made: &["payment_date", "processed_timestamp", "created_at"],
                 merchant_reference: None,

@@ -12,6 +12,7 @@ mod token;
 
 pub use client::{Client, Reply, http_client, transport_error};
 pub use envelope::Fault;
+pub use kinds::lists_by_number;
 pub use page::{Page, read_page};
 pub use record::read_answer;
 pub use request::Request;

@@ -9,8 +9,10 @@ use super::{
 };
 use crate::domain::{
     Time,
+    invoice::{Entry, EntryId, Number, UNDATED_ATTEMPT},
     kind::Kind,
-    matching::{Entry, EntryId},
+    lists::PageSummary,
+    status::Status,
     text::Text,
 };
 
@@ -21,18 +23,24 @@ pub struct Page {
     pub unreadable: usize,
     /// Whether more pages follow; `None` when the reply does not say.
     pub more: Option<bool>,
+    /// How many there are in all, if it says.
+    pub pages: Option<u64>,
 }
 
 impl Page {
-    pub fn mark(&self) -> String {
+    pub fn summary(&self, last_stored_at: Option<Time>) -> PageSummary {
+        PageSummary { more: self.more, mark: self.mark(), last_stored_at, reaches: self.reaches() }
+    }
+
+    fn mark(&self) -> String {
         let id = |entry: Option<&Entry>| entry.map_or(String::new(), |entry| entry.id.0.clone());
         format!("{} {} {}", self.entries.len(), id(self.entries.first()), id(self.entries.last()))
     }
 
     /// The latest time on the page's second half, if every entry there has one.
-    pub fn reaches(&self) -> Option<Time> {
+    fn reaches(&self) -> Option<Time> {
         let times: Option<Vec<_>> =
-            self.entries[self.entries.len() / 2..].iter().map(|entry| entry.made_at).collect();
+            self.entries[self.entries.len() / 2..].iter().map(|entry| entry.listed_at).collect();
         times?.into_iter().max()
     }
 }
@@ -74,7 +82,7 @@ pub fn read_page(reply: &Reply, kind: Kind, asked: u32) -> Result<Page, Fault> {
     if entries.is_empty() && items.len() > 1 {
         return Err(unexpected("none of its entries can be read"));
     }
-    Ok(Page { unreadable: items.len() - entries.len(), entries, more })
+    Ok(Page { unreadable: items.len() - entries.len(), entries, more, pages })
 }
 
 fn read_entry(data: &Object, kind: Kind) -> Option<Entry> {
@@ -84,8 +92,9 @@ fn read_entry(data: &Object, kind: Kind) -> Option<Entry> {
     let key = |field| {
         data.text(field).filter(|key| key.len() <= 1024).map(|key| key.replace('\0', "\u{fffd}"))
     };
-    let reference = key(wire.reference)?;
+    let reference = Number::new(&key(wire.reference)?);
     let made_at = data.time(list.made);
+    let listed_at = data.time(&[list.listed]).or(made_at);
     let mut record = read_record(data, &wire);
     let id = match &record.report.singapay_id {
         Some(id) => id.to_string(),
@@ -95,11 +104,16 @@ fn read_entry(data: &Object, kind: Kind) -> Option<Entry> {
             Text::new(format!("no id: {reference}")).to_string()
         }
     };
+    let open_until = list.attempt_ends.filter(|_| record.status == Some(Status::Pending));
+    let open_until = open_until
+        .and_then(|field| data.time(&[field]).or(listed_at.map(|at| at + UNDATED_ATTEMPT)));
     Some(Entry {
         id: EntryId(id),
         reference,
         merchant_reference: list.merchant_reference.and_then(key),
+        listed_at,
         made_at,
+        open_until,
         record,
     })
 }

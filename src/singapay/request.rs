@@ -8,8 +8,8 @@ use super::kinds::{Inquiry, TimeStyle, wire};
 use crate::domain::{
     JAKARTA, Time,
     kind::VaRoute,
+    lists::{Filter, Query},
     pause::Lane,
-    scan::{Pass, Round},
     text::Text,
     transaction::{AccountId, Terms},
 };
@@ -88,20 +88,30 @@ impl Request {
         }
     }
 
-    pub fn page(lane: &Lane, round: &Round) -> Result<Self, Text> {
+    pub fn page(lane: &Lane, query: &Query) -> Result<Self, Text> {
         let list = wire(lane.kind).list.ok_or_else(|| Text::new("this kind has no list"))?;
         // Always by id, the one order without ties. The second pass starts at the old end, which
         // the first has not seen.
-        let (filter, from, order) = match round.pass {
-            Pass::Newest => (list.created_from, round.from, "desc"),
-            Pass::Processed => ("processed_timestamp_from", round.processed_from, "asc"),
+        let (field, order) = match query.filter {
+            Filter::Listed => (list.listed, "desc"),
+            Filter::Processed => ("processed_timestamp", "asc"),
         };
-        let from = written(from, list.times);
+        let number = list.by_number.zip(query.number);
+        let bound =
+            |end, time: Option<Time>| Some((format!("{field}_{end}"), written(time?, list.times)));
+        let filters: String = [
+            number.map(|(filter, number)| (filter.to_owned(), number.as_str().to_owned())),
+            bound("from", query.from),
+            bound("to", query.to),
+        ]
+        .into_iter()
+        .flatten()
+        .map(|(filter, value)| format!("{filter}={}&", utf8_percent_encode(&value, RESERVED)))
+        .collect();
         let path = format!(
-            "{}?{filter}={}&sort_by=id&sort_order={order}&per_page={PAGE_SIZE}&page={}",
+            "{}?{filters}sort_by=id&sort_order={order}&per_page={PAGE_SIZE}&page={}",
             with_account(list.path, &lane.account)?,
-            utf8_percent_encode(&from, RESERVED),
-            round.page,
+            query.page,
         );
         Ok(Self { path, body: None })
     }

@@ -4,12 +4,13 @@
 //! expressions in the settings file are spliced in as SQL, which is what they are.
 
 mod catalog;
+mod numbers;
 mod read;
 mod statements;
 mod verify;
 mod write;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{cell::RefCell, collections::BTreeMap, sync::Arc};
 
 use sqlx::{Connection, PgConnection};
 
@@ -30,6 +31,7 @@ pub struct Table {
     writes: BTreeMap<Status, WriteBack>,
     /// Why an invoice in this table could not be matched safely, if so.
     no_invoices: Option<&'static str>,
+    unsearchable: RefCell<numbers::Unsearchable>,
 }
 
 struct WriteBack {

@@ -9,8 +9,9 @@ use super::{Table, attempt};
 use crate::{
     domain::{
         Time,
+        invoice::WHITE_SPACE,
         kind::Kind,
-        link::{Print, Standing, TheirRow},
+        link::{Fingerprint, Standing, TheirRow},
         money::Amount,
         text::Text,
         transaction::{AccountId, Terms},
@@ -36,7 +37,7 @@ struct Bare {
     key: String,
     word: Option<String>,
     standing: String,
-    print: Print,
+    fingerprint: Fingerprint,
 }
 
 #[derive(FromRow)]
@@ -54,7 +55,7 @@ struct Full {
 }
 
 /// Whether an error is some row's doing: a failed cast, a subquery with two rows, a `raise`.
-fn is_about_a_row(error: &sqlx::Error) -> bool {
+pub(super) fn is_about_a_row(error: &sqlx::Error) -> bool {
     ["21", "22", "23", "P0"].iter().any(|class| sqlstate(error).starts_with(class))
 }
 
@@ -128,21 +129,23 @@ impl Table {
         Ok(rows)
     }
 
-    /// Their paid rows with this reference that were created since `since`, by key.
-    pub async fn paid_rows(
+    pub async fn top_key(&self, conn: &mut PgConnection) -> sqlx::Result<Option<String>> {
+        sqlx::query_scalar(AssertSqlSafe(self.sql.top_key.clone())).fetch_optional(conn).await
+    }
+
+    /// Those of `keys` that are no higher than `top`.
+    pub async fn keys_up_to(
         &self,
         conn: &mut PgConnection,
-        reference: &str,
-        since: Time,
-    ) -> sqlx::Result<HashMap<String, TheirRow>> {
-        if self.no_invoices.is_some() {
-            return Ok(HashMap::new());
+        keys: &[&str],
+        top: &str,
+    ) -> sqlx::Result<Vec<String>> {
+        let query = sqlx::query_scalar(AssertSqlSafe(self.sql.keys_up_to.clone()));
+        match query.bind(keys).bind(top).fetch_all(conn).await {
+            // The source has been given a key of another type.
+            Err(error) if is_about_a_row(&error) => Ok(Vec::new()),
+            keys => keys,
         }
-        let keys = sqlx::query_scalar(AssertSqlSafe(self.sql.paid.clone()))
-            .bind(reference)
-            .bind(since.timestamp() as f64);
-        let keys = keys.fetch_all(&mut *conn).await?;
-        Ok(self.rows(conn, &keys).await?.0)
     }
 
     fn terms(&self, row: &Full) -> Result<Terms, Text> {
@@ -152,7 +155,9 @@ impl Table {
             }
             value => Ok(value.clone().filter(|value| !value.is_empty())),
         };
-        let reference = field("reference", &row.reference)?.ok_or_else(no_reference)?;
+        let reference = field("reference", &row.reference)?
+            .filter(|reference| !reference.trim_matches(WHITE_SPACE).is_empty())
+            .ok_or_else(no_reference)?;
         let word = row.kind.as_deref().unwrap_or("null");
         let kind: Kind = word.parse().map_err(|_| {
             Text::new(format!(
@@ -192,7 +197,13 @@ impl Bare {
         let standing = self.standing.parse().unwrap_or(Standing::Other);
         (
             self.key,
-            TheirRow { standing, word: self.word, print: Some(self.print), terms, created_at },
+            TheirRow {
+                standing,
+                word: self.word,
+                fingerprint: Some(self.fingerprint),
+                terms,
+                created_at,
+            },
         )
     }
 }

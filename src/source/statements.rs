@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{PAGE, catalog::Column};
-use crate::config::OurColumn;
+use crate::{config::OurColumn, domain::link::Standing};
 
 /// The parts of a source, each checked and ready to be spliced in.
 pub struct Parts<'a> {
@@ -12,10 +12,11 @@ pub struct Parts<'a> {
     pub status: &'a Column,
     /// A condition: the status is one of the pending words.
     pub pending: String,
-    /// A condition: the status is a word for success.
-    pub success: String,
+    /// For each other meaning, the condition that the status is a word for it.
+    pub meanings: Vec<(Standing, String)>,
     /// The source's `where`, in brackets.
     pub filter: String,
+    pub kind: String,
     pub reference: String,
     /// kind, reference, amount, account_id, merchant_reference, options and expires_at, named so.
     pub terms: Vec<(&'static str, String)>,
@@ -39,9 +40,28 @@ pub struct Reads {
     pub lock: Arc<str>,
     /// Keys of some pending rows.
     pub sample: Arc<str>,
-    /// Keys of paid rows with the reference `$1`, created since `$2`.
-    pub paid: Arc<str>,
+    /// The highest key.
+    pub top_key: Arc<str>,
+    /// Those of the keys `$1` that are no higher than `$2`.
+    pub keys_up_to: Arc<str>,
+    pub numbers: NumberSearches,
 }
+
+/// Each returns keys and numbers, of rows of the kind `$2` with one of the numbers `$3`. Rows that
+/// own a payment are left out. `$1` is the source.
+pub struct NumberSearches {
+    /// Only the rows that have changed since we read them.
+    pub changed: Arc<str>,
+    /// With no expression run on a row of another kind, or on the keys `$4`.
+    pub except: Arc<str>,
+    /// The same, among the keys `$4` alone.
+    pub among: Arc<str>,
+    /// A page of all keys, after `$1`.
+    pub all_keys: Arc<str>,
+}
+
+/// `reconciler.trimmed`, spelled out so that an index of the merchant's need not depend on us.
+const WHITE_SPACE: &str = r"E' \t\n\x0b\f\r' || chr(160)";
 
 /// The condition of the index `transactions_watched`.
 const WATCHED: &str = "source = $1 and source_state <> 'detached'
@@ -54,7 +74,8 @@ impl Parts<'_> {
     }
 
     pub fn reads(&self) -> Reads {
-        let Self { table, pending, success, filter, reference, created_at, .. } = self;
+        let Self { table, pending, filter, created_at, .. } = self;
+        let number = self.number();
         let (key, status) = (&self.key.quoted, &self.status.quoted);
         let values: Vec<_> = self.terms.iter().map(|(_, value)| value.as_str()).collect();
         let named: Vec<_> =
@@ -62,17 +83,20 @@ impl Parts<'_> {
         // It covers all that decides whether a row can be read, but not the value of `created_at`,
         // which may well be `now()`.
         let dated = format!("{} and {created_at} is not null", self.takes_invoices);
-        let print = format!("md5(row({status}, {filter}, {dated}, {})::text)", values.join(", "));
+        let fingerprint =
+            format!("md5(row({status}, {filter}, {dated}, {})::text)", values.join(", "));
         let next_keys = format!(
             "{pending} and {key}::text <> all ($3) and ($2::text is null or {key}::text > $2)"
         );
         let by_keys =
             format!("from {table} where {key} = any ($1::text[]::{}[])", self.key.type_name);
+        let meanings: String = (self.meanings.iter())
+            .map(|(standing, words)| format!(" when {words} then '{}'", <&str>::from(standing)))
+            .collect();
         let standing = |open: &str| {
             format!(
                 "{key}::text as key, {status}::text as word,
-                 case when {open} then 'pending' when {success} then 'success' else 'other' end
-                     as standing"
+                 case when {open} then 'pending'{meanings} else 'other' end as standing"
             )
         };
         let (watched_key, one_key) =
@@ -82,25 +106,25 @@ impl Parts<'_> {
 
         let changed = format!(
             "select key from (
-                 select {key}::text as key, {print} as print from {table}
-                 where {next_keys} and {filter} and {reference} is not null offset 0
+                 select {key}::text as key, {fingerprint} as fingerprint from {table}
+                 where {next_keys} and {filter} and {number} <> '' offset 0
              ) as theirs
              where not exists (
                      select from reconciler.transactions
                      where source = $1 and source_state <> 'detached'
-                         and source_key = theirs.key and source_print = theirs.print offset 0)
+                         and source_key = theirs.key and source_fingerprint = theirs.fingerprint offset 0)
                  and not exists (
                      select from reconciler.skipped
-                     where source = $1 and source_key = theirs.key and source_print = theirs.print)
+                     where source = $1 and source_key = theirs.key and source_fingerprint = theirs.fingerprint)
              order by key limit {PAGE}"
         );
         let moved = format!(
             "select source_key from (
-                 select source_key, source_print from reconciler.transactions
+                 select source_key, source_fingerprint from reconciler.transactions
                  where {WATCHED} offset 0
              ) as reconciler_row
-             where source_print is distinct from
-                 (select {print} from {table} where {watched_key} limit 1)
+             where source_fingerprint is distinct from
+                 (select {fingerprint} from {table} where {watched_key} limit 1)
              order by source_key limit {PAGE}"
         );
         let all_pending = format!(
@@ -111,14 +135,10 @@ impl Parts<'_> {
             "select source_key from reconciler.transactions where {WATCHED} order by 1 limit {PAGE}"
         );
         let rows = format!(
-            "select {full}, {print} as print, {named}, {created_at} as created_at {by_keys}"
+            "select {full}, {fingerprint} as fingerprint, {named}, {created_at} as created_at {by_keys}"
         );
         let bare_rows =
-            format!("select {bare}, concat('unreadable ', {status}) as print {by_keys}");
-        let paid = format!(
-            "select {key}::text from {table}
-             where {success} and {filter} and {reference} = $1 and {created_at} >= $2 limit {PAGE}"
-        );
+            format!("select {bare}, concat('unreadable ', {status}) as fingerprint {by_keys}");
         let sample =
             format!("select {key}::text from {table} where {pending} and {filter} limit 500");
         Reads {
@@ -129,8 +149,71 @@ impl Parts<'_> {
             all_watched: all_watched.into(),
             rows: rows.into(),
             bare_rows: bare_rows.into(),
-            paid: paid.into(),
+            top_key: format!(
+                "select {key}::text as top from {table} where {key} is not null
+                 order by {table}.{key} desc limit 1"
+            )
+            .into(),
+            keys_up_to: format!(
+                "select key from unnest($1::text[]) as key where key::{0} <= $2::text::{0}",
+                self.key.type_name
+            )
+            .into(),
+            numbers: self.number_searches(&fingerprint),
             lock: format!("select from {table} where {one_key} for no key update").into(),
+        }
+    }
+
+    fn number(&self) -> String {
+        format!("btrim({}, {WHITE_SPACE})", self.reference)
+    }
+
+    fn number_searches(&self, fingerprint: &str) -> NumberSearches {
+        let Self { table, kind, filter, .. } = self;
+        let (key, key_type, number) = (&self.key.quoted, &self.key.type_name, self.number());
+        let search = |more: &str, condition: String, unless: &str| -> Arc<str> {
+            format!(
+                "select key, number from (
+                     select {key}::text as key, {number} as number{more} from {table}
+                     where {condition} offset 0
+                 ) as theirs
+                 where not exists (
+                     select from reconciler.payments
+                     where (source, source_key, reference) = ($1, theirs.key, theirs.number))
+                 {unless}"
+            )
+            .into()
+        };
+        let unchanged = "and not exists (
+                select from reconciler.transactions
+                where source = $1 and source_state <> 'detached'
+                    and source_key = theirs.key and source_fingerprint = theirs.fingerprint)
+            and not exists (
+                select from reconciler.untracked_orders u
+                where (u.source, u.source_key, u.number) = ($1, theirs.key, theirs.number)
+                    and source_fingerprint = theirs.fingerprint)";
+        // Only `case` fixes the order in which Postgres runs the parts of a condition.
+        let guarded = |keys: String| {
+            format!(
+                "case when {keys} then case when {kind} = $2
+                     then case when {number} = any ($3) then {filter} end end end"
+            )
+        };
+        let among = format!("{key} = any ($4::text[]::{key_type}[])");
+        NumberSearches {
+            changed: search(
+                &format!(", {fingerprint} as fingerprint"),
+                format!("{kind} = $2 and {number} = any ($3) and {filter}"),
+                unchanged,
+            ),
+            except: search("", guarded(format!("{key}::text <> all ($4)")), ""),
+            among: search("", format!("{among} and {}", guarded(among.clone())), ""),
+            all_keys: format!(
+                "select {key}::text as key_text from {table}
+                 where {key} is not null and ($1::text is null or {key} > $1::text::{key_type})
+                 order by {table}.{key} limit {PAGE}"
+            )
+            .into(),
         }
     }
 

@@ -72,12 +72,15 @@ impl<'a> Verifier<'a> {
                 self.word(&format!("write.{ours}.status"), status, &write.status).await?,
             );
         }
-        let success = self.one_of("also_success", status, source.success_words()).await?;
+        let mut meanings = Vec::new();
+        for (standing, key, words) in source.meanings() {
+            meanings.push((standing, self.one_of(key, status, words).await?));
+        }
         let filter = bracketed(source.filter.as_deref().unwrap_or("true"));
         self.type_of("where", &format!("{filter} and true")).await?;
 
-        let reference =
-            format!("nullif({}, '')", self.text("reference", Some(&read.reference)).await?);
+        let reference = self.text("reference", Some(&read.reference)).await?;
+        let kind = self.text("kind", Some(&read.kind)).await?;
         let (created_at, created_in_zone) =
             self.time("created_at", read.created_at.as_deref()).await?;
         let (expires_at, expires_in_zone) =
@@ -101,10 +104,10 @@ impl<'a> Verifier<'a> {
             table: &self.relation.name,
             key,
             status,
-            success,
+            meanings,
             terms: vec![
-                ("kind", self.text("kind", Some(&read.kind)).await?),
-                ("reference", reference.clone()),
+                ("kind", kind.clone()),
+                ("reference", format!("nullif({reference}, '')")),
                 ("amount", self.text("amount", read.amount.as_deref()).await?),
                 ("account_id", self.text("account_id", read.account_id.as_deref()).await?),
                 (
@@ -116,6 +119,7 @@ impl<'a> Verifier<'a> {
             ],
             pending,
             filter,
+            kind,
             reference,
             created_at,
         };
@@ -131,6 +135,7 @@ impl<'a> Verifier<'a> {
             sql: parts.reads(),
             writes,
             no_invoices,
+            unsearchable: Default::default(),
             advice: self.advice,
         })
     }

@@ -9,13 +9,13 @@ use crate::{
     config::OurColumn,
     domain::{
         Time,
-        link::{self, LinkState, TheirRow},
-        schedule::backoff,
+        link::{self, Hold, LinkState, TheirRow},
+        schedule::{FLOOR, backoff},
         status::Review,
         text::Text,
         transaction::Transaction,
     },
-    store::describe,
+    store::{describe, links},
 };
 
 const LONGEST_RETRY: Duration = Duration::from_secs(5 * 60);
@@ -38,6 +38,18 @@ impl Synced {
             link.write_attempts += 1;
             row.review = Some(review);
             row.polling.last_error = Some(why.clone());
+        }
+        Self { row, note: Some(why), would_write: None }
+    }
+
+    fn held(mut row: Transaction, hold: Hold, now: Time) -> Self {
+        let why = Text::new(hold.to_string());
+        match (hold, &mut row.link) {
+            (Hold::Unasked, Some(link)) => link.write_due_at = Some(now + FLOOR),
+            _ => {
+                row.review = Some(Review::Conflict);
+                row.polling.last_error = Some(why.clone());
+            }
         }
         Self { row, note: Some(why), would_write: None }
     }
@@ -87,6 +99,13 @@ impl Table {
         if !row.may_write() {
             return Ok(Synced { row, note, would_write: None });
         }
+        if row.needs_earlier_attempts()
+            && let Some(hold) = link::hold(&links::earlier_attempts(conn, link).await?)
+            // Nothing retries a dry run's write, so it does not wait.
+            && (hold == Hold::PaidEarlier || !self.dry_run)
+        {
+            return Ok(Synced::held(row, hold, now));
+        }
         let Some(write) = self.writes.get(&row.status) else {
             let why =
                 Text::new(format!("source {:?} has no [source.write.{}]", self.name, row.status));
@@ -116,7 +135,7 @@ impl Table {
         row.link = Some(link::Link {
             state: LinkState::Written,
             word: Some(word),
-            print: None,
+            fingerprint: None,
             write_due_at: None,
             ..link.clone()
         });

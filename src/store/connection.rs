@@ -99,6 +99,23 @@ impl Db {
         .await
     }
 
+    /// As `run`, seeing the database as it stood at one moment. It locks no row, so it may take
+    /// its time between statements.
+    pub async fn in_one_snapshot<T>(
+        &self,
+        work: impl AsyncFnOnce(&mut PgConnection) -> sqlx::Result<T>,
+    ) -> sqlx::Result<T> {
+        self.run(async |conn| {
+            let begin = "begin isolation level repeatable read, read only;
+                set local idle_in_transaction_session_timeout = '30s'";
+            let mut snapshot = conn.begin_with(begin).await?;
+            let value = work(&mut snapshot).await?;
+            snapshot.commit().await?;
+            Ok(value)
+        })
+        .await
+    }
+
     pub async fn listen(settings: &Database, channels: &[&str]) -> sqlx::Result<PgListener> {
         let pool = PgPoolOptions::new()
             .max_connections(1)

@@ -2,13 +2,17 @@
 
 use std::time::Duration;
 
-use sqlx::PgConnection;
+use serde::Serialize;
+use sqlx::{FromRow, PgConnection, types::Json};
 
 use super::types::{counter, interval};
 use crate::domain::{
-    link::{Print, TheirRow},
+    Time,
+    kind::Kind,
+    link::{Fingerprint, Link, TheirRow},
+    money::Amount,
     text::Text,
-    transaction::{Terms, Transaction, TransactionId},
+    transaction::{AccountId, Terms, Transaction, TransactionId},
 };
 
 /// Takes the turn to read a source, and keeps other replicas from it for `hold`.
@@ -18,7 +22,7 @@ pub async fn take_turn(
     hold: Duration,
 ) -> sqlx::Result<bool> {
     let taken = sqlx::query(
-        "insert into reconciler.sources as s values ($1, now() + $2)
+        "insert into reconciler.sources as s (name, next_read_at) values ($1, now() + $2)
          on conflict (name) do update set next_read_at = excluded.next_read_at
          where s.next_read_at <= now()",
     );
@@ -45,11 +49,57 @@ pub async fn linked(
     .await
 }
 
+/// The attempts that their row has gone on from.
+pub async fn earlier_attempts(
+    conn: &mut PgConnection,
+    link: &Link,
+) -> sqlx::Result<Vec<Transaction>> {
+    let query = sqlx::query_as(transactions!(
+        "where source = $1 and source_key = $2 and source_state = 'detached'"
+    ));
+    query.bind(&link.source).bind(&link.key).fetch_all(conn).await
+}
+
+/// The last reading of a source that got to its end.
+#[derive(FromRow)]
+pub struct LastReading {
+    pub read_at: Time,
+    pub top_key: String,
+}
+
+pub async fn last_reading(
+    conn: &mut PgConnection,
+    source: &str,
+) -> sqlx::Result<Option<LastReading>> {
+    let query = sqlx::query_as(
+        "select read_at, top_key from reconciler.sources where name = $1 and top_key is not null",
+    );
+    query.bind(source).fetch_optional(conn).await
+}
+
+pub async fn note_reading(
+    conn: &mut PgConnection,
+    source: &str,
+    reading: &LastReading,
+) -> sqlx::Result<()> {
+    let note = sqlx::query(
+        "insert into reconciler.sources (name, next_read_at, read_at, top_key)
+         values ($1, now(), $2, $3)
+         on conflict (name) do update set read_at = $2, top_key = $3",
+    );
+    note.bind(source).bind(reading.read_at).bind(&reading.top_key).execute(conn).await.map(drop)
+}
+
 /// A pending row of theirs that has no row of ours yet.
+#[derive(Clone, Copy)]
 pub struct Newcomer<'a> {
     pub key: &'a str,
     pub row: &'a TheirRow,
     pub terms: &'a Terms,
+    /// The row was there at the last reading, without this reference.
+    pub order_is_older: bool,
+    /// Another order has the same identity, as orders on a permanent VA or link can.
+    pub is_twin: bool,
 }
 
 /// Returns the keys that were added. The others name a transaction that is tracked already.
@@ -58,23 +108,37 @@ pub async fn add(
     source: &str,
     rows: &[Newcomer<'_>],
 ) -> sqlx::Result<Vec<String>> {
-    fn each<'a, T>(rows: &'a [Newcomer], field: impl Fn(&'a Newcomer) -> T) -> Vec<T> {
-        rows.iter().map(field).collect()
+    #[derive(Serialize)]
+    struct Added<'a> {
+        key: &'a str,
+        twin: Option<String>,
+        fingerprint: Option<&'a Fingerprint>,
+        kind: Kind,
+        reference: &'a str,
+        amount: Option<Amount>,
+        account_id: Option<&'a AccountId>,
+        merchant_reference: Option<&'a str>,
+        expires_at: Option<Time>,
+        options: Option<&'a str>,
+        created_at: Option<Time>,
+        order_is_older: bool,
     }
-    sqlx::query_scalar(sql!("add_linked"))
-        .bind(source)
-        .bind(each(rows, |new| new.key))
-        .bind(each(rows, |new| new.row.print.as_ref()))
-        .bind(each(rows, |new| new.terms.kind))
-        .bind(each(rows, |new| new.terms.reference.as_str()))
-        .bind(each(rows, |new| new.terms.amount))
-        .bind(each(rows, |new| new.terms.account.as_ref()))
-        .bind(each(rows, |new| new.terms.merchant_reference.as_deref()))
-        .bind(each(rows, |new| new.terms.expires_at))
-        .bind(each(rows, |new| new.terms.options.as_deref()))
-        .bind(each(rows, |new| new.row.created_at))
-        .fetch_all(conn)
-        .await
+    let rows = rows.iter().map(|&Newcomer { key, row, terms, order_is_older, is_twin }| Added {
+        key,
+        twin: is_twin.then(|| format!("{source}\n{key}")),
+        fingerprint: row.fingerprint.as_ref(),
+        kind: terms.kind,
+        reference: &terms.reference,
+        amount: terms.amount,
+        account_id: terms.account.as_ref(),
+        merchant_reference: terms.merchant_reference.as_deref(),
+        expires_at: terms.expires_at,
+        options: terms.options.as_deref(),
+        created_at: row.created_at,
+        order_is_older,
+    });
+    let add = sqlx::query_scalar(sql!("add_linked")).bind(source);
+    add.bind(Json(Vec::from_iter(rows))).fetch_all(conn).await
 }
 
 /// Links their row to a row of ours for the same transaction that belongs to no other row of
@@ -91,23 +155,24 @@ pub async fn adopt(
         .bind(new.terms.kind)
         .bind(&new.terms.account)
         .bind(&new.terms.merchant_reference)
+        .bind(!new.terms.kind.is_invoice())
         .fetch_optional(conn)
         .await
 }
 
-/// Notes that a row cannot be tracked, and returns whether that is news. A row with a print is
+/// Notes that a row cannot be tracked, and returns whether that is news. A row with a fingerprint is
 /// not read again until it changes.
 pub async fn skip(
     conn: &mut PgConnection,
     source: &str,
     key: &str,
-    print: Option<&Print>,
+    fingerprint: Option<&Fingerprint>,
     problem: &Text,
 ) -> sqlx::Result<bool> {
     sqlx::query_scalar(sql!("skip"))
         .bind(source)
         .bind(key)
-        .bind(print)
+        .bind(fingerprint)
         .bind(problem)
         .fetch_one(conn)
         .await

@@ -1,150 +1,248 @@
 //! The entries read from Singapay's lists, and the order that each one paid.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
-use sqlx::{PgConnection, types::Json};
+use sqlx::{FromRow, PgConnection, Row, postgres::PgRow, types::Json};
 
 use super::types::counter;
 use crate::domain::{
     Time,
-    matching::{Entry, Payment},
+    answer::{Record, Report},
+    invoice::{Entry, EntryId, Number, OrderId, Ownership, PaymentId},
+    kind::Kind,
+    lists::Span,
     pause::Lane,
-    transaction::{AccountId, Terms, TransactionId},
+    text::Text,
+    transaction::{AccountId, TransactionId},
 };
 
-/// Stores a page that was read in the round begun at `began_at`. Returns whether its last entry
-/// was stored, just as it is now, before that round.
+/// An entry of our copy.
+pub struct Stored {
+    pub id: PaymentId,
+    pub kind: Kind,
+    pub account: AccountId,
+    pub entry: Entry,
+    pub changed_at: Time,
+    pub transaction_id: Option<TransactionId>,
+    /// The source and key of the merchant's row that owns it.
+    pub their_row: Option<(String, String)>,
+}
+
+impl FromRow<'_, PgRow> for Stored {
+    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
+        let reference: Number = row.try_get("reference")?;
+        let record = Record {
+            status: row.try_get("status")?,
+            report: Report {
+                singapay_id: row.try_get("singapay_id")?,
+                singapay_status: row.try_get("singapay_status")?,
+                reported_amount: row.try_get("reported_amount")?,
+                fee: row.try_get("fee")?,
+                failure_code: row.try_get("failure_code")?,
+                failure_reason: row.try_get("failure_reason")?,
+                finished_at: row.try_get("finished_at")?,
+            },
+            reference: Some(Text::new(reference.as_str())),
+            gross_amount: row.try_get("gross_amount")?,
+            foreign_currency: row.try_get("foreign_currency")?,
+        };
+        Ok(Self {
+            id: row.try_get("id")?,
+            kind: row.try_get("kind")?,
+            account: row.try_get("account_id")?,
+            entry: Entry {
+                id: EntryId(row.try_get("entry_id")?),
+                reference,
+                merchant_reference: row.try_get("merchant_reference")?,
+                listed_at: row.try_get("listed_at")?,
+                made_at: row.try_get("made_at")?,
+                open_until: row.try_get("open_until")?,
+                record,
+            },
+            changed_at: row.try_get("changed_at")?,
+            transaction_id: row.try_get("transaction_id")?,
+            their_row: row.try_get::<Option<_>, _>("source")?.zip(row.try_get("source_key")?),
+        })
+    }
+}
+
+/// Stores a page that was asked for at `asked_at`, and queues the numbers that it changes. Returns
+/// when its last entry was stored as it is now.
 pub async fn store(
     conn: &mut PgConnection,
     lane: &Lane,
     entries: &[Entry],
-    began_at: Time,
-) -> sqlx::Result<bool> {
-    let Some(last) = entries.last() else { return Ok(false) };
+    asked_at: Time,
+) -> sqlx::Result<Option<Time>> {
+    let Some(last) = entries.last() else { return Ok(None) };
     let mut seen = HashSet::new();
     let entries: Vec<_> = entries.iter().filter(|entry| seen.insert(&entry.id)).collect();
-    let finality: Vec<&str> = entries.iter().map(|entry| entry.finality().into()).collect();
     sqlx::query(sql!("store_page"))
         .bind(lane.kind)
         .bind(&lane.account)
-        .bind(began_at)
-        .bind(entries.iter().map(Json).collect::<Vec<_>>())
-        .bind(finality)
+        .bind(asked_at)
+        .bind(Json(entries))
         .execute(&mut *conn)
         .await?;
     sqlx::query_scalar(
-        "select changed_at < $4 from reconciler.payments
+        "select changed_at from reconciler.payments
          where kind = $1 and account_id = $2 and entry_id = $3",
     )
     .bind(lane.kind)
     .bind(&lane.account)
     .bind(&last.id.0)
-    .bind(began_at)
-    .fetch_one(conn)
+    .fetch_optional(conn)
     .await
 }
 
-/// References that have news, or whose orders dispute a payment, in order, after `after`.
-pub async fn references_to_match(
+pub async fn by_id(
+    conn: &mut PgConnection,
+    ids: &[PaymentId],
+) -> sqlx::Result<HashMap<PaymentId, Entry>> {
+    let query =
+        sqlx::query_as::<_, Stored>("select * from reconciler.payments where id = any ($1)");
+    let stored = query.bind(ids).fetch_all(conn).await?;
+    Ok(stored.into_iter().map(|stored| (stored.id, stored.entry)).collect())
+}
+
+/// Fails with `RowNotFound`, and with it the caller's transaction, unless every payment was still
+/// nobody's. The owners' rows are then yet to be told.
+pub async fn give(conn: &mut PgConnection, owners: &[Ownership]) -> sqlx::Result<()> {
+    let (ours, theirs): (Vec<_>, Vec<_>) = owners
+        .iter()
+        .map(|owner| match owner.order {
+            OrderId::Ours(id) => (Some(id), None),
+            OrderId::Theirs(id) => (None, Some(id)),
+        })
+        .unzip();
+    let given = sqlx::query(sql!("give_payments"))
+        .bind(Vec::from_iter(owners.iter().map(|owner| owner.payment)))
+        .bind(ours)
+        .bind(theirs)
+        .bind(Vec::from_iter(owners.iter().map(|owner| owner.firm)))
+        .execute(conn)
+        .await?;
+    (given.rows_affected() == owners.len() as u64).then_some(()).ok_or(sqlx::Error::RowNotFound)
+}
+
+/// Owned payments on `numbers` that their owners' rows have not heard of as they are now, after
+/// the id `after`.
+pub async fn untold(
     conn: &mut PgConnection,
     lane: &Lane,
-    default: &AccountId,
-    after: Option<&str>,
+    numbers: &[Number],
+    after: PaymentId,
     most: usize,
-) -> sqlx::Result<Vec<String>> {
-    sqlx::query_scalar(
-        "select reference from (
-             select reference from reconciler.payments
-             where kind = $1 and account_id = $2 and not matched
-             union
-             select reference from reconciler.transactions
-             where review_reason = 'conflict' and status = 'pending'
-                 and kind = $1 and coalesce(account_id, '') = any ($3)
-         ) as news
-         where $4::text is null or reference > $4 order by reference limit $5",
+) -> sqlx::Result<Vec<Stored>> {
+    sqlx::query_as(
+        "select * from reconciler.payments
+         where not told and reference = any ($3) and kind = $1 and account_id = $2 and id > $4
+         order by id limit $5",
     )
     .bind(lane.kind)
     .bind(&lane.account)
-    .bind(lane.spellings(default))
+    .bind(numbers)
     .bind(after)
     .bind(counter(most))
     .fetch_all(conn)
     .await
 }
 
-pub async fn of(
-    conn: &mut PgConnection,
-    lane: &Lane,
-    references: &[String],
-) -> sqlx::Result<Vec<Payment>> {
-    let rows: Vec<(Json<Entry>, Option<TransactionId>, bool)> = sqlx::query_as(
-        "select entry, transaction_id, not matched from reconciler.payments
-         where reference = any ($3) and kind = $1 and account_id = $2 order by made_at",
-    )
-    .bind(lane.kind)
-    .bind(&lane.account)
-    .bind(references)
-    .fetch_all(conn)
-    .await?;
-    Ok(rows
-        .into_iter()
-        .map(|(Json(entry), order, fresh)| Payment { entry, order, fresh })
-        .collect())
-}
-
-/// Fails, and with it the caller's transaction, unless the payment was nobody's.
-pub async fn give(
-    conn: &mut PgConnection,
-    lane: &Lane,
-    entry: &Entry,
-    order: TransactionId,
-) -> sqlx::Result<()> {
+/// Leaves alone those that have changed since they were read.
+pub async fn mark_told(conn: &mut PgConnection, told: &[&Stored]) -> sqlx::Result<()> {
     sqlx::query(
-        "update reconciler.payments set transaction_id = $4
-         where kind = $1 and account_id = $2 and entry_id = $3 and transaction_id is null
-         returning true",
+        "update reconciler.payments set told = true
+         where id = any ($1) and changed_at = ($2::timestamptz[])[array_position($1, id)]",
     )
-    .bind(lane.kind)
-    .bind(&lane.account)
-    .bind(&entry.id.0)
-    .bind(order)
-    .fetch_one(conn)
-    .await
-    .map(drop)
-}
-
-/// Leaves alone what a round later than `began_at` has changed.
-pub async fn mark_matched(
-    conn: &mut PgConnection,
-    lane: &Lane,
-    references: &[String],
-    began_at: Time,
-) -> sqlx::Result<()> {
-    sqlx::query(
-        "update reconciler.payments set matched = true
-         where reference = any ($3) and kind = $1 and account_id = $2 and not matched
-         and changed_at <= $4",
-    )
-    .bind(lane.kind)
-    .bind(&lane.account)
-    .bind(references)
-    .bind(began_at)
+    .bind(Vec::from_iter(told.iter().map(|stored| stored.id)))
+    .bind(Vec::from_iter(told.iter().map(|stored| stored.changed_at)))
     .execute(conn)
     .await
     .map(drop)
 }
 
-/// For `show`: what the lists hold for a VA number or link, in any account.
-pub async fn seen_for(
-    conn: &mut PgConnection,
-    terms: &Terms,
-) -> sqlx::Result<Vec<(Json<Entry>, Option<TransactionId>)>> {
+/// Notes that the payments are nobody's, and returns those that have never been found so before.
+pub async fn mark_spare(conn: &mut PgConnection, ids: &[PaymentId]) -> sqlx::Result<Vec<Stored>> {
     sqlx::query_as(
-        "select entry, transaction_id from reconciler.payments
-         where reference = $1 and kind = $2 order by made_at desc limit 50",
+        "with found as (
+             select id, reported from reconciler.payments
+             where id = any ($1) and not owned and not (spare and reported)
+             order by id for no key update),
+         marked as (
+             update reconciler.payments p set spare = true, reported = true from found
+             where p.id = found.id returning p.*, found.reported as known)
+         select * from marked where not known order by at",
     )
-    .bind(&terms.reference)
-    .bind(terms.kind)
+    .bind(ids)
     .fetch_all(conn)
     .await
+}
+
+/// When the entries of `number` that were made since `since` were listed, whatever became of them.
+pub async fn listed_between(
+    conn: &mut PgConnection,
+    lane: &Lane,
+    number: &Number,
+    since: Time,
+) -> sqlx::Result<Option<Span>> {
+    let (from, to): (Option<Time>, Option<Time>) = sqlx::query_as(
+        "select min(listed_at), max(listed_at) from reconciler.payments
+         where reference = $3 and at >= $4 and kind = $1 and account_id = $2 and not owned",
+    )
+    .bind(lane.kind)
+    .bind(&lane.account)
+    .bind(number)
+    .bind(since)
+    .fetch_one(conn)
+    .await?;
+    Ok(from.zip(to).map(|(from, to)| Span { from, to }))
+}
+
+/// For `show`: the newest entries on a VA number or link, in any account, and the one that `owner`
+/// owns.
+pub async fn on_number(
+    conn: &mut PgConnection,
+    kind: Kind,
+    number: &Number,
+    owner: TransactionId,
+) -> sqlx::Result<Vec<Stored>> {
+    sqlx::query_as(
+        "(select * from reconciler.payments where reference = $1 and kind = $2
+          order by at desc limit 50)
+         union select * from reconciler.payments where transaction_id = $3 and reference = $1
+         order by at desc",
+    )
+    .bind(number)
+    .bind(kind)
+    .bind(owner)
+    .fetch_all(conn)
+    .await
+}
+
+/// For `show`: the newest entries with this number; failing that, with this name or id of
+/// Singapay's, which have no index.
+pub async fn find(
+    conn: &mut PgConnection,
+    text: &str,
+    kind: Option<Kind>,
+    account: Option<&AccountId>,
+) -> sqlx::Result<Vec<Stored>> {
+    macro_rules! newest {
+        ($condition:literal) => {
+            concat!(
+                "select * from reconciler.payments where ",
+                $condition,
+                " and coalesce(kind = $2, true) and coalesce(account_id = $3, true)
+                 order by at desc limit 50"
+            )
+        };
+    }
+    for query in [newest!("reference = $1"), newest!("$1 in (merchant_reference, entry_id)")] {
+        let query = sqlx::query_as(query).bind(Number::new(text)).bind(kind).bind(account);
+        let found = query.fetch_all(&mut *conn).await?;
+        if !found.is_empty() {
+            return Ok(found);
+        }
+    }
+    Ok(Vec::new())
 }

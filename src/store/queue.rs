@@ -2,13 +2,10 @@
 
 use std::time::Duration;
 
-use sqlx::{
-    FromRow, PgConnection, Postgres, Row,
-    postgres::{PgArguments, PgRow},
-    query::Query,
-};
+use sqlx::{FromRow, PgConnection, Row, postgres::PgRow};
 
 use super::{
+    Statement,
     statements::{CLAIM, CLAIM_PROBE, PEEK},
     types::{accounts, counter, interval},
 };
@@ -81,8 +78,6 @@ pub struct Claim {
     pub oldest: Vec<Transaction>,
 }
 
-type Statement<'q> = Query<'q, Postgres, PgArguments>;
-
 impl Reach {
     fn bind(&self, statement: &'static str) -> Statement<'static> {
         let (accounts, all_but) = accounts(&self.accounts);
@@ -135,8 +130,7 @@ pub async fn claim(
         .filter_map(|row| Some((row.polling.next_check_at?, row.id)))
         .max()
         .or(sweep.oldest);
-    sweep.youngest =
-        claim.young.iter().map(|row| (row.created_at, row.id)).min().or(sweep.youngest);
+    sweep.youngest = claim.young.iter().map(|row| (row.began(), row.id)).min().or(sweep.youngest);
     Ok(claim)
 }
 

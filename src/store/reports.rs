@@ -134,7 +134,7 @@ pub async fn cohorts(conn: &mut PgConnection) -> sqlx::Result<Vec<Cohort>> {
         "select kind, review_reason is not null and single as flagged, avg(age) as age_seconds,
              count(*), count(distinct coalesce(account_id, '')) as accounts
          from reconciler.transactions,
-             greatest(extract(epoch from now() - created_at)::float8, 1) as age,
+             greatest(extract(epoch from now() - coalesce(began_at, created_at))::float8, 1) as age,
              lateral (select kind not in ('va_number', 'payment_link') as single) as asked
          where next_check_at is not null and status = 'pending'
          group by 1, 2, case when single then round(ln(age) * 4) end",

@@ -6,8 +6,10 @@ use super::types::counter;
 use crate::domain::{
     Time,
     answer::Evidence,
+    invoice::Number,
     kind::Kind,
     link::Link,
+    pause::Lane,
     status::Status,
     transaction::{AccountId, Actor, Revision, Terms, Transaction, TransactionId},
 };
@@ -78,12 +80,15 @@ pub async fn save(conn: &mut PgConnection, changes: &[Change]) -> sqlx::Result<V
         .bind(each(changes, |row| row.polling.lease))
         .bind(each_link(changes, |link| Some(link.state)))
         .bind(each_link(changes, |link| link.word.as_deref()))
-        .bind(each_link(changes, |link| link.print.as_ref()))
+        .bind(each_link(changes, |link| link.fingerprint.as_ref()))
         .bind(each_link(changes, |link| link.write_due_at))
         .bind(each_link(changes, |link| Some(counter(link.write_attempts))))
         .bind(each_event(changes, |event| event.from))
         .bind(each_event(changes, |event| event.actor.to_string()))
         .bind(each_event(changes, |event| Json(&event.evidence)))
+        .bind(each(changes, |row| row.left_at))
+        .bind(each(changes, |row| row.resolved_at))
+        .bind(each_link(changes, |link| link.standing))
         .fetch_all(conn)
         .await
 }
@@ -100,6 +105,72 @@ pub async fn lock(
     );
     let row = sqlx::query(query).bind(id).fetch_optional(conn).await?;
     row.map(|row| Ok((Transaction::from_row(&row)?, row.try_get("now")?))).transpose()
+}
+
+pub async fn by_id(
+    conn: &mut PgConnection,
+    ids: &[TransactionId],
+) -> sqlx::Result<Vec<Transaction>> {
+    sqlx::query_as(transactions!("where id = any ($1)")).bind(ids).fetch_all(conn).await
+}
+
+/// The lane's rows with one of `references`, whatever their status.
+pub async fn by_reference(
+    conn: &mut PgConnection,
+    lane: &Lane,
+    default: &AccountId,
+    references: &[&Number],
+) -> sqlx::Result<Vec<Transaction>> {
+    let query = sqlx::query_as(transactions!(
+        "where reference = any ($3) and kind = $1
+             and reconciler.trimmed(coalesce(account_id, '')) = any ($2)"
+    ));
+    query.bind(lane.kind).bind(lane.spellings(default)).bind(references).fetch_all(conn).await
+}
+
+/// Up to `most` of the rows that wait on the lane's list and are due by `due_by`, after the id
+/// `after`.
+pub async fn due_on_list(
+    conn: &mut PgConnection,
+    lane: &Lane,
+    default: &AccountId,
+    due_by: Time,
+    after: TransactionId,
+    most: usize,
+) -> sqlx::Result<Vec<Transaction>> {
+    sqlx::query_as(concat!(
+        transactions!("where "),
+        listed!(),
+        " and next_check_at <= $3 and id + 0 > $4 order by id + 0 limit $5"
+    ))
+    .bind(lane.kind)
+    .bind(lane.spellings(default))
+    .bind(due_by)
+    .bind(after)
+    .bind(counter(most))
+    .persistent(false)
+    .fetch_all(conn)
+    .await
+}
+
+/// How many rows wait on the lane's list and are due by `due_by`, and when the oldest began.
+pub async fn count_due_on_list(
+    conn: &mut PgConnection,
+    lane: &Lane,
+    default: &AccountId,
+    due_by: Time,
+) -> sqlx::Result<(i64, Option<Time>)> {
+    sqlx::query_as(concat!(
+        "select count(*), min(coalesce(began_at, created_at)) from reconciler.transactions t where ",
+        listed!(),
+        " and next_check_at <= $3"
+    ))
+    .bind(lane.kind)
+    .bind(lane.spellings(default))
+    .bind(due_by)
+    .persistent(false)
+    .fetch_one(conn)
+    .await
 }
 
 /// Binds `terms` as `$1` to `$7`.
@@ -125,7 +196,7 @@ pub async fn rewrite_terms(
     let query = sqlx::query_scalar(
         "update reconciler.transactions
          set (kind, reference, amount, account_id, merchant_reference, expires_at, options)
-             = ($1, $2, $3, $4, $5, $6, $7::jsonb), revision = revision + 1
+             = ($1, $2, $3, $4, $5, $6, $7::jsonb), known_at = now(), revision = revision + 1
          where id = $8 returning revision",
     );
     bind_terms!(query, terms).bind(id).fetch_one(conn).await
@@ -159,7 +230,11 @@ pub struct Search<'a> {
 /// By reference; failing that, by the merchant's reference or Singapay's id, which have no index.
 pub async fn find(conn: &mut PgConnection, search: &Search<'_>) -> sqlx::Result<Vec<Transaction>> {
     for query in [
-        transactions!("where reference = $1 order by id"),
+        transactions!(
+            "where reference = $1 or kind in ('va_number', 'payment_link')
+                 and reconciler.trimmed(reference) = reconciler.trimmed($1)
+             order by id"
+        ),
         transactions!("where $1 in (merchant_reference, singapay_id) order by id"),
     ] {
         let mut rows: Vec<Transaction> =

@@ -8,6 +8,8 @@ pub static CLAIM_PROBE: LazyLock<String> = LazyLock::new(|| assemble(sql!("claim
 pub static CLAIM_PAGE: LazyLock<String> = LazyLock::new(|| assemble(sql!("claim_page"), "$3"));
 pub static CLAIM_DELIVERIES: LazyLock<String> =
     LazyLock::new(|| assemble(sql!("claim_deliveries"), ""));
+pub static WATCHED_INVOICES: LazyLock<String> =
+    LazyLock::new(|| assemble(sql!("watched_invoices"), ""));
 
 const PAUSES: &str = "pauses as materialized (
     select p as pause, p.probe_at <= now() as ripe,
@@ -28,7 +30,7 @@ const DUE: &str = "t.next_check_at <= least(now(), $5::timestamptz)
     and ({account} = any ($2::text[])) <> $3
     and not (t.kind = 'qris' and {account} = any ($4::text[]))";
 
-const ACCOUNT: &str = "coalesce(nullif(t.account_id, ''), $1)";
+const ACCOUNT: &str = "coalesce(nullif(reconciler.trimmed(t.account_id), ''), $1)";
 
 /// The first test spares a walk through every due row while everything is paused.
 const UNPAUSED: &str = "not exists (select from pauses where total)

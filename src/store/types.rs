@@ -12,8 +12,10 @@ use sqlx::{
 
 use crate::domain::{
     answer::Report,
+    invoice::{Number, PaymentId},
     kind::{Kind, VaRoute},
-    link::{Link, LinkState, Print},
+    link::{Fingerprint, Link, LinkState, Standing},
+    lists::Reader,
     money::Amount,
     pause::{Accounts, Cause},
     status::{Review, Status},
@@ -52,13 +54,15 @@ macro_rules! stored_as_word {
     ($($name:ty),+) => { stored_as! { $($name: &str, |word| <&str>::from(word), word.parse()?;)+ } };
 }
 
-stored_as_word!(Kind, Status, Review, LinkState, Cause, VaRoute);
+stored_as_word!(Kind, Status, Review, LinkState, Standing, Cause, VaRoute, Reader);
 stored_as! {
     TransactionId: i64, |id| id.0, Self(id);
+    PaymentId: i64, |id| id.0, Self(id);
+    Number: String, |number| number.as_str(), Self::new(&number);
     Revision: i64, |revision| revision.0, Self(revision);
     Amount: Decimal, |amount| amount.0, Self(amount);
     AccountId: String, |account| &account.0, Self(account);
-    Print: String, |print| &print.0, Self(print);
+    Fingerprint: String, |fingerprint| &fingerprint.0, Self(fingerprint);
     Text: String, |text| text.as_str(), Self::stored(text);
 }
 
@@ -103,9 +107,12 @@ impl FromRow<'_, PgRow> for Transaction {
                 options: next!(),
             },
             created_at: next!(),
+            began_at: next!(),
             status: next!(),
             review: next!(),
             settled_at: next!(),
+            left_at: next!(),
+            resolved_at: next!(),
             verdict: next!(),
             report: Report {
                 singapay_id: next!(),
@@ -132,7 +139,8 @@ impl FromRow<'_, PgRow> for Transaction {
                     key: next!(),
                     state: next!(),
                     word: next!(),
-                    print: next!(),
+                    standing: next!(),
+                    fingerprint: next!(),
                     write_due_at: next!(),
                     write_attempts: count(next!()),
                 }),

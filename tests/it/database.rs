@@ -45,8 +45,7 @@ async fn an_apps_own_sqlx_migrations_are_undisturbed() {
 #[tokio::test]
 async fn released_migrations_are_never_edited() {
     let rig = Rig::new().await;
-    let query =
-        "select version, left(encode(checksum, 'hex'), 16) from reconciler.migrations order by 1";
+    let query = "select version, left(encode(checksum, 'hex'), 16) from reconciler.migrations where version <= 1";
     assert_eq!(rig.lines(query).await, ["1 dccffeca85ad7b65"]);
 }
 

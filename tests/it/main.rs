@@ -1,13 +1,16 @@
 //! The built binary, against a real Postgres and the simulator on loopback.
 
 mod answers;
+mod attempts;
 mod callback;
 mod commands;
 mod database;
 mod fleet;
 mod invoices;
 mod late_changes;
+mod lists;
 mod operating;
+mod ownership;
 mod pauses;
 mod polling;
 mod source_edits;

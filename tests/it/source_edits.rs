@@ -99,11 +99,16 @@ async fn a_row_that_is_edited_during_the_request_is_not_settled_on_its_old_value
     rig.once_after("10s").await;
     assert_eq!(
         rig.states().await,
-        ["NEW failed", "R2 pending amount_mismatch", "R3 pending invalid"]
+        [
+            "NEW failed conflict",
+            "R1 success conflict",
+            "R2 pending amount_mismatch",
+            "R3 pending invalid"
+        ]
     );
     rig.sql("update payments set total = '50000', ref = 'R' || id where id > 1").await;
     rig.once_after("10s").await;
-    assert_eq!(theirs(&rig).await, ["failed 0", "paid 1", "paid 1"]);
+    assert_eq!(theirs(&rig).await, ["open 0", "paid 1", "paid 1"]);
 }
 
 #[tokio::test]

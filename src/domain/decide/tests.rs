@@ -2,7 +2,7 @@ use proptest::prelude::*;
 use strum::VariantArray;
 
 use super::*;
-use crate::domain::{answer::Record, schedule::FLOOR, testing::*, text::Text};
+use crate::domain::{answer::Record, invoice::Doubt, schedule::FLOOR, testing::*, text::Text};
 
 fn after(row: &Transaction, answer: &Answer, seconds: i64) -> Transaction {
     decide(row, answer, &Policy::default(), at(seconds), Jitter(0))
@@ -108,8 +108,8 @@ fn answer_without_a_final_status() -> impl Strategy<Value = Answer> {
         Just(Answer::Record(Record::default())),
         Just(Answer::Foreign(record(Status::Success, "50000"))),
         Just(Answer::Foreign(record(Status::Failed, "50000"))),
-        Just(Answer::Ambiguous(record(Status::Success, "50000"))),
-        Just(Answer::Unpaid { as_of: at(0) }),
+        Just(Answer::Ambiguous(record(Status::Success, "50000"), Doubt::Shared)),
+        Just(Answer::Unpaid { as_of: at(0), until: None }),
         any::<bool>().prop_map(|conclusive| Answer::NotFound { conclusive }),
         text().prop_map(Answer::Invalid),
         text().prop_map(Answer::Failed),

@@ -7,7 +7,8 @@ fn linked(state: LinkState) -> Transaction {
         key: "1".into(),
         state,
         word: (state == LinkState::Written).then(|| "ours".into()),
-        print: None,
+        standing: None,
+        fingerprint: None,
         write_due_at: None,
         write_attempts: 0,
     };
@@ -26,7 +27,7 @@ fn theirs(standing: Standing, edit: impl FnOnce(&mut Terms)) -> TheirRow {
     TheirRow {
         standing,
         word: Some("theirs".into()),
-        print: None,
+        fingerprint: None,
         terms: Ok(terms),
         created_at: None,
     }

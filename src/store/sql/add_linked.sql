@@ -1,17 +1,19 @@
--- Adds rows of the source $1, and returns the keys of those that were not tracked already.
+-- Adds the rows $2 of the source $1, and returns the keys of those that were not tracked already.
+-- An attempt at an order that was there before it begins now, unless its created_at moved with it.
 with added as (
     insert into reconciler.transactions (
-        source, source_state, source_key, source_print, kind, reference, amount,
-        account_id, merchant_reference, expires_at, options, created_at)
-    select $1, 'open', key, print, kind, reference, amount,
-        account_id, merchant_reference, expires_at, options::jsonb, least(created_at, now())
-    from unnest(
-        $2::text[], $3::text[], $4::text[], $5::text[], $6::numeric[],
-        $7::text[], $8::text[], $9::timestamptz[], $10::text[], $11::timestamptz[]
-    ) as theirs (
-        key, print, kind, reference, amount,
-        account_id, merchant_reference, expires_at, options, created_at
-    )
+        source, source_state, source_key, source_twin, source_fingerprint, kind, reference, amount,
+        account_id, merchant_reference, expires_at, options, created_at, began_at)
+    select $1, 'open', key, twin, fingerprint, kind, reference, amount,
+        account_id, merchant_reference, expires_at, options::jsonb, least(created_at, now()),
+        case when created_at < now() and (order_is_older or exists (
+            select from reconciler.transactions earlier
+            where (source, source_key, source_state) = ($1, key, 'detached')
+                and earlier.created_at >= theirs.created_at)) then now() end
+    from jsonb_to_recordset($2) as theirs (
+        key text, twin text, fingerprint text, kind text, reference text, amount numeric,
+        account_id text, merchant_reference text, expires_at timestamptz, options text,
+        created_at timestamptz, order_is_older boolean)
     on conflict do nothing
     returning source_key
 ),

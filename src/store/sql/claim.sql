@@ -5,9 +5,10 @@ with {pauses}, {budget},
 young as materialized (
     select id, not_before from reconciler.transactions t
     where {due} and {unpaused}
-        and (created_at, id) < (coalesce($15::timestamptz, 'infinity'), $16::bigint)
-        and created_at > now() - interval '1 day'
-    order by created_at desc, id desc
+        and (coalesce(began_at, created_at), id)
+            < (coalesce($15::timestamptz, 'infinity'), $16::bigint)
+        and coalesce(began_at, created_at) > now() - interval '1 day'
+    order by coalesce(began_at, created_at) desc, id desc
     limit (select case when open then $12::integer else 0 end from budget)
     for no key update skip locked
 ),

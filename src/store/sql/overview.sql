@@ -1,16 +1,17 @@
 -- Open rows are counted through the partial indexes, and finished ones come from the tallies.
 with open as (
-    select kind, status, amount, created_at, next_check_at, false as flagged
+    select kind, status, amount, coalesce(began_at, created_at) as began_at, next_check_at,
+        false as flagged
     from reconciler.transactions
     where next_check_at is not null and kind not in ('va_number', 'payment_link')
         and review_reason is null
     union all
-    select kind, status, amount, created_at, next_check_at, false
+    select kind, status, amount, coalesce(began_at, created_at) as began_at, next_check_at, false
     from reconciler.transactions
     where next_check_at is not null and kind in ('va_number', 'payment_link')
         and review_reason is null
     union all
-    select kind, status, amount, created_at, next_check_at, true
+    select kind, status, amount, coalesce(began_at, created_at) as began_at, next_check_at, true
     from reconciler.transactions
     where review_reason is not null
 ),
@@ -18,7 +19,7 @@ parts as (
     select kind, status,
         case when status = 'pending' then count(*) else 0 end as count,
         case when status = 'pending' then coalesce(sum(amount), 0) else 0 end as amount,
-        case when status = 'pending' then min(created_at) end as oldest,
+        case when status = 'pending' then min(began_at) end as oldest,
         count(*) filter (where next_check_at <= now()) as due,
         min(next_check_at) filter (where next_check_at <= now()) as due_since,
         count(*) filter (where flagged) as flagged

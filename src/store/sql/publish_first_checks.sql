@@ -16,11 +16,11 @@ published as (
     on conflict (kind, status) do update set delay = excluded.delay
 ),
 unasked as (
-    select t.id, t.created_at + moved.delay as first_check_at
+    select t.id, coalesce(t.began_at, t.created_at) + moved.delay as first_check_at
     from reconciler.transactions t join moved using (kind)
     where exists (select from moved)
         and t.status = 'pending' and t.attempts = 0 and t.lease is null
-        and t.next_check_at = t.created_at + moved.old_delay
+        and t.next_check_at = coalesce(t.began_at, t.created_at) + moved.old_delay
     for no key update of t skip locked
 )
 update reconciler.transactions t

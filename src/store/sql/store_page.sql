@@ -1,10 +1,41 @@
--- Stores the entries $4 of the list ($1, $2), as read in the round begun at $3.
-insert into reconciler.payments as p
-    (kind, account_id, entry_id, reference, made_at, finality, entry, changed_at)
-select $1, $2, entry ->> 'id', entry ->> 'reference', (entry ->> 'made_at')::timestamptz,
-    finality, entry, $3
-from unnest($4::jsonb[], $5::text[]) as page (entry, finality)
-on conflict (kind, account_id, entry_id) do update
-    set reference = excluded.reference, made_at = excluded.made_at, finality = excluded.finality,
-        entry = excluded.entry, changed_at = excluded.changed_at, matched = false
-    where p.entry <> excluded.entry
+-- Stores the entries $4 of the list ($1, $2), from a page that was asked for at $3, and queues the
+-- numbers that it changes.
+with stored as (
+    insert into reconciler.payments as p (
+        kind, account_id, first_seen_at, changed_at, entry_id, reference, merchant_reference,
+        listed_at, made_at, open_until, status, singapay_id, singapay_status, reported_amount,
+        gross_amount, foreign_currency, fee, failure_code, failure_reason, finished_at)
+    select $1, $2, now(), now(), e.id, e.reference, e.merchant_reference,
+        e.listed_at, e.made_at, e.open_until, r.*
+    from jsonb_to_recordset($4) as e (
+            id text, reference text, merchant_reference text, listed_at timestamptz,
+            made_at timestamptz, open_until timestamptz, record jsonb),
+        jsonb_to_record(e.record) as r (
+            status text, singapay_id text, singapay_status text, reported_amount numeric,
+            gross_amount numeric, foreign_currency text, fee numeric, failure_code text,
+            failure_reason text, finished_at timestamptz)
+    order by e.id
+    on conflict (kind, account_id, entry_id) do update
+    set (reference, merchant_reference, listed_at, made_at, open_until, status, singapay_id,
+            singapay_status, reported_amount, gross_amount, foreign_currency, fee, failure_code,
+            failure_reason, finished_at, changed_at, told, spare)
+        = (excluded.reference, excluded.merchant_reference, excluded.listed_at, excluded.made_at,
+            excluded.open_until, excluded.status, excluded.singapay_id, excluded.singapay_status,
+            excluded.reported_amount, excluded.gross_amount, excluded.foreign_currency,
+            excluded.fee, excluded.failure_code, excluded.failure_reason, excluded.finished_at,
+            now(), p.transaction_id is null, false)
+    where (p.reference, p.merchant_reference, p.listed_at, p.made_at, p.open_until, p.status,
+            p.singapay_status, p.reported_amount, p.gross_amount, p.foreign_currency, p.fee,
+            p.finished_at)
+        is distinct from (excluded.reference, excluded.merchant_reference, excluded.listed_at,
+            excluded.made_at, excluded.open_until, excluded.status, excluded.singapay_status,
+            excluded.reported_amount, excluded.gross_amount, excluded.foreign_currency,
+            excluded.fee, excluded.finished_at)
+        and (not p.owned or p.reference = excluded.reference)
+        -- The other reader saw it paid while this page was on its way, so this one may be older.
+        and (p.changed_at > $3 and p.status in ('success', 'refunded')
+            and excluded.status is distinct from 'refunded') is not true
+    returning reference
+)
+insert into reconciler.changed_numbers (kind, account_id, number)
+select distinct $1, $2, reference from stored

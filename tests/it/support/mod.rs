@@ -2,11 +2,13 @@
 
 mod postgres;
 mod process;
+pub mod shop;
 #[allow(dead_code, reason = "the demo uses the rest")]
 #[path = "../../../src/throwaway.rs"]
 pub mod throwaway;
 
 use std::{
+    cell::RefCell,
     collections::{BTreeMap, HashMap},
     fs,
     process::Command,
@@ -14,6 +16,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use chrono::{DateTime, TimeDelta, Utc};
 use serde::Deserialize;
 pub use serde_json::{Value, json};
 use sqlx::{AssertSqlSafe, PgPool, Postgres, Row, postgres::PgPoolOptions};
@@ -40,6 +43,8 @@ pub struct Rig {
     pub folder: tempfile::TempDir,
     environment: BTreeMap<String, String>,
     simulator: Process,
+    /// What the simulator has been given, by kind and id.
+    payments: RefCell<BTreeMap<String, Value>>,
     pub server: Arc<Server>,
     _turn: Turn,
 }
@@ -97,6 +102,7 @@ impl Rig {
             folder,
             environment: BTreeMap::new(),
             simulator,
+            payments: RefCell::default(),
             server,
             _turn: turn,
         };
@@ -122,6 +128,12 @@ impl Rig {
     pub fn set(&mut self, key: &str, value: &str) {
         self.environment
             .insert(format!("RECONCILER_{}", key.replace('.', "__").to_uppercase()), value.into());
+    }
+
+    /// Leaves the pace of requests and checks to the defaults.
+    pub fn default_pace(&mut self) {
+        self.environment
+            .retain(|name, _| !name.contains("POLLING") && !name.contains("RATE_LIMIT"));
     }
 
     /// Replaces the settings file.
@@ -225,27 +237,45 @@ impl Rig {
         transaction
     }
 
-    /// Moves every time that the daemon has stored into the past.
+    /// Moves every time in the database into the past, and the simulator's payments with them.
     pub async fn pass_time(&self, span: &str) {
-        for (table, extra, columns) in [
-            (
-                "transactions",
-                "revision = revision + 1,",
-                "created_at expires_at settled_at last_checked_at next_check_at not_before write_due_at",
-            ),
-            ("pauses", "", "since renewed_at probe_at"),
-            ("scans", "", "next_page_at covered_from covered_to looked_at"),
-            ("deliveries", "", "next_attempt_at"),
-        ] {
-            let shifts: Vec<_> = columns
-                .split(' ')
-                .map(|column| format!("{column} = {column} - interval '{span}'"))
-                .collect();
-            self.sql(format!("update reconciler.{table} set {extra} {}", shifts.join(", "))).await;
+        let shifts = format!(
+            "select format('update %I.%I set %s', table_schema, table_name,
+                 string_agg(format('%1$I = %1$I - interval ''{span}''', column_name), ', '))
+             from information_schema.columns join information_schema.tables
+                 using (table_schema, table_name)
+             where table_schema in ('reconciler', 'public') and table_type = 'BASE TABLE'
+                 and data_type = 'timestamp with time zone' and is_generated = 'NEVER'
+                 and table_name not in ('budget', 'migrations')
+             group by table_schema, table_name"
+        );
+        let shifts = self.lines(&shifts).await.join("; ");
+        // With no trigger, for the passing of time is no write.
+        self.sql(format!("set local session_replication_role = replica; {shifts}")).await;
+
+        let seconds =
+            self.line(&format!("select extract(epoch from interval '{span}')::bigint")).await;
+        let span = TimeDelta::seconds(seconds.parse().unwrap());
+        let mut payments = Vec::from_iter(self.payments.borrow().values().cloned());
+        for payment in &mut payments {
+            for field in ["created_at", "processed_at", "expired_at"] {
+                if let Ok(at) = DateTime::<Utc>::deserialize(&payment[field]) {
+                    payment[field] = json!(at - span);
+                }
+            }
         }
+        self.scenario(json!({"payments": payments})).await;
     }
 
-    pub async fn scenario(&self, scenario: Value) {
+    pub async fn scenario(&self, mut scenario: Value) {
+        let payments = scenario.get_mut("payments").and_then(Value::as_array_mut);
+        for payment in payments.into_iter().flatten().filter_map(Value::as_object_mut) {
+            for field in ["created_at", "processed_at"] {
+                payment.entry(field).or_insert_with(|| json!(Utc::now()));
+            }
+            let key = format!("{} {}", payment["kind"], payment["id"]);
+            self.payments.borrow_mut().insert(key, payment.clone().into());
+        }
         let reply = http()
             .post(format!("{}/simulator/scenario", self.gateway))
             .json(&scenario)
@@ -318,9 +348,11 @@ impl Rig {
     }
 }
 
-/// With nothing of this machine's own settings.
+/// With nothing of this machine's own settings. `TEST_BINARY` names another build, to see a test
+/// fail on it.
 pub fn binary() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_singapay-reconciler"));
+    let built = env!("CARGO_BIN_EXE_singapay-reconciler");
+    let mut command = Command::new(std::env::var_os("TEST_BINARY").unwrap_or(built.into()));
     command.env_clear().envs(std::env::vars_os().filter(|(name, _)| {
         ["PATH", "HOME", "TMPDIR", "DOCKER_HOST", "RECONCILER_POSTGRES_IMAGE"]
             .iter()

@@ -7,12 +7,12 @@ use crate::{
     domain::{
         Time,
         answer::Evidence,
-        link::{self, Link},
+        link::{self, Link, LinkState},
         status::{Review, Status},
         text::Text,
         transaction::{Actor, Transaction},
     },
-    observe::Metrics,
+    observe::{Metrics, future_dates},
     source::{Synced, Table, attempt},
     store::{
         deliveries,
@@ -100,7 +100,10 @@ impl Applied {
         report(before, after, metrics);
         let (kind, reference) = (<&str>::from(after.terms.kind), after.terms.reference.as_str());
         let Some(Link { source, key, word, .. }) = &after.link else { return };
-        if !before.terms.same_deal(&after.terms) {
+        let replaced = after.is_superseded()
+            && before.link.as_ref().is_some_and(|link| link.state == LinkState::Open)
+            && !before.status.is_final();
+        if replaced || !before.terms.same_deal(&after.terms) {
             warn!(
                 event = "source_edited",
                 kind,
@@ -130,6 +133,9 @@ pub fn report(before: &Transaction, after: &Transaction, metrics: &Metrics) {
         after.terms.reference.as_str(),
         <&str>::from(after.status),
     );
+    if before.polling.attempts == 0 && after.polling.attempts > 0 {
+        future_dates::warn(&after.terms, after.created_at, after.began());
+    }
     if before.status != after.status {
         if after.status.is_final() {
             metrics.settled(after.terms.kind, after.status);

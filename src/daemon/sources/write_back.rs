@@ -4,18 +4,20 @@ use std::{rc::Rc, time::Duration};
 
 use sqlx::PgConnection;
 
-use super::{
-    change::{self, Applied, Proposal},
-    context::Context,
-};
 use crate::{
+    daemon::{
+        context::Context,
+        settle::change::{self, Applied, Proposal},
+    },
     domain::{
         answer::Evidence,
-        transaction::{Actor, TransactionId},
+        transaction::{Actor, Transaction, TransactionId},
     },
     observe::Loop,
     store::{links, rows},
 };
+
+pub const FOLLOWING: &str = "following a source's row";
 
 pub async fn run(ctx: Rc<Context>) {
     loop {
@@ -36,22 +38,19 @@ pub async fn retry_owed(ctx: &Context) -> sqlx::Result<()> {
         let Some(id) = ctx.db.run(async |conn| links::take_owed(conn, &live).await).await? else {
             break;
         };
-        square(ctx, id).await?;
+        follow(ctx, id).await.map(drop).or_else(|error| ctx.tolerate(FOLLOWING, error))?;
     }
     Ok(())
 }
 
-/// Squares one of our rows with the merchant's, and writes theirs if that is owed. Fails only in
-/// an outage.
-pub async fn square(ctx: &Context, id: TransactionId) -> sqlx::Result<()> {
-    match ctx.db.atomically(async |conn| square_under_lock(ctx, conn, id).await).await {
-        Ok(applied) => applied.iter().for_each(|applied| applied.report(&ctx.metrics)),
-        Err(error) => ctx.tolerate("following a source's row", error)?,
-    }
-    Ok(())
+/// Brings one of our rows into line with the merchant's, and writes theirs if that is owed. Returns
+/// ours as it is then.
+pub async fn follow(ctx: &Context, id: TransactionId) -> sqlx::Result<Option<Transaction>> {
+    let applied = ctx.db.atomically(async |conn| follow_under_lock(ctx, conn, id).await).await?;
+    Ok(applied.inspect(|applied| applied.report(&ctx.metrics)).map(|applied| applied.after))
 }
 
-async fn square_under_lock(
+async fn follow_under_lock(
     ctx: &Context,
     conn: &mut PgConnection,
     id: TransactionId,

@@ -5,21 +5,25 @@
 
 use std::{collections::BTreeSet, rc::Rc, time::Duration};
 
+use sqlx::PgConnection;
 use tokio::time::Instant;
 use tracing::{debug, warn};
 
-use super::{context::Context, write_back};
+use super::write_back;
 use crate::{
+    daemon::context::Context,
     domain::{
-        link::{Print, Standing, TheirRow},
+        Time,
+        link::{Fingerprint, Standing, TheirRow},
         text::Text,
         transaction::TransactionId,
     },
-    observe::{Loop, repeats::log_once},
+    observe::{Loop, future_dates, repeats::log_once},
     source::{Keys, PAGE, Table, no_reference},
     store::{
         describe, is_outage,
-        links::{self, Newcomer},
+        links::{self, LastReading, Newcomer},
+        reports,
     },
 };
 
@@ -54,11 +58,12 @@ pub struct Discovery<'a> {
     /// Rows on which an expression fails. They are read apart, or every reading would fail too.
     broken: BTreeSet<String>,
     reviewed: Option<Instant>,
+    last_reading: Option<LastReading>,
 }
 
 impl<'a> Discovery<'a> {
     pub fn new(ctx: &'a Context, table: &'a Table) -> Self {
-        Self { ctx, table, broken: BTreeSet::new(), reviewed: None }
+        Self { ctx, table, broken: BTreeSet::new(), reviewed: None, last_reading: None }
     }
 
     /// Reads the table if no other replica has just done so, and returns how long to rest.
@@ -77,11 +82,17 @@ impl<'a> Discovery<'a> {
     /// Returns how long the slowest search took.
     pub async fn read(&mut self) -> sqlx::Result<Duration> {
         let (ctx, table, began) = (self.ctx, self.table, Instant::now());
+        let opened = ctx.db.run(async |conn| {
+            let last = links::last_reading(conn, &table.name).await?;
+            Ok((last, reports::now(conn).await?, table.top_key(conn).await?))
+        });
+        let (last_reading, read_at, top_key) = opened.await?;
+        self.last_reading = last_reading;
+        let mut slowest = began.elapsed();
         if self.reviewed.is_none_or(|at| at.elapsed() >= REVIEW_EVERY) {
             self.reviewed = Some(began);
             self.review_skipped().await?;
         }
-        let mut slowest = Duration::ZERO;
         for walk in [Keys::Changed, Keys::Moved] {
             let mut after: Option<String> = None;
             while !ctx.stop.is_cancelled() {
@@ -100,6 +111,10 @@ impl<'a> Discovery<'a> {
                 after = keys.pop();
                 ctx.db.run(async |conn| links::hold_turn(conn, &table.name, TURN).await).await?;
             }
+        }
+        if let Some(top_key) = top_key.filter(|_| !ctx.stop.is_cancelled()) {
+            let reading = LastReading { read_at, top_key };
+            ctx.db.run(async |conn| links::note_reading(conn, &table.name, &reading).await).await?;
         }
         debug!(
             event = "source_read",
@@ -134,10 +149,9 @@ impl<'a> Discovery<'a> {
 
         for row in ours {
             let Some(link) = &row.link else { continue };
-            if theirs.remove(&link.key).and_then(|theirs| theirs.print) != link.print
-                || link.print.is_none()
-            {
-                self.follow(row.id).await?;
+            // A row that has gone on to another attempt is a newcomer again.
+            if !link.has_missed(theirs.get(&link.key)) || self.follow(row.id).await? {
+                theirs.remove(&link.key);
             }
         }
 
@@ -150,45 +164,97 @@ impl<'a> Discovery<'a> {
         let mut newcomers = Vec::new();
         for (key, row) in &theirs {
             match row {
-                TheirRow { terms: Ok(terms), .. } => newcomers.push(Newcomer { key, row, terms }),
-                TheirRow { terms: Err(problem), print, .. } => {
-                    self.skip(key, print.as_ref(), problem).await?
+                TheirRow { terms: Ok(terms), .. } => newcomers.push(Newcomer {
+                    key,
+                    row,
+                    terms,
+                    order_is_older: false,
+                    is_twin: false,
+                }),
+                TheirRow { terms: Err(problem), fingerprint, .. } => {
+                    self.skip(key, fingerprint.as_ref(), problem).await?
                 }
             }
         }
-        if newcomers.is_empty() {
-            return Ok(());
-        }
+        if newcomers.is_empty() { Ok(()) } else { self.add(newcomers).await }
+    }
+
+    async fn add(&self, mut newcomers: Vec<Newcomer<'_>>) -> sqlx::Result<()> {
+        let (ctx, table) = (self.ctx, self.table);
         newcomers.sort_by_key(|new| (new.row.created_at, new.key.len(), new.key));
-        let added = BTreeSet::from_iter(
-            ctx.db.run(async |conn| links::add(conn, &table.name, &newcomers).await).await?,
-        );
-        for new in newcomers.iter().filter(|new| !added.contains(new.key)) {
-            match ctx.db.run(async |conn| links::adopt(conn, &table.name, new).await).await {
-                Ok(Some(id)) => self.follow(id).await?,
-                // With no print it is looked at again, for the other row may yet be corrected.
-                Ok(None) => {
-                    self.skip(new.key, None, &Text::new("another row names the same transaction"))
-                        .await?
-                }
-                Err(error) => ctx.tolerate("linking a row", error)?,
+        let added = ctx.db.run(async |conn| {
+            self.find_older_orders(conn, &mut newcomers).await?;
+            Ok((links::add(conn, &table.name, &newcomers).await?, reports::now(conn).await?))
+        });
+        let (added, now): (_, Time) = added.await?;
+        let added = BTreeSet::from_iter(added);
+        for new in &newcomers {
+            if added.contains(new.key) {
+                future_dates::warn(new.terms, new.row.created_at.unwrap_or(now), now);
+            } else if let Err(error) = self.add_beside_another(new).await {
+                ctx.tolerate("linking a row", error)?;
             }
         }
         Ok(())
     }
 
-    async fn follow(&self, id: TransactionId) -> sqlx::Result<()> {
-        self.ctx.health.beat(Loop::Discovery);
-        if self.ctx.stop.is_cancelled() { Ok(()) } else { write_back::square(self.ctx, id).await }
+    /// A row that was in the table at the last reading has only now been given this reference.
+    /// Keys that rise tell it from an old order that has just been imported.
+    async fn find_older_orders(
+        &self,
+        conn: &mut PgConnection,
+        newcomers: &mut [Newcomer<'_>],
+    ) -> sqlx::Result<()> {
+        let Some(last) = &self.last_reading else { return Ok(()) };
+        let older =
+            newcomers.iter().filter(|new| new.row.created_at.is_some_and(|at| at < last.read_at));
+        let older = Vec::from_iter(older.map(|new| new.key));
+        let older = BTreeSet::from_iter(self.table.keys_up_to(conn, &older, &last.top_key).await?);
+        newcomers.iter_mut().for_each(|new| new.order_is_older = older.contains(new.key));
+        Ok(())
     }
 
-    async fn skip(&self, key: &str, print: Option<&Print>, problem: &Text) -> sqlx::Result<()> {
+    /// For a row that names a transaction that is tracked already.
+    async fn add_beside_another(&self, new: &Newcomer<'_>) -> sqlx::Result<()> {
+        let (db, source) = (&self.ctx.db, &self.table.name);
+        match db.run(async |conn| links::adopt(conn, source, new).await).await? {
+            Some(id) => self.follow(id).await.map(drop),
+            // A permanent VA or link takes many orders.
+            None if new.terms.kind.is_invoice() => {
+                let twin = [Newcomer { is_twin: true, ..*new }];
+                db.run(async |conn| links::add(conn, source, &twin).await).await.map(drop)
+            }
+            // With no fingerprint it is looked at again, for the other row may yet be corrected.
+            None => {
+                self.skip(new.key, None, &Text::new("another row names the same transaction")).await
+            }
+        }
+    }
+
+    /// Returns whether our row still stands for theirs.
+    async fn follow(&self, id: TransactionId) -> sqlx::Result<bool> {
+        self.ctx.health.beat(Loop::Discovery);
+        if self.ctx.stop.is_cancelled() {
+            return Ok(true);
+        }
+        match write_back::follow(self.ctx, id).await {
+            Ok(ours) => Ok(ours.is_none_or(|ours| !ours.is_superseded())),
+            Err(error) => self.ctx.tolerate(write_back::FOLLOWING, error).map(|()| true),
+        }
+    }
+
+    async fn skip(
+        &self,
+        key: &str,
+        fingerprint: Option<&Fingerprint>,
+        problem: &Text,
+    ) -> sqlx::Result<()> {
         let source = &self.table.name;
         self.ctx.health.beat(Loop::Discovery);
         if self
             .ctx
             .db
-            .run(async |conn| links::skip(conn, source, key, print, problem).await)
+            .run(async |conn| links::skip(conn, source, key, fingerprint, problem).await)
             .await?
         {
             warn!(event = "row_skipped", source, key, error = problem.as_str());

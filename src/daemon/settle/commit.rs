@@ -10,11 +10,9 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{
-    change::{self, Applied, Proposal},
-    context::Context,
-};
+use super::change::{self, Applied, Proposal};
 use crate::{
+    daemon::context::Context,
     domain::{
         Time,
         answer::Answer,
@@ -121,13 +119,20 @@ pub async fn store_batch<'a>(
     Ok(batch.map(|checked| saved.contains(&checked.row.id)).collect())
 }
 
-/// For answers from a list, which stay due if they cannot be stored now.
-pub async fn store_all(ctx: &Context, batch: &[Checked]) -> sqlx::Result<()> {
-    let stored = store_batch(ctx, batch.iter()).await?;
-    for (checked, _) in batch.iter().zip(stored).filter(|(_, stored)| !stored) {
-        store_one(ctx, checked).await.or_else(|error| ctx.tolerate("storing an answer", error))?;
+/// For answers from a list, which are worked out again if they cannot be stored now. Returns, for
+/// each, whether it was stored.
+pub async fn store_all(ctx: &Context, batch: &[Checked]) -> sqlx::Result<Vec<bool>> {
+    let mut stored = match store_batch(ctx, batch.iter()).await {
+        Err(error) if !is_outage(&error) => vec![false; batch.len()],
+        stored => stored?,
+    };
+    for (checked, stored) in batch.iter().zip(&mut stored).filter(|(_, stored)| !**stored) {
+        match store_one(ctx, checked).await {
+            Ok(done) => *stored = done,
+            Err(error) => ctx.tolerate("storing an answer", error)?,
+        }
     }
-    Ok(())
+    Ok(stored)
 }
 
 async fn store_patiently(ctx: Rc<Context>, handover: Handover) {
@@ -145,13 +150,9 @@ async fn store_patiently(ctx: Rc<Context>, handover: Handover) {
     }
 }
 
-async fn store_one(ctx: &Context, checked: &Checked) -> sqlx::Result<()> {
-    if let Some(applied) =
-        ctx.db.atomically(async |conn| decide_again(ctx, conn, checked).await).await?
-    {
-        applied.report(&ctx.metrics);
-    }
-    Ok(())
+async fn store_one(ctx: &Context, checked: &Checked) -> sqlx::Result<bool> {
+    let applied = ctx.db.atomically(async |conn| decide_again(ctx, conn, checked).await).await?;
+    Ok(applied.inspect(|applied| applied.report(&ctx.metrics)).is_some())
 }
 
 /// Decides on the row as it is now. `None` if the answer is no longer ours to store.
@@ -162,8 +163,10 @@ async fn decide_again(
 ) -> sqlx::Result<Option<Applied>> {
     let Checked { row: asked, answer, at } = checked;
     let Some((mut before, now)) = rows::lock(conn, asked.id).await? else { return Ok(None) };
+    // An invoice's answer was worked out from the row as it was, and not only about it.
     if (before.polling.lease, before.polling.attempts)
         != (asked.polling.lease, asked.polling.attempts)
+        || asked.terms.kind.is_invoice() && before.revision != asked.revision
     {
         return Ok(None);
     }

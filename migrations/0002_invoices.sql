@@ -1,0 +1,447 @@
+-- Our copy of Singapay's lists, lasting ownership of payments, and attempts with their own age.
+
+-- In the order that a running replica takes them, so that neither waits for the other in a circle.
+lock table reconciler.transactions, reconciler.scans, reconciler.payments, reconciler.skipped;
+
+-- Every statement with which schema 1's binary reads or changes a transaction names this column.
+-- A replica of it that is still running therefore decides nothing from here on.
+alter table reconciler.transactions rename source_print to source_fingerprint;
+alter table reconciler.skipped rename source_print to source_fingerprint;
+
+-- A VA number, a link or an account, without the white space around it.
+create function reconciler.trimmed(text) returns text
+language sql immutable parallel safe as $$
+    select pg_catalog.btrim($1, E' \t\n\x0b\f\r' || pg_catalog.chr(160))
+$$;
+-- Indexes use it, so every role that writes a transaction does.
+grant execute on function reconciler.trimmed to public;
+
+alter table reconciler.transactions
+    add began_at timestamptz,    -- when it began, if created_at does not say
+    add known_at timestamptz,    -- when we learned its present terms
+    add left_at timestamptz,     -- when another hand was seen to take it out of pending
+    add resolved_at timestamptz, -- when a person gave it its status
+    add source_standing text,    -- what their word means, once their row has left pending
+    add source_twin text;        -- their key, if another of their orders has the same identity
+alter table reconciler.transactions alter known_at set default now();
+
+drop index reconciler.transactions_identity, reconciler.transactions_young,
+    reconciler.transactions_listed;
+create unique index transactions_identity on reconciler.transactions (
+    reference, kind, coalesce(account_id, ''),
+    (case when kind = 'va_number' then coalesce(merchant_reference, '') else '' end),
+    coalesce(source_twin, ''));
+create index transactions_young on reconciler.transactions
+    (coalesce(began_at, created_at), id, next_check_at)
+    where next_check_at is not null and kind not in ('va_number', 'payment_link');
+create index transactions_listed on reconciler.transactions
+    (kind, reconciler.trimmed(coalesce(account_id, '')), (status = 'pending'), next_check_at)
+    where next_check_at is not null and kind in ('va_number', 'payment_link', 'qris');
+create index transactions_by_number on reconciler.transactions
+    (reconciler.trimmed(reference), created_at)
+    where kind in ('va_number', 'payment_link');
+create index transactions_open_by_number on reconciler.transactions (reconciler.trimmed(reference))
+    where kind in ('va_number', 'payment_link')
+        and (status = 'pending' or next_check_at is not null or review_reason is not null);
+create index transactions_superseded on reconciler.transactions (source, source_key)
+    where source_state = 'detached';
+create index transactions_never_sent on reconciler.transactions (left_at)
+    where source_state = 'detached' and status = 'pending' and next_check_at is null;
+
+-- When each source was last read to its end, and its highest key then.
+alter table reconciler.sources add read_at timestamptz, add top_key text;
+
+-- How far the head of each list has been followed.
+create table reconciler.lists (
+    kind text,
+    account_id text,
+    looked_at timestamptz,   -- when the last finished round began...
+    finished_at timestamptz, -- ...and ended
+    whole_at timestamptz,    -- when the last round began that read the list to its end
+    pages integer,           -- its length, if Singapay says
+    primary key (kind, account_id)
+);
+
+-- The stretches of each list that have been read whole. They grow, and merge when they meet.
+create table reconciler.spans (
+    kind text,
+    account_id text,
+    read_from timestamptz,
+    read_to timestamptz not null,
+    primary key (kind, account_id, read_from)
+);
+
+-- The two readers of each list, each with a lease of its own.
+create table reconciler.readers (
+    kind text,
+    account_id text,
+    reader text,
+    lease bigint not null default 0,
+    leased boolean not null default true,
+    next_page_at timestamptz not null,
+    reading jsonb, -- the reading under way
+    primary key (kind, account_id, reader)
+);
+
+-- What is still to be read for a VA number or link, and what has been read for it alone.
+-- The empty number stands for the list itself, when it has a gap.
+create table reconciler.numbers (
+    kind text,
+    account_id text,
+    number text,
+    unread_from timestamptz,
+    again_from timestamptz, -- to be read a second time...
+    again_to timestamptz,
+    again_at timestamptz,   -- ...from then on
+    awaits_head boolean not null default false,
+    failures integer not null default 0,
+    retry_at timestamptz,
+    read_from timestamptz,
+    read_to timestamptz,
+    read_again_at timestamptz,
+    primary key (number, kind, account_id)
+);
+create index numbers_in_need on reconciler.numbers (kind, account_id)
+    where unread_from is not null or again_at is not null or awaits_head;
+
+create function reconciler.is_due(need reconciler.numbers) returns boolean
+language sql stable as $$
+    select (need.unread_from is not null or coalesce(need.again_at <= now(), false))
+        and coalesce(need.retry_at <= now(), true)
+$$;
+grant execute on function reconciler.is_due to public;
+
+-- Numbers to be matched. Writers only append, so that an app never waits for the daemon.
+create table reconciler.changed_numbers (
+    id bigint generated always as identity primary key,
+    kind text not null,
+    account_id text not null, -- empty for the default account
+    number text not null,
+    routine boolean not null default false, -- only a check has come due, so news goes first
+    due_at timestamptz not null default now()
+);
+
+-- The merchant's rows on a number of ours that have no row in `transactions`.
+create table reconciler.untracked_orders (
+    id bigint generated always as identity primary key,
+    source text not null,
+    source_key text not null,
+    source_fingerprint text,
+    standing text not null,
+    readable boolean not null,
+    kind text not null,
+    account_id text not null,
+    number text not null,
+    amount numeric,
+    merchant_reference text,
+    created_at timestamptz not null,
+    expires_at timestamptz,
+    left_at timestamptz,
+    unique (source, source_key, number)
+);
+create index untracked_orders_by_number on reconciler.untracked_orders (number, created_at);
+create index untracked_orders_pending on reconciler.untracked_orders (number)
+    where standing = 'pending';
+
+alter table reconciler.payments
+    add id bigint generated always as identity,
+    add merchant_reference text,
+    add listed_at timestamptz,
+    add open_until timestamptz,
+    add status text, -- null: a word that we do not know
+    add singapay_id text,
+    add singapay_status text,
+    add reported_amount numeric,
+    add gross_amount numeric,
+    add foreign_currency text,
+    add fee numeric,
+    add failure_code text,
+    add failure_reason text,
+    add finished_at timestamptz,
+    add first_seen_at timestamptz,
+    -- With transaction_id, its owner. They outlive that order, here and in the merchant's table.
+    add source text,
+    add source_key text,
+    add firm boolean not null default false,     -- its owner's claim rules out any other's
+    add told boolean not null default true,      -- its owner's row has heard of it as it is now
+    add spare boolean not null default false,    -- it was found to be nobody's...
+    add reported boolean not null default false; -- ...and that needs no further warning
+
+drop index reconciler.payments_by_reference, reconciler.payments_unmatched,
+    reconciler.payments_unfinished, reconciler.payments_by_order;
+
+update reconciler.payments p set
+    reference = reconciler.trimmed(reference),
+    merchant_reference = entry ->> 'merchant_reference',
+    listed_at = made_at,
+    status = entry #>> '{record,status}',
+    singapay_id = entry #>> '{record,singapay_id}',
+    singapay_status = entry #>> '{record,singapay_status}',
+    reported_amount = (entry #>> '{record,reported_amount}')::numeric,
+    gross_amount = (entry #>> '{record,gross_amount}')::numeric,
+    foreign_currency = entry #>> '{record,foreign_currency}',
+    fee = (entry #>> '{record,fee}')::numeric,
+    failure_code = entry #>> '{record,failure_code}',
+    failure_reason = entry #>> '{record,failure_reason}',
+    finished_at = (entry #>> '{record,finished_at}')::timestamptz,
+    first_seen_at = changed_at,
+    (source, source_key) = (
+        select source, source_key from reconciler.transactions where id = p.transaction_id),
+    firm = exists (
+        select from reconciler.events
+        where transaction_id = p.transaction_id and from_status <> to_status
+            and to_status = 'success' and actor <> 'reconciler'),
+    told = matched or transaction_id is null,
+    reported = matched;
+
+alter table reconciler.payments
+    drop entry, drop finality, drop matched,
+    -- Led by the list, the key would tempt the planner to read a whole list for one number.
+    drop constraint payments_pkey, add primary key (entry_id, kind, account_id),
+    alter first_seen_at set not null,
+    add owned boolean generated always as (transaction_id is not null or source is not null) stored,
+    add at timestamptz generated always as (coalesce(made_at, first_seen_at)) stored;
+
+create unique index payments_by_id on reconciler.payments (id);
+create index payments_by_number on reconciler.payments (reference, at);
+create index payments_unowned on reconciler.payments (reference, at)
+    where not owned and coalesce(status not in ('failed', 'cancelled', 'expired'), true);
+create index payments_untold on reconciler.payments (reference) where not told;
+-- No order owns two payments. No payment can have two owners, for it has room for one.
+create unique index payments_by_order on reconciler.payments (transaction_id, reference)
+    where transaction_id is not null;
+create unique index payments_by_their_order on reconciler.payments
+    (source, source_key, reference, kind, account_id) where source is not null;
+
+-- Every order on every VA number and link: ours, and the merchant's that we do not track.
+create view reconciler.orders as
+select o.*,
+    least(o.expires_at, o.left_at) as ends_at,
+    exists (
+        select from reconciler.payments p
+        where p.transaction_id = o.transaction_id and p.reference = o.number)
+    or exists (
+        select from reconciler.payments p
+        where (p.source, p.source_key, p.reference, p.kind)
+            = (o.source, o.source_key, o.number, o.kind)) as owns_payment
+from (
+    select id as transaction_id, null::bigint as untracked_id, source, source_key, kind,
+        reconciler.trimmed(coalesce(account_id, '')) as account_id,
+        reconciler.trimmed(reference) as number,
+        amount, nullif(merchant_reference, '') as name, created_at, expires_at,
+        coalesce(resolved_at, left_at, settled_at) as left_at, known_at, status,
+        case when source_state = 'detached' then 'other' else source_standing end as standing,
+        coalesce(resolved_at, left_at) is not null as seen_leaving,
+        resolved_at is not null as resolved,
+        review_reason is distinct from 'invalid' or next_check_at is not null as readable
+    from reconciler.transactions
+    where kind in ('va_number', 'payment_link')
+    union all
+    select null, id, source, source_key, kind, account_id, number,
+        amount, merchant_reference, created_at, expires_at, left_at, null, null, standing,
+        false, false, readable
+    from reconciler.untracked_orders u
+    where not exists (
+        select from reconciler.transactions t
+        where (t.source, t.source_key) = (u.source, u.source_key) and t.source_state <> 'detached'
+            and reconciler.trimmed(t.reference) = u.number
+        offset 0)
+) as o;
+
+-- A role that was granted the old tables gets the new ones too.
+do $$
+declare
+    granted record;
+begin
+    for granted in
+        select case grantee when 0 then 'public' else grantee::regrole::text end as role,
+            string_agg(privilege_type, ', ') as privileges
+        from pg_class, aclexplode(relacl)
+        where oid = 'reconciler.scans'::regclass and grantee <> relowner
+        group by grantee
+    loop
+        execute format(
+            'grant %s on reconciler.lists, reconciler.spans, reconciler.readers, reconciler.numbers,
+                 reconciler.changed_numbers, reconciler.untracked_orders, reconciler.orders to %s',
+            granted.privileges, granted.role);
+    end loop;
+end $$;
+
+-- What it says was read depended on which orders were waiting, so the lists are read anew.
+drop table reconciler.scans;
+
+create or replace function reconciler.before_insert() returns trigger
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    if scale(new.amount) > 2 then
+        new.amount := trim_scale(new.amount);
+    end if;
+    if new.status <> 'pending' then
+        new.settled_at := coalesce(new.settled_at, now());
+    end if;
+    if new.created_at > clock_timestamp() + interval '1 minute' then
+        new.began_at := now();
+    end if;
+    new.next_check_at := coalesce(new.next_check_at,
+        coalesce(new.settled_at, new.began_at, new.created_at)
+            + reconciler.first_check(new.kind, new.status));
+    -- A look at the list that began before the row was here is no check on it.
+    if new.kind in ('va_number', 'payment_link') and new.next_check_at < now() then
+        new.next_check_at := now();
+    end if;
+    return new;
+end $$;
+
+create or replace function reconciler.on_outside_write() returns trigger
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+declare
+    soonest timestamptz := greatest(now(), old.not_before);
+    edited boolean := (new.kind, new.reference, new.amount, new.account_id, new.merchant_reference,
+            new.created_at, new.expires_at, new.options)
+        is distinct from (old.kind, old.reference, old.amount, old.account_id,
+            old.merchant_reference, old.created_at, old.expires_at, old.options);
+begin
+    new.revision := old.revision + 1;
+    if scale(new.amount) > 2 then
+        new.amount := trim_scale(new.amount);
+    end if;
+    if edited or new.status = 'pending' and old.status <> 'pending' then
+        new.known_at := now();
+    end if;
+    if new.created_at <> old.created_at then
+        new.began_at := case
+            when new.created_at > clock_timestamp() + interval '1 minute' then now() end;
+    end if;
+
+    if new.status <> old.status then
+        new.settled_at := case when new.status <> 'pending' then now() end;
+        new.resolved_at := null;
+        new.left_at := case
+            when new.status = 'pending' then null
+            when old.status = 'pending' or new.status = 'success' then now()
+            else coalesce(old.left_at, old.settled_at) end;
+        new.write_due_at := case
+            when new.status <> 'pending' and new.source_state <> 'detached' then now() end;
+        -- Doubts about the money outlive a status set by hand. Other flags end with the wait.
+        if not (new.review_reason in ('amount_mismatch', 'reference_mismatch')
+                or new.review_reason = 'conflict' and coalesce(new.verdict <> new.status, false))
+        then
+            new.review_reason := null;
+        end if;
+        new.next_check_at := case
+            when new.status = 'pending' or new.verdict <> new.status then soonest
+            -- The app has given up on something that Singapay may still carry out.
+            when new.status in ('failed', 'cancelled') and new.verdict is null then soonest
+            else soonest + reconciler.first_check(new.kind, new.status) end;
+    elsif new.status = 'pending'
+        and (edited or new.review_reason is null and new.next_check_at is null)
+    then
+        new.next_check_at := soonest;
+    end if;
+
+    if new.next_check_at is distinct from old.next_check_at then
+        if new.next_check_at < new.not_before then
+            new.next_check_at := new.not_before;
+        end if;
+        perform pg_notify('reconciler_wake', '');
+    end if;
+
+    if (new.status, new.review_reason) is distinct from (old.status, old.review_reason) then
+        insert into reconciler.events
+            (transaction_id, from_status, to_status, review_reason, actor, evidence)
+        values (new.id, old.status, new.status, new.review_reason, 'app',
+            jsonb_build_object('role', session_user));
+    end if;
+    return new;
+end $$;
+
+create or replace function reconciler.after_write() returns trigger
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    if tg_op = 'INSERT' then
+        insert into reconciler.tallies
+        select kind, status, count(*), coalesce(sum(coalesce(amount, reported_amount)), 0)
+        from added where status <> 'pending' group by kind, status;
+        perform pg_notify('reconciler_wake', '');
+
+        insert into reconciler.changed_numbers (kind, account_id, number)
+        select distinct kind, coalesce(account_id, ''), reference
+        from added where kind in ('va_number', 'payment_link');
+    elsif tg_op = 'UPDATE' then
+        insert into reconciler.tallies
+        select kind, status, sum(sign), coalesce(sum(sign * coalesce(amount, reported_amount)), 0)
+        from (select kind, status, amount, reported_amount, 1 as sign from added
+              union all
+              select kind, status, amount, reported_amount, -1 from removed) as changes
+        where status <> 'pending' group by kind, status
+        having sum(sign) <> 0 or sum(sign * coalesce(amount, reported_amount)) <> 0;
+
+        -- An order that has changed in any way that matching reads, on its old number and its new.
+        insert into reconciler.changed_numbers (kind, account_id, number)
+        select distinct kind, coalesce(account_id, ''), reference
+        from (select * from added union all select * from removed) as versions
+        where kind in ('va_number', 'payment_link')
+        group by id, kind, account_id, reference, amount, merchant_reference, created_at,
+            expires_at, status, left_at, resolved_at, source_standing
+        having count(*) = 1;
+    elsif tg_op = 'DELETE' then
+        insert into reconciler.tallies
+        select kind, status, -count(*), -coalesce(sum(coalesce(amount, reported_amount)), 0)
+        from removed where status <> 'pending' group by kind, status;
+        -- A foreign key would do this too, at the price of a look-up for every event written.
+        delete from reconciler.events where transaction_id = any (array(select id from removed));
+
+        insert into reconciler.changed_numbers (kind, account_id, number)
+        select distinct kind, coalesce(account_id, ''), reference
+        from removed where kind in ('va_number', 'payment_link') and status = 'pending';
+    else
+        -- Truncated. Ids may start over, so nothing may refer to the old ones.
+        delete from reconciler.tallies;
+        delete from reconciler.events;
+        delete from reconciler.payments;
+        delete from reconciler.lists;
+        delete from reconciler.spans;
+        delete from reconciler.readers;
+        delete from reconciler.numbers;
+        return null;
+    end if;
+    if found then
+        perform pg_notify('reconciler_numbers', '');
+    end if;
+    return null;
+end $$;
+
+-- What the new columns would have held. Each update raises `revision`, as the daemon's own do.
+with last_change as (
+    select distinct on (transaction_id) transaction_id, at, actor, to_status
+    from reconciler.events
+    where (from_status <> to_status or actor like 'operator:%')
+        and transaction_id in (
+            select id from reconciler.transactions where kind in ('va_number', 'payment_link'))
+    order by transaction_id, id desc
+)
+update reconciler.transactions t
+set revision = revision + 1,
+    resolved_at = case when actor like 'operator:%' then at end,
+    left_at = case when actor not like 'operator:%' then settled_at end
+from last_change
+where t.id = transaction_id and actor <> 'reconciler' and to_status = status
+    and status <> 'pending';
+
+-- Their word was not kept. With no fingerprint, their row is read again.
+update reconciler.transactions
+set revision = revision + 1, left_at = now(), source_standing = 'other', source_fingerprint = null
+where kind in ('va_number', 'payment_link') and source_state in ('left', 'detached')
+    and status in ('pending', 'expired') and resolved_at is null;
+
+-- Open invoices in doubt stay watched, and a row that is dated in the future is asked about now.
+update reconciler.transactions
+set revision = revision + 1, next_check_at = greatest(now(), not_before),
+    began_at = case when created_at > now() + interval '1 minute' then now() end
+where status = 'pending' and (
+    kind in ('va_number', 'payment_link') and review_reason in ('conflict', 'amount_mismatch')
+    or created_at > now() + interval '1 minute' and next_check_at is not null);
+
+insert into reconciler.changed_numbers (kind, account_id, number, routine)
+select distinct kind, account_id, reference, true from reconciler.payments
+where not told or not owned and status in ('success', 'refunded');

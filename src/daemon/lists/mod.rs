@@ -1,0 +1,95 @@
+//! Keeps our copy of Singapay's lists: reads one claimed page, stores it, and moves its reading on.
+//! It decides nothing about any order. A page queues the numbers that it changes, for `settle`.
+
+pub mod plan;
+pub mod qris;
+mod store;
+
+use std::{rc::Rc, time::Duration};
+
+use self::plan::Plan;
+use super::{
+    breaker::Subject,
+    context::Context,
+    gateway::{self, Exchange},
+    pacer::{Place, Ticket},
+};
+use crate::{
+    domain::{
+        answer::Answer,
+        lists::{Goal, Reading},
+    },
+    observe::repeats::log_once,
+    singapay::{Page, Request, read_page},
+    store::lists::{self, PageLease},
+};
+
+/// `plan` is for when no reading is under way.
+pub async fn read(
+    ctx: Rc<Context>,
+    lease: PageLease,
+    plan: Option<Plan>,
+    ticket: Ticket,
+    place: Place,
+) {
+    let now = ticket.claimed_at;
+    let under_way = lease.reading.clone().filter(|reading| reading.is_worth_resuming(now));
+    let Some(reading) = under_way.clone().or_else(|| plan.map(|plan| plan.begin(now))) else {
+        return release(&ctx, &lease, None, Duration::ZERO).await;
+    };
+    let Some(page) = fetch(&ctx, &lease, &reading, ticket).await else {
+        return release(&ctx, &lease, under_way.as_ref(), Duration::ZERO).await;
+    };
+    drop(place.sending);
+
+    match page {
+        page if matches!(reading.goal, Goal::Shortcut { .. }) => {
+            let (next, rest) = qris::take(&ctx, &lease.lane, reading, page, ticket).await;
+            release(&ctx, &lease, next.as_ref(), rest).await;
+        }
+        Ok(page) => store::page(&ctx, &lease, &reading, &page, now).await,
+        Err(answer) => store::failure(&ctx, &lease, &reading, answer, ticket.now()).await,
+    }
+    ctx.wake.notify_one();
+}
+
+/// `None` when the request was not sent.
+async fn fetch(
+    ctx: &Context,
+    lease: &PageLease,
+    reading: &Reading,
+    ticket: Ticket,
+) -> Option<Result<Page, Answer>> {
+    let lane = &lease.lane;
+    let request = match Request::page(lane, &reading.query()) {
+        Ok(request) => request,
+        Err(why) => return Some(Err(Answer::Invalid(why))),
+    };
+    let subject = match reading.goal {
+        Goal::Head { .. } => Subject::List,
+        _ => Subject::SideReading,
+    };
+    let Exchange { result, .. } =
+        gateway::exchange(ctx, lane, subject, ticket, &request, |reply| {
+            read_page(reply, lane.kind, reading.page)
+        })
+        .await?;
+    if result.as_ref().is_ok_and(|page| page.unreadable > 0) {
+        log_once!(
+            warn,
+            "entry_skipped",
+            format!("the {} list has an entry that names no VA number, link or id", lane.kind)
+        );
+    }
+    Some(result.map_err(|fault| {
+        let (kind, account) = (<&str>::from(lane.kind), lane.account.to_string());
+        log_once!(warn, "scan_failed", fault, kind, account);
+        gateway::failure(&fault)
+    }))
+}
+
+async fn release(ctx: &Context, lease: &PageLease, next: Option<&Reading>, rest: Duration) {
+    ctx.persist("releasing a list", async |conn| lists::release(conn, lease, next, rest).await)
+        .await;
+    ctx.wake.notify_one();
+}

@@ -1,0 +1,71 @@
+//! What a reader's next reading is for. It is worked out before a slot is taken, which would not
+//! wait for it.
+
+use std::time::Duration;
+
+use sqlx::PgConnection;
+
+use crate::{
+    daemon::context::Context,
+    domain::{
+        Time,
+        kind::Kind,
+        lists::{self, Goal, Head, MEMORY, Reader, Reading},
+        pause::Lane,
+    },
+    singapay::lists_by_number,
+    store::{
+        self,
+        numbers::{self, Served},
+        reports, rows,
+    },
+};
+
+/// A QRIS may have been made well before its row.
+const QRIS_LEAD: Duration = Duration::from_secs(24 * 3600);
+
+pub enum Plan {
+    Head { head: Option<Head>, proof: bool },
+    Other(Goal),
+}
+
+impl Plan {
+    pub fn begin(self, now: Time) -> Reading {
+        match self {
+            Self::Head { head, proof } => Reading::of_head(head, proof, now),
+            Self::Other(goal) => Reading::begin(goal, now),
+        }
+    }
+}
+
+/// `None` when there is nothing to read after all.
+pub async fn next(ctx: &Context, lane: &Lane, reader: Reader) -> sqlx::Result<Option<Plan>> {
+    let default = &ctx.singapay.default_account;
+    let plan = async |conn: &mut PgConnection| match (lane.kind, reader) {
+        (Kind::Qris, _) => {
+            let now = reports::now(conn).await?;
+            let soon = now + ctx.interval(lane.kind);
+            let (_, oldest) = rows::count_due_on_list(conn, lane, default, soon).await?;
+            let from = oldest.map(|oldest| (oldest - QRIS_LEAD).max(now - MEMORY));
+            Ok(from.map(|from| Plan::Other(Goal::Shortcut { from, answered: 0 })))
+        }
+        (_, Reader::Head) => {
+            let head = store::lists::progress(conn, lane).await?.head();
+            Ok(Some(Plan::Head { head, proof: numbers::await_proof(conn, lane, default).await? }))
+        }
+        (_, Reader::Past) => Ok(catch_up(conn, lane).await?.map(Plan::Other)),
+    };
+    ctx.db.atomically(plan).await
+}
+
+async fn catch_up(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<Option<Goal>> {
+    store::lists::lock(conn, lane, None).await?;
+    // A need may have been noted just as the reading that met it ended.
+    let now = reports::now(conn).await?;
+    let nothing = Served { began_at: now, span: None, number: None, head: false };
+    numbers::meet_needs(conn, lane, nothing).await?;
+
+    let progress = store::lists::progress(conn, lane).await?;
+    let needs = numbers::needs(conn, lane).await?;
+    Ok(lists::plan(&needs, &progress.spans, progress.pages, lists_by_number(lane.kind), now))
+}

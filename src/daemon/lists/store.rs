@@ -1,0 +1,113 @@
+//! Stores what came of one page of an invoice list.
+
+use std::time::Duration;
+
+use sqlx::PgConnection;
+
+use crate::{
+    daemon::{context::Context, settle::failures},
+    domain::{
+        Time,
+        answer::Answer,
+        lists::{Filter, Goal, MEMORY, Reader, Reading, Span, Step},
+        pause::Lane,
+    },
+    singapay::Page,
+    store::{
+        lists::{self, PageLease},
+        numbers::{self, Served},
+        payments,
+    },
+};
+
+/// The entries, the reading's new place and what it has proved commit together.
+pub async fn page(
+    ctx: &Context,
+    lease: &PageLease,
+    reading: &Reading,
+    page: &Page,
+    asked_at: Time,
+) {
+    let lane = &lease.lane;
+    let is_head = lease.reader == Reader::Head;
+    let length = page.pages.filter(|_| is_head && reading.query().filter == Filter::Listed);
+    ctx.persist("storing a page", async |conn| {
+        lists::lock(conn, lane, length).await?;
+        // The entries are true whoever holds the lease by now.
+        let last_stored_at = payments::store(conn, lane, &page.entries, asked_at).await?;
+        match reading.after(&page.summary(last_stored_at)) {
+            Step::Next(next) => lists::release(conn, lease, Some(&next), Duration::ZERO).await,
+            Step::Done { whole } => {
+                finish(ctx, conn, lane, reading, whole).await?;
+                let rest = if is_head { ctx.interval(lane.kind) } else { Duration::ZERO };
+                lists::release(conn, lease, None, rest).await
+            }
+        }
+    })
+    .await;
+    ctx.wake_matcher.notify_one();
+}
+
+async fn finish(
+    ctx: &Context,
+    conn: &mut PgConnection,
+    lane: &Lane,
+    reading: &Reading,
+    whole: Option<Span>,
+) -> sqlx::Result<()> {
+    let began_at = reading.began_at;
+    let mut served = Served { began_at, span: whole, number: None, head: false };
+    match (&reading.goal, whole) {
+        (Goal::Head { .. }, _) => {
+            served.head = true;
+            if let Some(span) = whole {
+                lists::add_span(conn, lane, span).await?;
+                numbers::need_gaps(conn, lane).await?;
+            }
+            // Short of the list's end, a round does not see old entries again.
+            served.span = whole.filter(|span| span.from <= began_at - MEMORY);
+            lists::end_round(conn, lane, began_at, served.span.is_some()).await?;
+            numbers::queue_due(conn, lane, &ctx.singapay.default_account, began_at).await?;
+        }
+        (Goal::Gap { .. }, Some(span)) => lists::add_span(conn, lane, span).await?,
+        (Goal::Number { number, .. }, Some(span)) => {
+            served.number = Some(number);
+            numbers::add_own_span(conn, lane, number, span).await?;
+        }
+        _ => {}
+    }
+    numbers::meet_needs(conn, lane, served).await
+}
+
+/// The failure lands on the rows that the reading was for, and on no others.
+pub async fn failure(
+    ctx: &Context,
+    lease: &PageLease,
+    reading: &Reading,
+    answer: Answer,
+    at: Time,
+) {
+    let (lane, interval) = (&lease.lane, ctx.interval(lease.lane.kind));
+    let next = match answer {
+        Answer::Deferred(_) if lease.reader == Reader::Past => Some(reading.clone()),
+        _ => reading.after_failure(),
+    };
+    let given_up = lease.reader == Reader::Past && next.is_none();
+    let failed = ctx.persist("releasing a list", async |conn| {
+        lists::lock(conn, lane, None).await?;
+        // The numbers that it was for now wait, so the reader is free for others at once.
+        let rest = if given_up { Duration::ZERO } else { interval };
+        match lists::release(conn, lease, next.as_ref(), rest).await? && given_up {
+            true => numbers::fail_needs(conn, lane, &reading.goal).await,
+            false => Ok(Vec::new()),
+        }
+    });
+    let failed = failed.await.unwrap_or_default();
+    let landed = match lease.reader {
+        Reader::Head => failures::on_due_rows(ctx, lane, reading.began_at, &answer, at).await,
+        Reader::Past => failures::on_numbers(ctx, lane, &failed, &answer).await,
+    };
+    if let Err(error) = landed {
+        ctx.complain("storing a list's failure", &error);
+    }
+}

@@ -1,0 +1,125 @@
+//! Which of a number's rows get an answer now, and what must be read before the others can.
+
+use std::{collections::HashMap, time::Duration};
+
+use super::{
+    commit::{self, Checked},
+    snapshot::{Snapshot, Weighed},
+};
+use crate::{
+    daemon::context::Context,
+    domain::{
+        Time,
+        answer::Answer,
+        invoice::{Entry, SKEW, Verdict, answer_from_own_payment},
+        lists::Span,
+        pause::Lane,
+        text::Text,
+        transaction::{Transaction, TransactionId},
+    },
+    singapay::lists_by_number,
+    store::{numbers::Lack, orders::Watched, payments},
+};
+
+/// How often an unfinished entry is read again, in case it has turned paid under an old date.
+const UNFINISHED_EVERY: Duration = Duration::from_secs(5 * 60);
+
+pub struct Answers<'a> {
+    ctx: &'a Context,
+    lane: &'a Lane,
+    weighed: &'a Weighed,
+    snapshot: &'a Snapshot,
+    verdicts: HashMap<TransactionId, Verdict>,
+    /// What the rechecks that are due want read a second time.
+    again: Option<Span>,
+    awaits_head: bool,
+}
+
+impl<'a> Answers<'a> {
+    pub fn new(
+        ctx: &'a Context,
+        lane: &'a Lane,
+        weighed: &'a Weighed,
+        snapshot: &'a Snapshot,
+    ) -> Self {
+        let outcome = &weighed.outcome;
+        let unpaid =
+            outcome.verdicts.iter().filter(|(_, verdict)| !matches!(verdict, Verdict::Paid(_)));
+        let verdicts: HashMap<_, _> = unpaid.copied().collect();
+        let waiting = verdicts.values().any(|verdict| *verdict == Verdict::Waiting);
+        let awaits_head = waiting && outcome.unread_from.is_none();
+        Self { ctx, lane, weighed, snapshot, verdicts, again: None, awaits_head }
+    }
+
+    /// A row that is due gets its answer, and any other only if that changes it.
+    pub async fn to(&mut self, watched: &Watched) -> sqlx::Result<Option<Checked>> {
+        let (row, at) = (&watched.row, self.snapshot.now);
+        let own = watched.payment.and_then(|payment| self.snapshot.entries.get(&payment));
+        let answer = match (own, self.verdicts.get(&row.id)) {
+            _ if self.weighed.number.as_str().is_empty() => {
+                Some(Answer::Invalid(Text::new("its reference is blank")))
+            }
+            (Some(entry), _) => answer_from_own_payment(row, entry),
+            (None, Some(verdict)) => {
+                let as_of = self.weighed.read.map_or(at, |read| read.whole.to);
+                verdict.answer(&self.snapshot.entries, as_of)
+            }
+            (None, None) => None,
+        };
+        let Some(answer) = answer else { return Ok(None) };
+
+        let looked_at = self.weighed.read.map(|read| read.looked_at);
+        let due = match row.polling.next_check_at.filter(|due_at| Some(*due_at) <= looked_at) {
+            Some(due_at) if row.status.is_final() => {
+                self.can_recheck(row, own, due_at).await? && answer != Answer::Unread
+            }
+            due_at => due_at.is_some(),
+        };
+        let is_news =
+            || own.is_none() && commit::decided(self.ctx, row, &answer, at).differs_from(row);
+        Ok((due || is_news()).then(|| Checked { row: row.clone(), answer: Some(answer), at }))
+    }
+
+    /// Our copy cannot answer a recheck: what it concerns must have been read since it came due.
+    async fn can_recheck(
+        &mut self,
+        row: &Transaction,
+        own: Option<&Entry>,
+        due_at: Time,
+    ) -> sqlx::Result<bool> {
+        let Weighed { number, read, read_again_at, .. } = self.weighed;
+        let start = row.created_at - SKEW;
+        let again = match own {
+            _ if *read_again_at >= Some(due_at) || number.as_str().is_empty() => None,
+            Some(entry) => entry.listed_at.map(|at| Span { from: at, to: at }),
+            // It is followed as an open order is, by the head.
+            None if row.given_up_at().is_some() => None,
+            None if lists_by_number(self.lane.kind) => {
+                Some(Span { from: start.min(due_at), to: due_at })
+            }
+            None => {
+                let listed = async |conn: &mut _| {
+                    payments::listed_between(conn, self.lane, number, start).await
+                };
+                self.ctx.db.run(listed).await?
+            }
+        };
+        self.again = again.into_iter().chain(self.again).reduce(Span::hull);
+        Ok(again.is_none() && read.is_some_and(|read| due_at <= read.whole.to))
+    }
+
+    pub fn lack(self) -> Option<Lack> {
+        let Weighed { number, outcome, .. } = self.weighed;
+        let now = self.snapshot.now;
+        let again = self.again.into_iter().chain(outcome.unfinished).reduce(Span::hull);
+        (!number.as_str().is_empty()).then(|| Lack {
+            number: number.clone(),
+            unread_from: outcome.unread_from,
+            again_from: again.map(|span| span.from),
+            again_to: again.map(|span| span.to),
+            again_at: again
+                .map(|_| if self.again.is_some() { now } else { now + UNFINISHED_EVERY }),
+            awaits_head: self.awaits_head,
+        })
+    }
+}

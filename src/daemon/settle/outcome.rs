@@ -1,0 +1,145 @@
+//! Stores what matching has decided: owners first, then each row's answer, then what must still be
+//! read.
+
+use std::collections::{HashMap, HashSet};
+
+use sqlx::PgConnection;
+use tracing::warn;
+
+use super::{
+    answers::Answers,
+    commit::{self, Checked},
+    snapshot::Snapshot,
+};
+use crate::{
+    daemon::context::Context,
+    domain::{
+        invoice::{Entry, Number, OrderId, PaymentId, answer_from_own_payment},
+        pause::Lane,
+    },
+    store::{lists, numbers, payments, reports, rows, sqlstate},
+};
+
+const AT_ONCE: usize = 500;
+
+/// Returns the numbers that must be matched again, because something changed or was locked.
+pub async fn store(ctx: &Context, lane: &Lane, snapshot: Snapshot) -> sqlx::Result<Vec<Number>> {
+    let numbers: Vec<_> = snapshot.numbers.iter().map(|weighed| weighed.number.clone()).collect();
+    let Some(mut unstored) = give_payments(ctx, lane, &snapshot, &numbers).await? else {
+        return Ok(numbers);
+    };
+
+    let (mut checked, mut lacks) = (Vec::new(), Vec::new());
+    for weighed in &snapshot.numbers {
+        let mut answers = Answers::new(ctx, lane, weighed, &snapshot);
+        for watched in &weighed.rows {
+            checked.extend(answers.to(watched).await?);
+        }
+        lacks.extend(answers.lack());
+    }
+    for checked in checked.chunks(AT_ONCE) {
+        let stored = commit::store_all(ctx, checked).await?;
+        let missed = checked.iter().zip(stored).filter(|(_, stored)| !stored);
+        unstored.extend(missed.map(|(checked, _)| checked.row.terms.number()));
+    }
+
+    let outcomes = || snapshot.numbers.iter().map(|weighed| &weighed.outcome);
+    let unmatched: HashSet<_> = outcomes().flat_map(|outcome| &outcome.unmatched).collect();
+    let spare =
+        outcomes().flat_map(|outcome| outcome.unmatched.iter().chain(&outcome.before_any_order));
+    for spare in Vec::from_iter(spare.copied()).chunks(AT_ONCE) {
+        let new = in_turn(ctx, lane, async |conn| payments::mark_spare(conn, spare).await).await?;
+        for stored in new.iter().filter(|stored| unmatched.contains(&stored.id)) {
+            let Entry { id, reference, record, .. } = &stored.entry;
+            let (kind, reference) = (<&str>::from(lane.kind), reference.as_str());
+            let amount = record.report.reported_amount.map(|amount| amount.to_string());
+            warn!(event = "unmatched_payment", kind, reference, singapay_id = id.0, amount);
+        }
+    }
+    in_turn(ctx, lane, async |conn| numbers::save_lacks(conn, lane, &lacks).await).await?;
+    if lacks.iter().any(|lack| lack.unread_from.or(lack.again_at).is_some()) {
+        ctx.wake.notify_one();
+    }
+    Ok(unstored)
+}
+
+/// For changes to many of a list's rows, which would otherwise deadlock with its readers'.
+async fn in_turn<T>(
+    ctx: &Context,
+    lane: &Lane,
+    work: impl AsyncFnOnce(&mut PgConnection) -> sqlx::Result<T>,
+) -> sqlx::Result<T> {
+    let locked = ctx.db.atomically(async |conn| {
+        lists::lock(conn, lane, None).await?;
+        work(conn).await
+    });
+    locked.await
+}
+
+/// `None` if another replica got there first, so that the snapshot is out of date. Otherwise the
+/// numbers on which an owner's row could not be told.
+async fn give_payments(
+    ctx: &Context,
+    lane: &Lane,
+    snapshot: &Snapshot,
+    numbers: &[Number],
+) -> sqlx::Result<Option<Vec<Number>>> {
+    let rows = snapshot.numbers.iter().flat_map(|weighed| &weighed.rows);
+    let waiting: HashSet<_> = rows.map(|watched| OrderId::Ours(watched.row.id)).collect();
+    let mut owners: Vec<_> =
+        snapshot.numbers.iter().flat_map(|weighed| &weighed.outcome.owners).copied().collect();
+    // An order that waits goes before a history of orders that were marked paid long ago.
+    owners.sort_by_key(|owner| !waiting.contains(&owner.order));
+
+    for (index, owners) in owners.chunks(AT_ONCE).enumerate() {
+        match in_turn(ctx, lane, async |conn| payments::give(conn, owners).await).await {
+            Err(sqlx::Error::RowNotFound) => return Ok(None),
+            Err(error) if sqlstate(&error) == "23505" => return Ok(None),
+            given => given?,
+        }
+        if index == 0 && owners.len() == AT_ONCE {
+            tell_owners(ctx, lane, numbers).await?;
+        }
+    }
+    tell_owners(ctx, lane, numbers).await.map(Some)
+}
+
+/// Gives each owner's row its payment as it is now. Returns the numbers on which that failed.
+async fn tell_owners(ctx: &Context, lane: &Lane, numbers: &[Number]) -> sqlx::Result<Vec<Number>> {
+    let (mut after, mut unstored) = (PaymentId(0), Vec::new());
+    loop {
+        let found = ctx.db.run(async |conn| {
+            let untold = payments::untold(conn, lane, numbers, after, AT_ONCE).await?;
+            let ids = Vec::from_iter(untold.iter().filter_map(|stored| stored.transaction_id));
+            let rows = if ids.is_empty() { Vec::new() } else { rows::by_id(conn, &ids).await? };
+            Ok((untold, rows, reports::now(conn).await?))
+        });
+        let (untold, rows, at) = found.await?;
+        let Some(last) = untold.last() else { return Ok(unstored) };
+        after = last.id;
+
+        let mut rows: HashMap<_, _> = rows.into_iter().map(|row| (row.id, row)).collect();
+        let checked: Vec<_> = (untold.iter())
+            .filter_map(|stored| {
+                let row = rows.remove(&stored.transaction_id?)?;
+                // A person who has decided with this payment in view is not asked again.
+                let ruled_on =
+                    row.resolved_at.is_some() && row.verdict == stored.entry.record.status;
+                let answer = answer_from_own_payment(&row, &stored.entry).filter(|_| !ruled_on)?;
+                Some(Checked { row, answer: Some(answer), at })
+            })
+            .collect();
+        let stored = commit::store_all(ctx, &checked).await?;
+        let missed: Vec<_> = checked
+            .iter()
+            .zip(stored)
+            .filter(|(_, stored)| !stored)
+            .map(|(checked, _)| &checked.row)
+            .collect();
+        let told: Vec<_> = (untold.iter())
+            .filter(|stored| missed.iter().all(|row| stored.transaction_id != Some(row.id)))
+            .collect();
+        unstored.extend(missed.iter().map(|row| row.terms.number()));
+        in_turn(ctx, lane, async |conn| payments::mark_told(conn, &told).await).await?;
+    }
+}

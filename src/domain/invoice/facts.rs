@@ -1,0 +1,198 @@
+//! Everything that is known about one VA number or link. A number can have tens of thousands of
+//! orders, so these hold only what the rules ask.
+
+use std::collections::HashMap;
+
+use super::{SKEW, WRONG_ZONE};
+use crate::domain::{
+    Time,
+    kind::Kind,
+    link::Standing,
+    lists::{MEMORY, Span},
+    money::{Amount, Figures},
+    status::Status,
+    transaction::TransactionId,
+};
+
+pub struct Facts {
+    pub kind: Kind,
+    /// Orders far from every payment in `payments` may be left out, unless they want a verdict.
+    pub orders: Vec<Order>,
+    /// The entries that no order owns, other than those that failed.
+    pub payments: Vec<Payment>,
+    /// The payments that other orders own, in the windows of the orders that want a verdict.
+    pub owned: Vec<OwnedPayment>,
+    /// For each name on `payments`. Only orders with no end to their window need it.
+    pub names: HashMap<Box<str>, FirstBorne>,
+    /// `None` until the list has been read.
+    pub read: Option<Read>,
+    pub now: Time,
+}
+
+/// How much of the list is in our copy.
+#[derive(Clone, Copy, Debug)]
+pub struct Read {
+    /// Read whole, with no gap.
+    pub whole: Span,
+    /// When the last look at the list's newest entries began. Never before the end of `whole`.
+    pub looked_at: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum OrderId {
+    Ours(TransactionId),
+    /// A row of the merchant's that we do not track, by its id in `untracked_orders`.
+    Theirs(i64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OrderState {
+    /// Pending, or expired: it was open for as long as its window.
+    Open,
+    /// Pending in the merchant's table, with no row of ours that could take a payment yet.
+    Undiscovered,
+    /// Marked paid or refunded. `seen` if we knew it while it was still unpaid.
+    Paid { seen: bool },
+    /// In a word that we do not know, which may mean paid, or gone on to another reference.
+    Unknown,
+    /// Failed or cancelled by the app.
+    Closed,
+    /// A person has said that it was not paid.
+    RuledOut,
+    /// A row that cannot be read, so any payment may be its own.
+    Unreadable,
+}
+
+#[derive(Clone, Debug)]
+pub struct Order {
+    pub id: OrderId,
+    pub state: OrderState,
+    pub owns_payment: bool,
+    /// Its row with us has no final status yet.
+    pub pending: bool,
+    /// A person gave it its status.
+    pub resolved: bool,
+    pub amount: Option<Amount>,
+    pub name: Option<Box<str>>,
+    pub created_at: Time,
+    pub expires_at: Option<Time>,
+    /// When we saw that it had left pending.
+    pub left_at: Option<Time>,
+    /// When we learned its present terms. Only a later reading can show that it has no payment.
+    pub known_at: Option<Time>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PaymentId(pub i64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PaymentState {
+    Paid,
+    Refunded,
+    /// It may yet be paid: until then, or for good.
+    Unfinished(Option<Time>),
+    UnknownStatus,
+}
+
+#[derive(Clone, Debug)]
+pub struct Payment {
+    pub id: PaymentId,
+    pub state: PaymentState,
+    pub figures: Figures,
+    pub name: Option<Box<str>>,
+    /// When it was made; if Singapay does not say, when we first saw it.
+    pub at: Time,
+    pub dated: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct OwnedPayment {
+    pub id: PaymentId,
+    pub figures: Figures,
+    pub at: Time,
+    /// Its owner's claim rules out any other's: see [`super::Ownership::firm`].
+    pub firm: bool,
+}
+
+/// When a name first appeared on the number.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FirstBorne {
+    pub by_a_payment: Option<Time>,
+    pub by_an_order: Option<Time>,
+}
+
+impl OrderState {
+    /// Of a row of ours. `standing` is their row's, once another hand has taken it out of pending.
+    pub fn of_ours(
+        status: Status,
+        standing: Option<Standing>,
+        seen: bool,
+        resolved: bool,
+        readable: bool,
+    ) -> Self {
+        match (status, standing) {
+            (Status::Success | Status::Refunded, _) => Self::Paid { seen },
+            _ if resolved => Self::RuledOut,
+            (Status::Failed | Status::Cancelled, _) => Self::Closed,
+            (Status::Pending, _) if !readable => Self::Undiscovered,
+            (_, Some(Standing::Success | Standing::Refunded)) => Self::Paid { seen },
+            (_, Some(Standing::Closed)) => Self::Closed,
+            (_, Some(Standing::Other)) => Self::Unknown,
+            (_, None | Some(Standing::Pending | Standing::Expired)) => Self::Open,
+        }
+    }
+
+    /// Of a row of the merchant's that we do not track.
+    pub fn of_theirs(standing: Standing, readable: bool) -> Self {
+        match (standing, readable) {
+            (Standing::Closed, true) => Self::Closed,
+            (Standing::Closed, false) => Self::RuledOut,
+            (_, false) => Self::Unreadable,
+            (Standing::Pending, _) => Self::Undiscovered,
+            (Standing::Expired, _) => Self::Open,
+            (Standing::Success | Standing::Refunded, _) => Self::Paid { seen: false },
+            (Standing::Other, _) => Self::Unknown,
+        }
+    }
+}
+
+impl Order {
+    pub fn start(&self) -> Time {
+        self.created_at - SKEW
+    }
+
+    /// `None` while the window has no end.
+    pub fn end(&self) -> Option<Time> {
+        self.expires_at.into_iter().chain(self.left_at).min().map(|at| at + SKEW)
+    }
+
+    pub fn window(&self) -> Span {
+        Span { from: self.start(), to: self.end().unwrap_or(Time::MAX_UTC) }
+    }
+
+    pub fn holds(&self, at: Time) -> bool {
+        self.window().contains(at)
+    }
+
+    pub fn fits(&self, figures: &Figures) -> bool {
+        figures.pay(self.amount)
+    }
+
+    /// How early its payment could be, were its time stored in the wrong zone.
+    pub(super) fn earliest(&self) -> Time {
+        self.created_at - WRONG_ZONE
+    }
+
+    /// Whether the order may yet be given a payment. One that ended before the lists begin may
+    /// have had its own, so it takes none.
+    pub(super) fn is_unpaid(&self, now: Time) -> bool {
+        let may_be_paid = matches!(self.state, OrderState::Paid { .. } | OrderState::Unknown);
+        !(self.owns_payment || may_be_paid && !self.pending && self.start() < now - MEMORY)
+    }
+}
+
+impl Payment {
+    pub fn moved_money(&self) -> bool {
+        matches!(self.state, PaymentState::Paid | PaymentState::Refunded)
+    }
+}

@@ -1,0 +1,36 @@
+//! A stretch of time.
+
+use serde::{Deserialize, Serialize};
+
+use crate::domain::Time;
+
+/// Both ends are in it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Span {
+    pub from: Time,
+    pub to: Time,
+}
+
+impl Span {
+    pub fn contains(self, at: Time) -> bool {
+        self.from <= at && at <= self.to
+    }
+
+    pub fn until(self, end: Option<Time>) -> Self {
+        Self { to: end.map_or(self.to, |end| end.min(self.to)), ..self }
+    }
+
+    /// From the earlier start to the later end, with any gap between.
+    pub fn hull(self, other: Self) -> Self {
+        Self { from: self.from.min(other.from), to: self.to.max(other.to) }
+    }
+
+    /// Both as one if they meet, and otherwise the later.
+    pub fn joined(self, other: Self) -> Self {
+        match (self.to < other.from, other.to < self.from) {
+            (true, _) => other,
+            (_, true) => self,
+            _ => self.hull(other),
+        }
+    }
+}

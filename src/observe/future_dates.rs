@@ -1,0 +1,29 @@
+//! Warns of rows that are dated in the future, which a wrong time zone does.
+
+use super::repeats::log_once;
+use crate::domain::{Time, invoice::SKEW, transaction::Terms};
+
+/// Says nothing unless the row was seen well before it was made.
+pub fn warn(terms: &Terms, created_at: Time, seen_at: Time) {
+    if created_at <= seen_at + SKEW {
+        return;
+    }
+    let hours = ((created_at - seen_at - chrono::TimeDelta::minutes(1)).num_hours()) + 1;
+    // The row has aged since it was made, so it is ahead by its zone's offset or by less.
+    let cause = match hours {
+        ..=1 => "a clock is wrong, or it is local time, such as Asia/Jakarta's (WIB), read as UTC",
+        2..=7 => "it looks like Asia/Jakarta time (WIB, UTC+7) read as UTC",
+        8 => "it looks like Asia/Makassar time (WITA, UTC+8) read as UTC",
+        9 => "it looks like Asia/Jayapura time (WIT, UTC+9) read as UTC",
+        _ => "that is more than Asia/Jakarta's or any other Indonesian time zone explains",
+    };
+    log_once!(
+        warn,
+        "created_in_future",
+        format!("created_at is up to {hours} h in the future; {cause}"),
+        kind = <&str>::from(terms.kind),
+        reference = terms.reference,
+        fix = "store created_at and expires_at with their time zone; until then an invoice may be \
+               flagged and not settled"
+    );
+}

@@ -1,0 +1,205 @@
+//! Which lists are waited on, who is reading each, and what has been read whole.
+
+use std::time::Duration;
+
+use sqlx::{FromRow, PgConnection, Row, types::Json};
+
+use super::{
+    queue::{Lease, Reach, Slots},
+    statements::CLAIM_PAGE,
+    types::{accounts, counter, interval},
+};
+use crate::domain::{
+    Time,
+    kind::Kind,
+    lists::{Head, MEMORY, Reader, Reading, Span},
+    pause::Lane,
+    transaction::{AccountId, Revision},
+};
+
+/// A reader that has work, and is not paused.
+#[derive(FromRow)]
+pub struct Awaited {
+    pub kind: Kind,
+    pub account_id: AccountId,
+    pub reader: Reader,
+    pub pending: bool,
+    pub due: bool,
+    pub due_at: Time,
+    pub next_page_at: Option<Time>,
+    /// No replica holds it, and its rest is over.
+    pub free: bool,
+    /// It has had a round since the `Reach`'s `due_by`.
+    pub done: bool,
+    pub under_way: bool,
+    /// A replica is fetching a page.
+    pub leased: bool,
+    pub read_before: bool,
+    /// QRIS rows that come due within one interval.
+    #[sqlx(try_from = "i64")]
+    pub soon: usize,
+}
+
+/// A lease on one page of a list.
+#[derive(Clone)]
+pub struct PageLease {
+    pub lane: Lane,
+    pub reader: Reader,
+    pub reading: Option<Reading>,
+    pub probe: bool,
+    lease: Revision,
+}
+
+/// How much of a list is in our copy.
+#[derive(Default)]
+pub struct Progress {
+    /// Oldest first.
+    pub spans: Vec<Span>,
+    pub last_round: Option<Span>,
+    /// When the last round began that read the list to its end.
+    pub whole_at: Option<Time>,
+    pub pages: Option<u32>,
+}
+
+impl Progress {
+    pub fn head(&self) -> Option<Head> {
+        Some(Head { whole: *self.spans.last()?, last_round: self.last_round? })
+    }
+}
+
+/// Counts `soon` no further than `most`.
+pub async fn awaited(
+    conn: &mut PgConnection,
+    reach: &Reach,
+    qris_interval: Duration,
+    most: usize,
+) -> sqlx::Result<Vec<Awaited>> {
+    let (accounts, all_but) = accounts(&reach.accounts);
+    sqlx::query_as(sql!("awaited_lists"))
+        .bind(&reach.default_account)
+        .bind(accounts)
+        .bind(all_but)
+        .bind(interval(qris_interval))
+        .bind(reach.due_by)
+        .bind(counter(most))
+        .fetch_all(conn)
+        .await
+}
+
+pub async fn claim(
+    conn: &mut PgConnection,
+    lane: &Lane,
+    reader: Reader,
+    lease: &Lease,
+    list_interval: Duration,
+) -> sqlx::Result<(Slots, Option<PageLease>)> {
+    let row = sqlx::query(CLAIM_PAGE.as_str())
+        .bind(lane.kind)
+        .bind(&lane.account)
+        .bind(interval(lease.lead))
+        .bind(lease.spacing)
+        .bind(interval(lease.length + list_interval))
+        .bind(reader)
+        .fetch_one(conn)
+        .await?;
+    let slots = Slots::from_row(&row)?;
+    let Some(lease) = row.try_get("lease")? else { return Ok((slots, None)) };
+    // A reading that another release left in another form is begun again.
+    let reading = row.try_get::<Json<Reading>, _>("reading").ok().map(|reading| reading.0);
+    let probe = row.try_get("probe")?;
+    Ok((slots, Some(PageLease { lane: lane.clone(), reader, reading, probe, lease })))
+}
+
+/// Stores where the reading stands and gives the lease up for `rest`. Returns whether the lease
+/// was still ours; if not, nothing is stored.
+pub async fn release(
+    conn: &mut PgConnection,
+    page: &PageLease,
+    next: Option<&Reading>,
+    rest: Duration,
+) -> sqlx::Result<bool> {
+    let released = sqlx::query(
+        "update reconciler.readers
+         set lease = lease + 1, leased = false, next_page_at = now() + $5, reading = $6
+         where kind = $1 and account_id = $2 and reader = $3 and lease = $4",
+    )
+    .bind(page.lane.kind)
+    .bind(&page.lane.account)
+    .bind(page.reader)
+    .bind(page.lease)
+    .bind(interval(rest))
+    .bind(next.map(Json))
+    .execute(conn)
+    .await?;
+    Ok(released.rows_affected() == 1)
+}
+
+pub async fn progress(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<Progress> {
+    let rows = sqlx::query(
+        "select * from reconciler.lists left join reconciler.spans using (kind, account_id)
+         where kind = $1 and account_id = $2 order by read_from",
+    );
+    let mut progress = Progress::default();
+    for row in rows.bind(lane.kind).bind(&lane.account).fetch_all(conn).await? {
+        let span = |from, to| -> sqlx::Result<_> {
+            let ends = row.try_get::<Option<Time>, _>(from)?.zip(row.try_get(to)?);
+            Ok(ends.map(|(from, to)| Span { from, to }))
+        };
+        progress.spans.extend(span("read_from", "read_to")?);
+        progress.last_round = span("looked_at", "finished_at")?;
+        progress.whole_at = row.try_get("whole_at")?;
+        progress.pages = row.try_get::<Option<i32>, _>("pages")?.map(i32::unsigned_abs);
+    }
+    Ok(progress)
+}
+
+/// Notes the list's length if it is given, and keeps its other reader from storing anything until
+/// the transaction ends.
+pub async fn lock(conn: &mut PgConnection, lane: &Lane, pages: Option<u64>) -> sqlx::Result<()> {
+    let locked = sqlx::query(
+        "insert into reconciler.lists as l (kind, account_id, pages) values ($1, $2, $3)
+         on conflict (kind, account_id) do update set pages = $3 where l.pages is distinct from coalesce($3, l.pages)",
+    );
+    locked
+        .bind(lane.kind)
+        .bind(&lane.account)
+        .bind(pages.map(counter))
+        .execute(conn)
+        .await
+        .map(drop)
+}
+
+/// Call it under `lock`.
+pub async fn add_span(conn: &mut PgConnection, lane: &Lane, span: Span) -> sqlx::Result<()> {
+    sqlx::query(sql!("add_span"))
+        .bind(lane.kind)
+        .bind(&lane.account)
+        .bind(span.from)
+        .bind(span.to)
+        .bind(span.to - MEMORY)
+        .execute(conn)
+        .await
+        .map(drop)
+}
+
+/// `whole`: the round read the list to its end.
+pub async fn end_round(
+    conn: &mut PgConnection,
+    lane: &Lane,
+    began_at: Time,
+    whole: bool,
+) -> sqlx::Result<()> {
+    let ended = sqlx::query(
+        "update reconciler.lists
+         set looked_at = $3, finished_at = now(), whole_at = case when $4 then $3 else whole_at end
+         where kind = $1 and account_id = $2",
+    );
+    ended
+        .bind(lane.kind)
+        .bind(&lane.account)
+        .bind(began_at)
+        .bind(whole)
+        .execute(conn)
+        .await
+        .map(drop)
+}

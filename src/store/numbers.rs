@@ -1,0 +1,266 @@
+//! The VA numbers and links that are to be matched, and what each still lacks of its list.
+
+use std::{collections::HashMap, time::Duration};
+
+use serde::Serialize;
+use sqlx::{FromRow, PgConnection, types::Json};
+
+use super::types::{counter, interval};
+use crate::domain::{
+    Time,
+    invoice::Number,
+    kind::Kind,
+    lists::{Goal, MEMORY, Need, Span},
+    pause::Lane,
+    transaction::AccountId,
+};
+
+/// One note that a number has changed.
+#[derive(FromRow)]
+pub struct Changed {
+    pub id: i64,
+    pub kind: Kind,
+    /// Empty for the default account.
+    pub account_id: AccountId,
+    pub number: Number,
+    /// Only a check has come due, or a reading has ended.
+    pub routine: bool,
+}
+
+/// What matching found a number to lack.
+#[derive(Serialize)]
+pub struct Lack {
+    pub number: Number,
+    pub unread_from: Option<Time>,
+    pub again_from: Option<Time>,
+    pub again_to: Option<Time>,
+    pub again_at: Option<Time>,
+    /// It can be decided after the next thorough round.
+    pub awaits_head: bool,
+}
+
+/// What has been read for one number alone.
+#[derive(Clone, Copy, Default)]
+pub struct OwnReading {
+    pub span: Option<Span>,
+    pub again_at: Option<Time>,
+}
+
+/// Takes up to `most` notes, news first, and keeps other replicas from them for `lease`.
+pub async fn take_changed(
+    conn: &mut PgConnection,
+    most: usize,
+    lease: Duration,
+) -> sqlx::Result<Vec<Changed>> {
+    sqlx::query_as(
+        "update reconciler.changed_numbers set due_at = now() + $2
+         where id = any (array(
+             select id from reconciler.changed_numbers where due_at <= now()
+             order by routine, id limit $1 for update skip locked))
+         returning id, kind, reconciler.trimmed(account_id) as account_id, number, routine",
+    )
+    .bind(counter(most))
+    .bind(interval(lease))
+    .fetch_all(conn)
+    .await
+}
+
+pub async fn forget_changed(conn: &mut PgConnection, ids: &[i64]) -> sqlx::Result<()> {
+    let forget = sqlx::query("delete from reconciler.changed_numbers where id = any ($1)");
+    forget.bind(ids).execute(conn).await.map(drop)
+}
+
+/// Makes notes that were taken too early due again.
+pub async fn return_changed(conn: &mut PgConnection, ids: &[i64]) -> sqlx::Result<()> {
+    let give_back =
+        sqlx::query("update reconciler.changed_numbers set due_at = now() where id = any ($1)");
+    give_back.bind(ids).execute(conn).await.map(drop)
+}
+
+/// Queues the numbers of the lane's rows that are due by `due_by`.
+pub async fn queue_due(
+    conn: &mut PgConnection,
+    lane: &Lane,
+    default: &AccountId,
+    due_by: Time,
+) -> sqlx::Result<()> {
+    sqlx::query(concat!(
+        "insert into reconciler.changed_numbers (kind, account_id, number, routine)
+         select $1, $3, reference, true from reconciler.transactions t where ",
+        listed!(),
+        " and next_check_at <= $4
+         except select kind, account_id, number, routine from reconciler.changed_numbers
+         where due_at <= now()"
+    ))
+    .bind(lane.kind)
+    .bind(lane.spellings(default))
+    .bind(&lane.account)
+    .bind(due_by)
+    .persistent(false)
+    .execute(conn)
+    .await
+    .map(drop)
+}
+
+/// Whether anything waits for the list to be read whole up to now.
+pub async fn await_proof(
+    conn: &mut PgConnection,
+    lane: &Lane,
+    default: &AccountId,
+) -> sqlx::Result<bool> {
+    sqlx::query_scalar(concat!(
+        "select exists (
+             select from reconciler.numbers where kind = $1 and account_id = $3 and awaits_head)
+         or exists (select from reconciler.transactions t where ",
+        listed!(),
+        " and next_check_at <= now()
+             and (status <> 'pending' or expires_at + interval '1 minute' <= now()))"
+    ))
+    .bind(lane.kind)
+    .bind(lane.spellings(default))
+    .bind(&lane.account)
+    .persistent(false)
+    .fetch_one(conn)
+    .await
+}
+
+pub async fn save_lacks(conn: &mut PgConnection, lane: &Lane, lacks: &[Lack]) -> sqlx::Result<()> {
+    let save = sqlx::query(sql!("save_needs")).bind(lane.kind).bind(&lane.account);
+    save.bind(Json(lacks)).execute(conn).await.map(drop)
+}
+
+/// Most pressing first: what has not failed, what a number waits for, what is recent.
+pub async fn needs(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<Vec<Need>> {
+    type Row = (Option<Number>, Option<Time>, Option<Time>, Option<Time>, bool, bool);
+    let rows: Vec<Row> = sqlx::query_as(
+        "select nullif(number, ''), unread_from, again_from, again_to, reconciler.is_due(n),
+             failures > 0
+         from reconciler.numbers n
+         where kind = $1 and account_id = $2 and (unread_from is not null or again_at is not null)
+             and coalesce(retry_at <= now(), true)
+         order by 5 desc, failures, number = '', coalesce(unread_from, again_from) desc
+         limit 20000",
+    )
+    .bind(lane.kind)
+    .bind(&lane.account)
+    .fetch_all(conn)
+    .await?;
+    let need = |(number, unread_from, from, to, due, failed): Row| {
+        let again = from.zip(to).map(|(from, to)| Span { from, to });
+        Need { number, unread_from, again, due, failed }
+    };
+    Ok(rows.into_iter().map(need).collect())
+}
+
+/// What a reading that has ended did for the numbers that wait.
+#[derive(Clone, Copy)]
+pub struct Served<'a> {
+    pub began_at: Time,
+    /// What it has just read, of `number` or else of the whole list.
+    pub span: Option<Span>,
+    pub number: Option<&'a Number>,
+    pub head: bool,
+}
+
+/// Clears the needs that are met, and queues their numbers.
+pub async fn meet_needs(
+    conn: &mut PgConnection,
+    lane: &Lane,
+    served: Served<'_>,
+) -> sqlx::Result<()> {
+    sqlx::query(sql!("meet_needs"))
+        .bind(lane.kind)
+        .bind(&lane.account)
+        .bind(served.began_at)
+        .bind(served.span.map(|span| span.from))
+        .bind(served.span.map(|span| span.to))
+        .bind(served.number)
+        .bind(served.head)
+        .bind(served.began_at - MEMORY)
+        .execute(conn)
+        .await
+        .map(drop)
+}
+
+/// Puts off the needs that a failed reading was for, and returns their numbers.
+pub async fn fail_needs(
+    conn: &mut PgConnection,
+    lane: &Lane,
+    goal: &Goal,
+) -> sqlx::Result<Vec<Number>> {
+    let (number, before, again) = match goal {
+        Goal::Number { number, .. } => (Some(number), None, None),
+        Goal::Gap { span, .. } => (None, Some(span.to), None),
+        Goal::Again(span) => (None, None, Some(*span)),
+        Goal::Head { .. } | Goal::Shortcut { .. } => return Ok(Vec::new()),
+    };
+    sqlx::query_scalar(sql!("fail_needs"))
+        .bind(lane.kind)
+        .bind(&lane.account)
+        .bind(number)
+        .bind(before)
+        .bind(again.map(|span| span.from))
+        .bind(again.map(|span| span.to))
+        .fetch_all(conn)
+        .await
+}
+
+/// Has the gaps between the list's spans filled, if there are any.
+pub async fn need_gaps(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<()> {
+    let need = sqlx::query(
+        "insert into reconciler.numbers as n (kind, account_id, number, unread_from)
+         select $1, $2, '', min(read_to) from reconciler.spans where kind = $1 and account_id = $2
+         having count(*) > 1
+         on conflict (kind, account_id, number) do update set unread_from = excluded.unread_from
+         where n.unread_from is distinct from excluded.unread_from",
+    );
+    need.bind(lane.kind).bind(&lane.account).execute(conn).await.map(drop)
+}
+
+/// Notes that one number has been read over `span`. An earlier span that reaches further back is
+/// kept for as long as it meets the list's newest.
+pub async fn add_own_span(
+    conn: &mut PgConnection,
+    lane: &Lane,
+    number: &Number,
+    span: Span,
+) -> sqlx::Result<()> {
+    sqlx::query(
+        "insert into reconciler.numbers as n (kind, account_id, number, read_from, read_to)
+         values ($1, $2, $3, $4, $5)
+         on conflict (kind, account_id, number) do update
+         set read_to = $5, failures = 0, read_from = case
+             when n.read_to >= (
+                 select max(read_from) from reconciler.spans where kind = $1 and account_id = $2)
+                 and n.read_to >= $4
+             then least(n.read_from, $4) else $4 end",
+    )
+    .bind(lane.kind)
+    .bind(&lane.account)
+    .bind(number)
+    .bind(span.from)
+    .bind(span.to)
+    .execute(conn)
+    .await
+    .map(drop)
+}
+
+pub async fn own_readings(
+    conn: &mut PgConnection,
+    lane: &Lane,
+    numbers: &[Number],
+) -> sqlx::Result<HashMap<Number, OwnReading>> {
+    let rows: Vec<(Number, Option<Time>, Option<Time>, Option<Time>)> = sqlx::query_as(
+        "select number, read_from, read_to, read_again_at from reconciler.numbers
+         where kind = $1 and account_id = $2 and number = any ($3)",
+    )
+    .bind(lane.kind)
+    .bind(&lane.account)
+    .bind(numbers)
+    .fetch_all(conn)
+    .await?;
+    let readings = rows.into_iter().map(|(number, from, to, again_at)| {
+        (number, OwnReading { span: from.zip(to).map(|(from, to)| Span { from, to }), again_at })
+    });
+    Ok(readings.collect())
+}

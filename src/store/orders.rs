@@ -1,0 +1,189 @@
+//! Gathers what matching needs to know about some numbers of one list.
+
+use std::collections::BTreeMap;
+
+use futures_util::TryStreamExt;
+use sqlx::{FromRow, PgConnection, Row, postgres::PgRow};
+
+use super::{
+    statements::WATCHED_INVOICES,
+    types::{counter, interval},
+};
+use crate::domain::{
+    Time,
+    invoice::{
+        FirstBorne, LATE, Number, Order, OrderId, OrderState, OwnedPayment, Payment, PaymentId,
+        PaymentState, SKEW, WRONG_ZONE,
+    },
+    money::Figures,
+    pause::Lane,
+    status::Status,
+    transaction::{AccountId, Transaction, TransactionId},
+};
+
+/// The orders of one list.
+pub struct Orders<'a> {
+    lane: &'a Lane,
+    spellings: Vec<AccountId>,
+}
+
+/// A row of ours that is open, flagged or due.
+pub struct Watched {
+    pub row: Transaction,
+    pub payment: Option<PaymentId>,
+}
+
+type ByNumber<T> = BTreeMap<Number, Vec<T>>;
+
+impl<'a> Orders<'a> {
+    pub fn of(lane: &'a Lane, default: &AccountId) -> Self {
+        Self { lane, spellings: lane.spellings(default) }
+    }
+
+    fn query(&self, statement: &'static str) -> super::Statement<'static> {
+        sqlx::query(statement).bind(self.lane.kind).bind(&self.lane.account)
+    }
+
+    /// Those of `numbers` that have a row of ours, with how many payments each has to share out,
+    /// counted no further than `most`. Those with `news` share out all of theirs again.
+    pub async fn survey(
+        &self,
+        conn: &mut PgConnection,
+        numbers: &[Number],
+        news: &[Number],
+        most: usize,
+    ) -> sqlx::Result<BTreeMap<Number, usize>> {
+        let query = self.query(sql!("survey_numbers")).bind(&self.spellings).bind(numbers);
+        let rows =
+            query.bind(counter(most)).bind(interval(WRONG_ZONE)).bind(news).fetch_all(conn).await?;
+        let count = |row: &PgRow| Ok((row.try_get(0)?, row.try_get::<i64, _>(1)? as usize));
+        rows.iter().map(count).collect()
+    }
+
+    pub async fn watched(
+        &self,
+        conn: &mut PgConnection,
+        numbers: &[Number],
+    ) -> sqlx::Result<Vec<Watched>> {
+        let query = self.query(&WATCHED_INVOICES).bind(&self.spellings).bind(numbers);
+        let watched = |row: PgRow| {
+            Ok(Watched { row: Transaction::from_row(&row)?, payment: row.try_get("payment")? })
+        };
+        query.try_map(watched).fetch_all(conn).await
+    }
+
+    /// The entries that nobody owns, each with when it last changed.
+    pub async fn unowned(
+        &self,
+        conn: &mut PgConnection,
+        numbers: &[Number],
+    ) -> sqlx::Result<ByNumber<(Payment, Time)>> {
+        let query = self.query(sql!("unowned_payments")).bind(numbers).bind(interval(SKEW));
+        gather(conn, query, "reference", |row| {
+            let state = match row.try_get("status")? {
+                Some(Status::Success) => PaymentState::Paid,
+                Some(Status::Refunded) => PaymentState::Refunded,
+                Some(_) => PaymentState::Unfinished(row.try_get("open_until")?),
+                None => PaymentState::UnknownStatus,
+            };
+            let payment = Payment {
+                id: row.try_get("id")?,
+                state,
+                figures: figures(row)?,
+                name: row.try_get("merchant_reference")?,
+                at: row.try_get("at")?,
+                dated: row.try_get("dated")?,
+            };
+            Ok((payment, row.try_get("changed_at")?))
+        })
+        .await
+    }
+
+    /// The rows `ours`, and on `numbers` every order that an unowned entry could concern.
+    pub async fn in_view(
+        &self,
+        conn: &mut PgConnection,
+        ours: &[TransactionId],
+        numbers: &[&Number],
+    ) -> sqlx::Result<ByNumber<Order>> {
+        let query =
+            self.query(sql!("orders_in_view")).bind(&self.spellings).bind(ours).bind(numbers);
+        let query = query.bind(interval(SKEW)).bind(interval(WRONG_ZONE)).bind(interval(LATE));
+        gather(conn, query, "number", |row| {
+            let (status, resolved) = (row.try_get("status")?, row.try_get("resolved")?);
+            let id = match row.try_get("transaction_id")? {
+                Some(id) => OrderId::Ours(id),
+                None => OrderId::Theirs(row.try_get("untracked_id")?),
+            };
+            let (standing, readable) = (row.try_get("standing")?, row.try_get("readable")?);
+            let seen = row.try_get("seen_leaving")?;
+            Ok(Order {
+                id,
+                state: match status {
+                    Some(status) => OrderState::of_ours(status, standing, seen, resolved, readable),
+                    None => OrderState::of_theirs(row.try_get("standing")?, readable),
+                },
+                owns_payment: row.try_get("owns_payment")?,
+                pending: status == Some(Status::Pending),
+                resolved,
+                amount: row.try_get("amount")?,
+                name: row.try_get("name")?,
+                created_at: row.try_get("created_at")?,
+                expires_at: row.try_get("expires_at")?,
+                left_at: row.try_get("left_at")?,
+                known_at: row.try_get("known_at")?,
+            })
+        })
+        .await
+    }
+
+    /// The payments that other orders own in the windows of the rows `ours`.
+    pub async fn owned_in_windows(
+        &self,
+        conn: &mut PgConnection,
+        ours: &[TransactionId],
+    ) -> sqlx::Result<ByNumber<OwnedPayment>> {
+        let query = self.query(sql!("owned_in_windows")).bind(ours).bind(interval(SKEW));
+        gather(conn, query, "reference", |row| {
+            let (id, at, firm) = (row.try_get("id")?, row.try_get("at")?, row.try_get("firm")?);
+            Ok(OwnedPayment { id, figures: figures(row)?, at, firm })
+        })
+        .await
+    }
+
+    pub async fn names(
+        &self,
+        conn: &mut PgConnection,
+        numbers: &[&Number],
+    ) -> sqlx::Result<ByNumber<(Box<str>, FirstBorne)>> {
+        let query = self.query(sql!("first_borne")).bind(&self.spellings).bind(numbers);
+        gather(conn, query, "number", |row| {
+            let (by_a_payment, by_an_order) =
+                (row.try_get("by_a_payment")?, row.try_get("by_an_order")?);
+            Ok((row.try_get("name")?, FirstBorne { by_a_payment, by_an_order }))
+        })
+        .await
+    }
+}
+
+/// Row by row, for the rows of a busy number take far more room than what is kept of them.
+async fn gather<T>(
+    conn: &mut PgConnection,
+    query: super::Statement<'_>,
+    number: &str,
+    read: impl Fn(&PgRow) -> sqlx::Result<T>,
+) -> sqlx::Result<ByNumber<T>> {
+    let (mut rows, mut gathered) = (query.fetch(conn), ByNumber::new());
+    while let Some(row) = rows.try_next().await? {
+        gathered.entry(row.try_get(number)?).or_default().push(read(&row)?);
+    }
+    Ok(gathered)
+}
+
+fn figures(row: &PgRow) -> sqlx::Result<Figures> {
+    Ok(Figures {
+        net: row.try_get("reported_amount")?,
+        gross: row.try_get("gross_amount")?,
+        foreign: row.try_get("foreign")?,
+    })
+}

@@ -1,0 +1,23 @@
+-- Stores the merchant's rows $2 of the source $1. One that was marked paid stays so, whatever word
+-- it goes on to, unless that is pending again.
+insert into reconciler.untracked_orders as u (
+    source, source_key, source_fingerprint, standing, readable, kind, account_id, number, amount,
+    merchant_reference, created_at, expires_at, left_at)
+select $1, theirs.*, case when standing <> 'pending' then now() end
+from jsonb_to_recordset($2) as theirs (
+    key text, fingerprint text, standing text, readable boolean, kind text, account_id text,
+    number text, amount numeric, merchant_reference text, created_at timestamptz,
+    expires_at timestamptz)
+order by key
+on conflict (source, source_key, number) do update set
+    (source_fingerprint, readable, kind, account_id, amount, merchant_reference, created_at,
+        expires_at)
+    = (excluded.source_fingerprint, excluded.readable, excluded.kind, excluded.account_id,
+        excluded.amount, excluded.merchant_reference, excluded.created_at, excluded.expires_at),
+    standing = case when u.standing in ('success', 'refunded') and excluded.standing <> 'pending'
+        then u.standing else excluded.standing end,
+    left_at = case
+        when excluded.standing = 'pending' then null
+        when excluded.standing in ('success', 'refunded')
+            and u.standing not in ('success', 'refunded') then now()
+        else coalesce(u.left_at, now()) end
