@@ -163,6 +163,7 @@ alter table reconciler.payments
     add source text,
     add source_key text,
     add firm boolean not null default false,     -- its owner's claim rules out any other's
+    add interchangeable boolean not null default false, -- its owner may have made a like one
     add told boolean not null default true,      -- its owner's row has heard of it as it is now
     add spare boolean not null default false,    -- it was found to be nobody's...
     add reported boolean not null default false; -- ...and that needs no further warning
@@ -216,7 +217,9 @@ create unique index payments_by_their_order on reconciler.payments
 -- Every order on every VA number and link: ours, and the merchant's that we do not track.
 create view reconciler.orders as
 select o.*,
-    least(o.expires_at, o.left_at) as ends_at,
+    -- The end of its window; or when we saw it marked paid, for it may have been paid late.
+    case when o.seen_leaving and (o.status in ('success', 'refunded') or o.standing = 'refunded')
+        then o.left_at else least(o.expires_at, o.left_at) end as ends_at,
     exists (
         select from reconciler.payments p
         where p.transaction_id = o.transaction_id and p.reference = o.number)
@@ -434,12 +437,13 @@ set revision = revision + 1, left_at = now(), source_standing = 'other', source_
 where kind in ('va_number', 'payment_link') and source_state in ('left', 'detached')
     and status in ('pending', 'expired') and resolved_at is null;
 
--- Open invoices in doubt stay watched, and a row that is dated in the future is asked about now.
+-- Open invoices, those in doubt too, have their lists read now. A row that is dated in the future
+-- is asked about now.
 update reconciler.transactions
 set revision = revision + 1, next_check_at = greatest(now(), not_before),
     began_at = case when created_at > now() + interval '1 minute' then now() end
 where status = 'pending' and (
-    kind in ('va_number', 'payment_link') and review_reason in ('conflict', 'amount_mismatch')
+    kind in ('va_number', 'payment_link') and review_reason is distinct from 'invalid'
     or created_at > now() + interval '1 minute' and next_check_at is not null);
 
 insert into reconciler.changed_numbers (kind, account_id, number, routine)

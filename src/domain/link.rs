@@ -264,6 +264,11 @@ fn left_by_another_hand(row: &mut Transaction, standing: Standing, now: Time) ->
             false
         }
         (Standing::Success, status) => !status.moved_money(),
+        // We adopted their success, and both sides have since gone on to a refund.
+        (Standing::Refunded, Status::Success) if row.verdict == Some(Status::Refunded) => {
+            row.set_status(Status::Refunded, now);
+            false
+        }
         (_, status) => status.moved_money() && row.is_confirmed(),
     }
 }

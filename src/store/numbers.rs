@@ -131,10 +131,10 @@ pub async fn save_lacks(conn: &mut PgConnection, lane: &Lane, lacks: &[Lack]) ->
 
 /// Most pressing first: what has not failed, what a number waits for, what is recent.
 pub async fn needs(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<Vec<Need>> {
-    type Row = (Option<Number>, Option<Time>, Option<Time>, Option<Time>, bool, bool);
+    type Row = (Option<Number>, Option<Time>, Option<Time>, Option<Time>, bool, bool, bool);
     let rows: Vec<Row> = sqlx::query_as(
         "select nullif(number, ''), unread_from, again_from, again_to, reconciler.is_due(n),
-             failures > 0
+             failures > 0, read_from is not null
          from reconciler.numbers n
          where kind = $1 and account_id = $2 and (unread_from is not null or again_at is not null)
              and coalesce(retry_at <= now(), true)
@@ -145,9 +145,9 @@ pub async fn needs(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<Vec<Nee
     .bind(&lane.account)
     .fetch_all(conn)
     .await?;
-    let need = |(number, unread_from, from, to, due, failed): Row| {
+    let need = |(number, unread_from, from, to, due, failed, read_before): Row| {
         let again = from.zip(to).map(|(from, to)| Span { from, to });
-        Need { number, unread_from, again, due, failed }
+        Need { number, unread_from, again, due, failed, read_before }
     };
     Ok(rows.into_iter().map(need).collect())
 }
@@ -250,7 +250,8 @@ pub async fn own_readings(
     lane: &Lane,
     numbers: &[Number],
 ) -> sqlx::Result<HashMap<Number, OwnReading>> {
-    let rows: Vec<(Number, Option<Time>, Option<Time>, Option<Time>)> = sqlx::query_as(
+    type Row = (Number, Option<Time>, Option<Time>, Option<Time>);
+    let rows: Vec<Row> = sqlx::query_as(
         "select number, read_from, read_to, read_again_at from reconciler.numbers
          where kind = $1 and account_id = $2 and number = any ($3)",
     )

@@ -15,6 +15,7 @@ use crate::domain::{
         FirstBorne, LATE, Number, Order, OrderId, OrderState, OwnedPayment, Payment, PaymentId,
         PaymentState, SKEW, WRONG_ZONE,
     },
+    link::Standing,
     money::Figures,
     pause::Lane,
     status::Status,
@@ -33,6 +34,14 @@ pub struct Watched {
     pub payment: Option<PaymentId>,
 }
 
+#[derive(FromRow)]
+pub struct Survey {
+    /// How many payments the number has to share out.
+    #[sqlx(try_from = "i64")]
+    pub to_share: usize,
+    pub has_new_order: bool,
+}
+
 type ByNumber<T> = BTreeMap<Number, Vec<T>>;
 
 impl<'a> Orders<'a> {
@@ -44,20 +53,19 @@ impl<'a> Orders<'a> {
         sqlx::query(statement).bind(self.lane.kind).bind(&self.lane.account)
     }
 
-    /// Those of `numbers` that have a row of ours, with how many payments each has to share out,
-    /// counted no further than `most`. Those with `news` share out all of theirs again.
+    /// Those of `numbers` that have a row of ours. Payments are counted no further than `most`, and
+    /// numbers with `news` share out all of theirs again.
     pub async fn survey(
         &self,
         conn: &mut PgConnection,
         numbers: &[Number],
         news: &[Number],
         most: usize,
-    ) -> sqlx::Result<BTreeMap<Number, usize>> {
+    ) -> sqlx::Result<BTreeMap<Number, Survey>> {
         let query = self.query(sql!("survey_numbers")).bind(&self.spellings).bind(numbers);
         let rows =
             query.bind(counter(most)).bind(interval(WRONG_ZONE)).bind(news).fetch_all(conn).await?;
-        let count = |row: &PgRow| Ok((row.try_get(0)?, row.try_get::<i64, _>(1)? as usize));
-        rows.iter().map(count).collect()
+        rows.iter().map(|row| Ok((row.try_get("number")?, Survey::from_row(row)?))).collect()
     }
 
     pub async fn watched(
@@ -125,6 +133,7 @@ impl<'a> Orders<'a> {
                 },
                 owns_payment: row.try_get("owns_payment")?,
                 pending: status == Some(Status::Pending),
+                refunded: status == Some(Status::Refunded) || standing == Some(Standing::Refunded),
                 resolved,
                 amount: row.try_get("amount")?,
                 name: row.try_get("name")?,

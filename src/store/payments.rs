@@ -7,13 +7,13 @@ use sqlx::{FromRow, PgConnection, Row, postgres::PgRow, types::Json};
 use super::types::counter;
 use crate::domain::{
     Time,
-    answer::{Record, Report},
-    invoice::{Entry, EntryId, Number, OrderId, Ownership, PaymentId},
+    answer::{Answer, Record, Report},
+    invoice::{Entry, EntryId, Number, OrderId, Ownership, PaymentId, answer_from_own_payment},
     kind::Kind,
     lists::Span,
     pause::Lane,
     text::Text,
-    transaction::{AccountId, TransactionId},
+    transaction::{AccountId, Transaction, TransactionId},
 };
 
 /// An entry of our copy.
@@ -23,9 +23,17 @@ pub struct Stored {
     pub account: AccountId,
     pub entry: Entry,
     pub changed_at: Time,
+    pub interchangeable: bool,
     pub transaction_id: Option<TransactionId>,
     /// The source and key of the merchant's row that owns it.
     pub their_row: Option<(String, String)>,
+}
+
+impl Stored {
+    /// What it says to the row that owns it.
+    pub fn answer_to(&self, owner: &Transaction) -> Option<Answer> {
+        answer_from_own_payment(owner, &self.entry, self.interchangeable)
+    }
 }
 
 impl FromRow<'_, PgRow> for Stored {
@@ -60,6 +68,7 @@ impl FromRow<'_, PgRow> for Stored {
                 record,
             },
             changed_at: row.try_get("changed_at")?,
+            interchangeable: row.try_get("interchangeable")?,
             transaction_id: row.try_get("transaction_id")?,
             their_row: row.try_get::<Option<_>, _>("source")?.zip(row.try_get("source_key")?),
         })
@@ -98,11 +107,11 @@ pub async fn store(
 pub async fn by_id(
     conn: &mut PgConnection,
     ids: &[PaymentId],
-) -> sqlx::Result<HashMap<PaymentId, Entry>> {
+) -> sqlx::Result<HashMap<PaymentId, Stored>> {
     let query =
         sqlx::query_as::<_, Stored>("select * from reconciler.payments where id = any ($1)");
     let stored = query.bind(ids).fetch_all(conn).await?;
-    Ok(stored.into_iter().map(|stored| (stored.id, stored.entry)).collect())
+    Ok(stored.into_iter().map(|stored| (stored.id, stored)).collect())
 }
 
 /// Fails with `RowNotFound`, and with it the caller's transaction, unless every payment was still
@@ -120,6 +129,7 @@ pub async fn give(conn: &mut PgConnection, owners: &[Ownership]) -> sqlx::Result
         .bind(ours)
         .bind(theirs)
         .bind(Vec::from_iter(owners.iter().map(|owner| owner.firm)))
+        .bind(Vec::from_iter(owners.iter().map(|owner| owner.interchangeable)))
         .execute(conn)
         .await?;
     (given.rows_affected() == owners.len() as u64).then_some(()).ok_or(sqlx::Error::RowNotFound)

@@ -123,6 +123,47 @@ async fn an_order_that_was_seen_to_be_cancelled_does_not_dispute_the_next_ones_p
 }
 
 #[tokio::test]
+async fn a_row_that_had_ended_when_the_order_came_does_not_dispute_what_is_paid_later() {
+    let shop = Shop::open().await;
+    shop.order(1, VA, "V", "-2d", "", "SUKSES").await;
+    shop.order(2, VA, "V", "-1h", "1d", "BATAL").await;
+    shop.order(3, VA, "V", "0s", "1d", OPEN).await;
+    shop.once().await;
+    shop.pass_time("5 minutes").await;
+    shop.pay(VA, "V", "0s").await;
+    shop.once().await;
+    assert_eq!(shop.words().await, ["SUKSES", "BATAL", "SUKSES booked 1"]);
+}
+
+#[tokio::test]
+async fn a_refund_is_written_only_to_the_order_that_it_must_be() {
+    let mut shop = Shop::open().await;
+    shop.set("source.0.write.refunded.status", "KEMBALI");
+    for (id, number, word) in [(1, "KNOWN", "KEMBALI"), (3, "EITHER", "SUKSES")] {
+        shop.order(id, VA, number, "-3h", "1h", OPEN).await;
+        shop.order(id + 1, VA, number, "-2h", "2h", word).await;
+    }
+    shop.order(5, VA, "TWICE", "-3h", "1h", OPEN).await;
+    for number in ["KNOWN", "EITHER", "TWICE"] {
+        shop.pay_with(VA, number, "-1h", json!({"status": "refunded"})).await;
+        shop.pay(VA, number, "-30m").await;
+    }
+    shop.once().await;
+    let paid = "SUKSES booked 1";
+    assert_eq!(shop.words().await, [paid, "KEMBALI", "MENUNGGU conflict", "SUKSES", paid]);
+
+    // Both are paid, by one payment or the other, so a refund that comes later may be either's.
+    shop.order(6, VA, "LATER", "-3h", "1h", OPEN).await;
+    shop.order(7, VA, "LATER", "-2h", "2h", OPEN).await;
+    let first = shop.pay(VA, "LATER", "-1h").await;
+    shop.pay(VA, "LATER", "-30m").await;
+    shop.once_after("10s").await;
+    shop.change(first, json!({"status": "refunded"})).await;
+    shop.once_after("10s").await;
+    assert_eq!(shop.words().await[5..], ["SUKSES booked 1 conflict", paid]);
+}
+
+#[tokio::test]
 async fn also_closed_names_words_that_mean_ended_and_unpaid() {
     let mut shop = Shop::open().await;
     shop.order(1, VA, "V", "-2h", "1d", "BATAL").await;

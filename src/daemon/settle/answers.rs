@@ -11,7 +11,7 @@ use crate::{
     domain::{
         Time,
         answer::Answer,
-        invoice::{Entry, SKEW, Verdict, answer_from_own_payment},
+        invoice::{Entry, SKEW, Verdict},
         lists::Span,
         pause::Lane,
         text::Text,
@@ -59,10 +59,11 @@ impl<'a> Answers<'a> {
             _ if self.weighed.number.as_str().is_empty() => {
                 Some(Answer::Invalid(Text::new("its reference is blank")))
             }
-            (Some(entry), _) => answer_from_own_payment(row, entry),
+            (Some(stored), _) => stored.answer_to(row),
             (None, Some(verdict)) => {
                 let as_of = self.weighed.read.map_or(at, |read| read.whole.to);
-                verdict.answer(&self.snapshot.entries, as_of)
+                let entries = &self.snapshot.entries;
+                verdict.answer(|id| Some(entries.get(&id)?.entry.record.clone()), as_of)
             }
             (None, None) => None,
         };
@@ -71,7 +72,8 @@ impl<'a> Answers<'a> {
         let looked_at = self.weighed.read.map(|read| read.looked_at);
         let due = match row.polling.next_check_at.filter(|due_at| Some(*due_at) <= looked_at) {
             Some(due_at) if row.status.is_final() => {
-                self.can_recheck(row, own, due_at).await? && answer != Answer::Unread
+                self.can_recheck(row, own.map(|stored| &stored.entry), due_at).await?
+                    && answer != Answer::Unread
             }
             due_at => due_at.is_some(),
         };

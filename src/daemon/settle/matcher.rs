@@ -46,7 +46,7 @@ pub async fn run(ctx: Rc<Context>) {
         match matcher.take_turn().await {
             Ok(true) => {}
             Ok(false) => {
-                drop(ctx.stop.run_until_cancelled(timeout(POLL, ctx.wake_matcher.notified())).await)
+                ctx.stop.run_until_cancelled(timeout(POLL, ctx.wake_matcher.notified())).await;
             }
             Err(error) => {
                 ctx.complain("matching payments", &error);
@@ -180,13 +180,16 @@ async fn match_together(
         Ok((reports::now(conn).await?, orders.survey(conn, numbers, news, LARGE + 1).await?))
     });
     let (searched_at, mut ours) = surveyed.await?;
-    let mut large: Vec<_> =
-        ours.extract_if(.., |_, to_share| *to_share > largest).map(|(number, _)| number).collect();
+    let mut large: Vec<_> = ours
+        .extract_if(.., |_, survey| survey.to_share > largest)
+        .map(|(number, _)| number)
+        .collect();
 
-    // Other orders matter only where there is a payment to share out.
+    // Other orders matter where there is a payment to share out. They are also looked for when an
+    // order comes, for one that has ended by then cannot own what is paid later.
     let searched: Vec<_> = ours
         .iter()
-        .filter(|(_, to_share)| **to_share > 0)
+        .filter(|(_, survey)| survey.to_share > 0 || survey.has_new_order)
         .map(|(number, _)| number.clone())
         .collect();
     for (number, stale) in sources::numbers::find_stale(ctx, lane, &searched).await? {

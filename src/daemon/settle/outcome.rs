@@ -14,7 +14,7 @@ use super::{
 use crate::{
     daemon::context::Context,
     domain::{
-        invoice::{Entry, Number, OrderId, PaymentId, answer_from_own_payment},
+        invoice::{Entry, Number, OrderId, PaymentId},
         pause::Lane,
     },
     store::{lists, numbers, payments, reports, rows, sqlstate},
@@ -125,7 +125,7 @@ async fn tell_owners(ctx: &Context, lane: &Lane, numbers: &[Number]) -> sqlx::Re
                 // A person who has decided with this payment in view is not asked again.
                 let ruled_on =
                     row.resolved_at.is_some() && row.verdict == stored.entry.record.status;
-                let answer = answer_from_own_payment(&row, &stored.entry).filter(|_| !ruled_on)?;
+                let answer = stored.answer_to(&row).filter(|_| !ruled_on)?;
                 Some(Checked { row, answer: Some(answer), at })
             })
             .collect();

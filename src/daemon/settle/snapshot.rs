@@ -7,14 +7,15 @@ use sqlx::PgConnection;
 use crate::{
     domain::{
         Time,
-        invoice::{self, Entry, Facts, Number, Outcome, PaymentId, Read, Verdict},
+        invoice::{self, Facts, Number, Outcome, PaymentId, Read, Verdict},
         lists::Span,
         pause::Lane,
     },
     store::{
         lists, numbers,
         orders::{Orders, Watched},
-        payments, reports, rows,
+        payments::{self, Stored},
+        reports, rows,
     },
 };
 
@@ -28,7 +29,7 @@ pub struct Search<'a> {
 pub struct Snapshot {
     pub numbers: Vec<Weighed>,
     /// The entries that a verdict rests on, or that a watched row owns.
-    pub entries: HashMap<PaymentId, Entry>,
+    pub entries: HashMap<PaymentId, Stored>,
     pub now: Time,
 }
 
@@ -54,13 +55,13 @@ pub async fn weigh(
     let now = reports::now(conn).await?;
     let progress = lists::progress(conn, lane).await?;
     let own_readings = numbers::own_readings(conn, lane, numbers).await?;
-    let to_share = orders.survey(conn, numbers, search.numbers, 1).await?;
+    let surveys = orders.survey(conn, numbers, search.numbers, 1).await?;
 
     let (mut unowned, mut payments) = (orders.unowned(conn, numbers).await?, BTreeMap::new());
-    for (number, to_share) in to_share {
+    for (number, survey) in surveys {
         let mut entries = unowned.remove(&number).unwrap_or_default();
         // With none to share out, any that are paid have been found to be nobody's already.
-        entries.retain(|(entry, _)| to_share > 0 || !entry.moved_money());
+        entries.retain(|(entry, _)| survey.to_share > 0 || !entry.moved_money());
         let searched = search.numbers.contains(&number);
         let mut paid = entries.iter().filter(|(entry, _)| entry.moved_money());
         if paid.all(|(_, changed_at)| searched && *changed_at <= search.began_at) {

@@ -1,9 +1,13 @@
 //! What matching says to one row, in the terms that `decide` takes.
 
-use std::collections::HashMap;
-
 use super::{SKEW, entry::Entry, expiry::Verdict, facts::PaymentId, ownership::Doubt};
-use crate::domain::{Time, answer::Answer, transaction::Transaction};
+use crate::domain::{
+    Time,
+    answer::{Answer, Record},
+    link::Standing,
+    status::Status,
+    transaction::Transaction,
+};
 
 impl Verdict {
     /// The entry that its flag rests on.
@@ -15,8 +19,11 @@ impl Verdict {
     }
 
     /// `None` for `Paid`: a row hears of its payment only once that is stored as its own.
-    pub fn answer(self, entries: &HashMap<PaymentId, Entry>, as_of: Time) -> Option<Answer> {
-        let record = |payment| entries.get(&payment).map(|entry| entry.record.clone());
+    pub fn answer(
+        self,
+        record: impl Fn(PaymentId) -> Option<Record>,
+        as_of: Time,
+    ) -> Option<Answer> {
         Some(match self {
             Self::Paid(_) => return None,
             Self::Doubted(payment, doubt) => Answer::Ambiguous(record(payment)?, doubt),
@@ -28,13 +35,31 @@ impl Verdict {
     }
 }
 
-/// `None` if the row has since been edited to name another number.
-pub fn answer_from_own_payment(row: &Transaction, entry: &Entry) -> Option<Answer> {
+/// `None` if the row has since been edited to name another number. For `interchangeable`, see
+/// [`super::Ownership`].
+pub fn answer_from_own_payment(
+    row: &Transaction,
+    entry: &Entry,
+    interchangeable: bool,
+) -> Option<Answer> {
     // A row that is used again for a new order must not be paid by the old order's payment.
     let too_early =
         !row.status.is_final() && entry.made_at.is_some_and(|at| at + SKEW < row.created_at);
-    (row.terms.number() == entry.reference).then(|| match too_early {
-        true => Answer::Ambiguous(entry.record.clone(), Doubt::TooEarly),
-        false => Answer::Record(entry.record.clone()),
-    })
+    // A row that another hand marked paid is not written, and its own word is compared instead.
+    let ours_to_write = row
+        .link
+        .as_ref()
+        .is_none_or(|link| !matches!(link.standing, Some(Standing::Success | Standing::Refunded)));
+    let newly_refunded =
+        (row.status, entry.record.status) == (Status::Success, Some(Status::Refunded));
+    let record = entry.record.clone();
+    if row.terms.number() != entry.reference {
+        None
+    } else if too_early {
+        Some(Answer::Ambiguous(record, Doubt::TooEarly))
+    } else if newly_refunded && interchangeable && ours_to_write {
+        Some(Answer::Ambiguous(record, Doubt::WhoseRefund))
+    } else {
+        Some(Answer::Record(record))
+    }
 }

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::{
     LATE, SKEW,
-    facts::{Facts, Order, OrderState, Payment, PaymentId, PaymentState, Read},
-    ownership::{Doubt, Shares, newest_before},
+    facts::{Facts, Order, OrderState, Payment, PaymentId, PaymentState, Read, newest_before},
+    ownership::{Doubt, Shares},
 };
 use crate::domain::{
     Time,
@@ -88,11 +88,17 @@ impl<'a> Unpaid<'a> {
         let unknown = unfinished.iter().find(|entry| entry.state == PaymentState::UnknownStatus);
         let displaced = self.taken_from(order);
         let presumed = displaced.iter().find(|(_, firm)| !firm).map(|(payment, _)| *payment);
-        let near_miss = spare().find(|payment| match displaced.is_empty() {
-            true => !order.holds(payment.at) && self.is_a_near_miss(index, payment),
-            // The order that took from it may have had this one instead.
-            false => order.fits(&payment.figures) && payment.at <= order.window().to,
-        });
+        let may_be_its_own = |payment: &&Payment| {
+            // An order that took from it may have had this one instead.
+            let swappable = order.fits(&payment.figures) && payment.at <= order.window().to;
+            self.is_a_near_miss(index, payment) || swappable && !displaced.is_empty()
+        };
+        let held = || {
+            let near = near.iter().filter(|(_, payment)| may_be_its_own(payment));
+            near.filter_map(|(at, payment)| Some((*payment, *self.shares.held.get(at)?)))
+        };
+        let held_unread = held().any(|(_, unread)| unread);
+        let near_miss = spare().find(may_be_its_own).or(held().next().map(|(payment, _)| payment));
         let near_miss = near_miss.map(|payment| payment.id);
         let made = unfinished.iter().map(|entry| Span { from: entry.at, to: entry.at });
         self.unfinished = made.chain(self.unfinished).reduce(Span::hull);
@@ -108,7 +114,8 @@ impl<'a> Unpaid<'a> {
             });
         };
         let proof_from = lapses_at.max(order.known_at.unwrap_or(lapses_at)).max(*now - STALE);
-        if read.whole.to < proof_from {
+        // A payment that is held back until more is read may yet turn out to be nobody's.
+        if read.whole.to < proof_from || held_unread || self.shares.unread_from.is_some() {
             return if ended {
                 Verdict::Waiting
             } else {

@@ -70,6 +70,7 @@ pub struct Order {
     pub owns_payment: bool,
     /// Its row with us has no final status yet.
     pub pending: bool,
+    pub refunded: bool,
     /// A person gave it its status.
     pub resolved: bool,
     pub amount: Option<Amount>,
@@ -192,7 +193,19 @@ impl Order {
 }
 
 impl Payment {
+    pub(super) fn bears_name_of(&self, order: &Order) -> bool {
+        self.name.is_some() && self.name == order.name
+    }
+
     pub fn moved_money(&self) -> bool {
         matches!(self.state, PaymentState::Paid | PaymentState::Refunded)
     }
+}
+
+/// Of `orders`, in order of creation, the newest made before `at`: several, if they were made at
+/// the same moment.
+pub(super) fn newest_before(orders: &[Order], at: Time) -> std::ops::Range<usize> {
+    let end = orders.partition_point(|order| order.created_at <= at);
+    let newest = orders[..end].last().map(|order| order.created_at);
+    orders[..end].partition_point(|order| Some(order.created_at) < newest)..end
 }

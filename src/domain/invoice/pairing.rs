@@ -47,6 +47,19 @@ struct Step {
     from: Option<usize>,
 }
 
+impl Claim {
+    pub fn reaches(&self, payment: &Payment) -> bool {
+        self.span.contains(payment.at) && payment.figures.pay(self.amount)
+    }
+}
+
+impl Blocked {
+    /// The claim, and those that stand in its way.
+    pub fn claims(&self) -> impl Iterator<Item = Claim> {
+        self.pairs.iter().map(|(_, holder)| *holder).chain([self.claim])
+    }
+}
+
 impl Shelf {
     pub fn put(&mut self, payments: &[Payment], index: usize) {
         for amount in payments[index].figures.expectations_met() {

@@ -32,6 +32,8 @@ pub struct Ownership {
     /// Whether another order whose window holds the payment may expire: we saw the owner being
     /// marked paid, or the VA bears its name.
     pub firm: bool,
+    /// The order is paid, but perhaps by a like payment that went to another.
+    pub interchangeable: bool,
 }
 
 /// The outcome does not depend on the order in which the facts are listed.
@@ -39,6 +41,7 @@ pub fn weigh(mut facts: Facts) -> Outcome {
     facts.orders.sort_unstable_by_key(|order| (order.created_at, order.id));
     facts.payments.sort_unstable_by_key(|payment| (payment.at, payment.id));
     let shares = share_out(&facts);
+    let interchangeable = shares.interchangeable(&facts);
     let id_of = |payment: usize| facts.payments[payment].id;
 
     let (mut outcome, mut unpaid) = (Outcome::default(), Unpaid::new(&facts, &shares));
@@ -49,7 +52,8 @@ pub fn weigh(mut facts: Facts) -> Outcome {
         }
         let given = shares.given.get(&index).map(|(payment, firm)| (id_of(*payment), *firm));
         if let Some((payment, firm)) = given {
-            outcome.owners.push(Ownership { order: order.id, payment, firm });
+            let interchangeable = interchangeable.contains(&index);
+            outcome.owners.push(Ownership { order: order.id, payment, firm, interchangeable });
         }
         let OrderId::Ours(id) = order.id else { continue };
         let unpaid_for_now = !matches!(order.state, OrderState::Paid { .. } | OrderState::RuledOut);
@@ -57,7 +61,10 @@ pub fn weigh(mut facts: Facts) -> Outcome {
             (Some((payment, _)), _) => Verdict::Paid(payment),
             (None, Some((payment, doubt))) => Verdict::Doubted(id_of(*payment), *doubt),
             (None, None) if shares.waiting.contains(&index) => Verdict::Waiting,
-            (None, None) => unpaid.verdict(index),
+            (None, None) => match shares.deferred.get(&index) {
+                Some(until) => Verdict::Unpaid { until: Some(*until) },
+                None => unpaid.verdict(index),
+            },
         };
         outcome.verdicts.push((id, verdict));
     }

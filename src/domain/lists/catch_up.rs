@@ -22,6 +22,8 @@ pub struct Need {
     pub due: bool,
     /// A reading for it has failed.
     pub failed: bool,
+    /// It has been read alone before.
+    pub read_before: bool,
 }
 
 /// The reading for the first due one of `needs`, and for all others that it can serve. `read` are
@@ -59,7 +61,11 @@ pub fn plan(
     Some(match first.number.clone().filter(|_| alone) {
         None => together,
         Some(number) => {
-            let from = first.unread_from.into_iter().chain(first.again.map(|span| span.from));
+            // Orders whose windows overlap each lead to an earlier one. Going twice as far each
+            // time gets to the first of them in a few readings.
+            let further = |from: Time| if first.read_before { from - (now - from) } else { from };
+            let from =
+                first.unread_from.map(further).into_iter().chain(first.again.map(|span| span.from));
             Goal::Number { number, from: from.min()?.max(now - MEMORY) }
         }
     })

@@ -1,5 +1,5 @@
 -- Stores the merchant's rows $2 of the source $1. One that was marked paid stays so, whatever word
--- it goes on to, unless that is pending again.
+-- it goes on to, unless that is refunded or pending.
 insert into reconciler.untracked_orders as u (
     source, source_key, source_fingerprint, standing, readable, kind, account_id, number, amount,
     merchant_reference, created_at, expires_at, left_at)
@@ -14,8 +14,8 @@ on conflict (source, source_key, number) do update set
         expires_at)
     = (excluded.source_fingerprint, excluded.readable, excluded.kind, excluded.account_id,
         excluded.amount, excluded.merchant_reference, excluded.created_at, excluded.expires_at),
-    standing = case when u.standing in ('success', 'refunded') and excluded.standing <> 'pending'
-        then u.standing else excluded.standing end,
+    standing = case when u.standing in ('success', 'refunded')
+        and excluded.standing not in ('pending', 'refunded') then u.standing else excluded.standing end,
     left_at = case
         when excluded.standing = 'pending' then null
         when excluded.standing in ('success', 'refunded')

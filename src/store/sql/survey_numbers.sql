@@ -9,10 +9,13 @@ select number,
             and not owned and status in ('success', 'refunded')
             and coalesce(status not in ('failed', 'cancelled', 'expired'), true)
             and (not spare or number = any ($7) or at >= earliest_open - $6::interval)
-        limit $5) as few) as to_share
+        limit $5) as few) as to_share,
+    coalesce(has_new_order and number = any ($7), false) as has_new_order
 from unnest($4::text[]) as number,
     lateral (
-        select min(created_at) as earliest_open from reconciler.transactions
+        select min(created_at) as earliest_open,
+            bool_or(status = 'pending' and attempts = 0) as has_new_order
+        from reconciler.transactions
         where reconciler.trimmed(reference) = number and kind in ('va_number', 'payment_link')
             and (status = 'pending' or next_check_at is not null or review_reason is not null)
             and kind = $1 and reconciler.trimmed(coalesce(account_id, '')) = any ($3)

@@ -141,8 +141,9 @@ impl Rig {
         fs::write(self.folder.path().join("settings.toml"), toml).unwrap();
     }
 
+    /// `TEST_BINARY` names another build, to see a test fail on it.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = binary();
+        let mut command = std::env::var_os("TEST_BINARY").map_or_else(binary, clean);
         command
             .envs(&self.environment)
             .env("RECONCILER_CONFIG", self.folder.path().join("settings.toml"))
@@ -348,11 +349,13 @@ impl Rig {
     }
 }
 
-/// With nothing of this machine's own settings. `TEST_BINARY` names another build, to see a test
-/// fail on it.
 pub fn binary() -> Command {
-    let built = env!("CARGO_BIN_EXE_singapay-reconciler");
-    let mut command = Command::new(std::env::var_os("TEST_BINARY").unwrap_or(built.into()));
+    clean(env!("CARGO_BIN_EXE_singapay-reconciler").into())
+}
+
+/// With nothing of this machine's own settings.
+fn clean(program: std::ffi::OsString) -> Command {
+    let mut command = Command::new(program);
     command.env_clear().envs(std::env::vars_os().filter(|(name, _)| {
         ["PATH", "HOME", "TMPDIR", "DOCKER_HOST", "RECONCILER_POSTGRES_IMAGE"]
             .iter()

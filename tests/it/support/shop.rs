@@ -51,7 +51,12 @@ impl Shop {
     pub async fn on(rig: Rig) -> Self {
         rig.sql(TABLES).await;
         rig.settings(SETTINGS);
-        Self { rig, last_payment: Cell::new(0) }
+        Self::as_it_is(rig, 0)
+    }
+
+    /// For a database that has the tables already.
+    pub fn as_it_is(rig: Rig, last_payment: u64) -> Self {
+        Self { rig, last_payment: Cell::new(last_payment) }
     }
 
     /// An order of Rp 50.000, named `INV-<id>`. An empty `ends` is no expiry.

@@ -1,0 +1,149 @@
+//! From a database that the release with schema 1 filled.
+
+use chrono::{DateTime, Utc};
+use sqlx::{AssertSqlSafe, Executor};
+
+use crate::{
+    callback::App,
+    support::{shop::*, *},
+};
+
+const DUMP: &str = include_str!("../fixtures/schema-1/dump.sql");
+
+/// As it was dumped, but a minute ago, with the simulator holding what it held then.
+async fn left_by_schema_1() -> Shop {
+    let rig = Rig::unmigrated().await;
+    rig.sql(DUMP).await;
+    rig.settings(SETTINGS);
+    let dumped_at = DUMP.lines().find_map(|line| line.strip_prefix("-- Dumped at ")).unwrap();
+    let since = Utc::now() - dumped_at.parse::<DateTime<Utc>>().unwrap();
+    rig.pass_time(&format!("{} seconds", 60 - since.num_seconds())).await;
+
+    let listed = "select json_agg(json_build_object(
+            'kind', kind, 'id', ltrim(entry_id, 'VA')::int, 'reference', reference, 'status', 'paid',
+            'amount', entry #>> '{record,reported_amount}', 'created_at', made_at, 'processed_at', made_at))
+        from reconciler.payments";
+    let payments: Value = serde_json::from_str(&rig.line(listed).await).unwrap();
+    rig.scenario(json!({"payments": payments})).await;
+    rig.script(&[("disbursement", "PAYOUT-7", json!(["success"]))]).await;
+    let shop = Shop::as_it_is(rig, 100);
+    // It was on the page that the round under way had not reached.
+    shop.pay_with(LINK, "LINK-13", "-150m", json!({"id": 1})).await;
+    shop
+}
+
+#[tokio::test]
+async fn nothing_is_lost_booked_twice_or_given_away_again() {
+    let mut shop = left_by_schema_1().await;
+    let app = App::start(&mut shop, 204).await;
+    let stored = async |shop: &Shop| {
+        let mut stored = Vec::new();
+        for query in [
+            "select id, kind, reference, amount, account_id, merchant_reference, created_at, expires_at,
+                 status, review_reason, settled_at, singapay_id, singapay_status, reported_amount, fee,
+                 finished_at, attempts, last_checked_at, last_error, write_due_at
+             from reconciler.transactions order by id",
+            "select * from reconciler.events order by id",
+            "select * from reconciler.deliveries order by event_id",
+            "select kind, entry_id, reference, made_at, transaction_id from reconciler.payments order by 1, 2",
+            "select kind, status, sum(count), sum(amount) from reconciler.tallies group by 1, 2 order by 1, 2",
+        ] {
+            stored.extend(shop.lines(query).await);
+        }
+        stored
+    };
+    let before = stored(&shop).await;
+    shop.cli(&["migrate"]).await.ok();
+    assert_eq!(stored(&shop).await, before);
+    let shown = shop.cli(&["show", "7001", "--json"]).await.ok().json();
+    assert_eq!(shown["payments"][1]["transaction_id"], shown["id"]);
+    assert_eq!(shown["payments"][1]["record"]["fee"], "1000.50");
+
+    // New orders: beside an owned payment, an expired order, and a cancelled one.
+    shop.sql("alter table orders drop constraint books_closed").await;
+    shop.order(15, VA, "7005", "-3h", "1h", "MENUNGGU").await;
+    shop.order(16, VA, "7009", "0s", "1h", "MENUNGGU").await;
+    shop.order(17, VA, "7014", "0s", "1h", "MENUNGGU").await;
+    let first = shop.once().await;
+    assert_eq!(first.events("unmatched_payment"), [] as [Value; 0]);
+    shop.pass_time("5 minutes").await;
+    shop.pay(VA, "7002", "0s").await;
+    shop.pay(VA, "7014", "0s").await;
+    shop.once_after("20 minutes").await;
+    let (paid, tied) = ("SUKSES booked 1", "MENUNGGU conflict");
+    assert_eq!(
+        shop.words().await,
+        [
+            paid,
+            paid,
+            tied,
+            tied,
+            paid,
+            "GAGAL",
+            paid,
+            "MENUNGGU amount_mismatch",
+            "KADALUARSA",
+            "SUKSES",
+            "KADALUARSA",
+            "KADALUARSA",
+            paid,
+            "BATAL",
+            "MENUNGGU",
+            "MENUNGGU",
+            paid,
+        ]
+    );
+    assert_eq!(app.told("7001"), ["transaction.success"]);
+    assert_eq!(app.told("7005"), ["transaction.success write_failed", "transaction.review"]);
+
+    // The flagged rows are watched again.
+    shop.pay(VA, "7003", "0s").await;
+    shop.pay(VA, "7008", "0s").await;
+    shop.once_after("10s").await;
+    let words = shop.words().await;
+    assert_eq!([&words[2], &words[3], &words[7]], [paid; 3]);
+}
+
+#[tokio::test]
+async fn a_replica_that_is_still_running_can_neither_read_nor_store_a_transaction() {
+    let shop = left_by_schema_1().await;
+    let mut old = shop.pool.acquire().await.unwrap();
+    let save = include_str!("../fixtures/schema-1/save.sql");
+    let prepare = format!(
+        "prepare save as {save}; prepare read as select source_print from reconciler.transactions"
+    );
+    old.execute(AssertSqlSafe(prepare)).await.unwrap();
+    let save = format!("execute save ({})", ["'{}'"; 28].join(", "));
+    for statement in [&save, "execute read"] {
+        old.execute(AssertSqlSafe(statement)).await.unwrap();
+    }
+
+    // The migration waits for a change that is under way.
+    let under_way =
+        shop.holding("select from reconciler.transactions where id = 1 for no key update").await;
+    let migration = Process::start(&mut shop.command(&["migrate"]));
+    shop.until("exists (select from pg_locks where not granted and relation = 'reconciler.transactions'::regclass)").await;
+    under_way.commit().await.unwrap();
+    migration.finish().await.ok();
+    for statement in [&save, "execute read"] {
+        let refused = old.execute(AssertSqlSafe(statement)).await.unwrap_err();
+        assert!(refused.to_string().contains("source_print"), "{refused}");
+    }
+}
+
+#[tokio::test]
+async fn a_role_that_was_granted_the_old_tables_can_run_on_the_new() {
+    let mut shop = left_by_schema_1().await;
+    let role = format!("r{:x}", fastrand::u64(..));
+    shop.sql(format!(
+        "create role {role} login password 'secret'; grant usage on schema reconciler to {role};
+         grant select, insert, update, delete on all tables in schema reconciler, public to {role}"
+    ))
+    .await;
+    shop.cli(&["migrate"]).await.ok();
+    let url = format!("postgres://{role}:secret@{}", shop.url.split_once('@').unwrap().1);
+    shop.set("database.url", &url);
+    shop.set("database.migrate", "false");
+    shop.once().await;
+    assert_eq!(shop.words().await[12], "SUKSES booked 1");
+}
