@@ -220,13 +220,16 @@ select o.*,
     -- The end of its window; or when we saw it marked paid, for it may have been paid late.
     case when o.seen_leaving and (o.status in ('success', 'refunded') or o.standing = 'refunded')
         then o.left_at else least(o.expires_at, o.left_at) end as ends_at,
+    -- No index serves `is not distinct from`, which keeps these from reading the whole number.
     exists (
         select from reconciler.payments p
-        where p.transaction_id = o.transaction_id and p.reference = o.number)
+        where p.transaction_id = o.transaction_id and p.reference is not distinct from o.number
+        offset 0)
     or exists (
         select from reconciler.payments p
-        where (p.source, p.source_key, p.reference, p.kind)
-            = (o.source, o.source_key, o.number, o.kind)) as owns_payment
+        where (p.source, p.source_key) = (o.source, o.source_key)
+            and (p.reference, p.kind) is not distinct from (o.number, o.kind)
+        offset 0) as owns_payment
 from (
     select id as transaction_id, null::bigint as untracked_id, source, source_key, kind,
         reconciler.trimmed(coalesce(account_id, '')) as account_id,
@@ -247,7 +250,7 @@ from (
     where not exists (
         select from reconciler.transactions t
         where (t.source, t.source_key) = (u.source, u.source_key) and t.source_state <> 'detached'
-            and reconciler.trimmed(t.reference) = u.number
+            and reconciler.trimmed(t.reference) is not distinct from u.number
         offset 0)
 ) as o;
 

@@ -3,6 +3,7 @@
 
 mod drain;
 mod growth;
+mod invoices;
 mod rest;
 #[allow(dead_code, reason = "the daemon uses the rest")]
 #[path = "../../src/domain/schedule.rs"]
@@ -44,6 +45,10 @@ async fn main() {
     }
     if wanted("discovery") {
         growth::discovery().await;
+    }
+    if wanted("invoices") {
+        invoices::many_open().await;
+        invoices::a_long_history().await;
     }
     if wanted("schedule") {
         sizing::print();

@@ -69,7 +69,8 @@ impl Search<'_> {
         sql: &Arc<str>,
         keys: Option<&[String]>,
     ) -> sqlx::Result<Option<Vec<(String, Number)>>> {
-        let query = sqlx::query_as(AssertSqlSafe(sql.clone()));
+        // Planned each time, for a plan made while our tables were empty would not end.
+        let query = sqlx::query_as(AssertSqlSafe(sql.clone())).persistent(false);
         let query = query.bind(&self.table.name).bind(self.kind).bind(self.numbers);
         match keys.into_iter().fold(query, |query, keys| query.bind(keys)).fetch_all(conn).await {
             Err(error) if is_about_a_row(&error) => Ok(None),

@@ -175,23 +175,22 @@ impl Parts<'_> {
             format!(
                 "select key, number from (
                      select {key}::text as key, {number} as number{more} from {table}
-                     where {condition} offset 0
+                     where {condition} {unless} offset 0
                  ) as theirs
                  where not exists (
                      select from reconciler.payments
-                     where (source, source_key, reference) = ($1, theirs.key, theirs.number))
-                 {unless}"
+                     where (source, source_key) = ($1, theirs.key)
+                         and reference is not distinct from theirs.number offset 0)"
             )
             .into()
         };
-        let unchanged = "and not exists (
-                select from reconciler.transactions
-                where source = $1 and source_state <> 'detached'
-                    and source_key = theirs.key and source_fingerprint = theirs.fingerprint)
-            and not exists (
-                select from reconciler.untracked_orders u
-                where (u.source, u.source_key, u.number) = ($1, theirs.key, theirs.number)
-                    and source_fingerprint = theirs.fingerprint)";
+        // Unlike a join, `except` has no plan that is slow for a number with a long history.
+        let unchanged = "except select source_key, number, source_fingerprint
+                from reconciler.untracked_orders where number = any ($3) and source = $1
+            except select source_key, reconciler.trimmed(reference), source_fingerprint
+                from reconciler.transactions
+                where reconciler.trimmed(reference) = any ($3) and source = $1
+                    and kind in ('va_number', 'payment_link') and source_state <> 'detached'";
         // Only `case` fixes the order in which Postgres runs the parts of a condition.
         let guarded = |keys: String| {
             format!(

@@ -100,14 +100,17 @@ impl Db {
     }
 
     /// As `run`, seeing the database as it stood at one moment. It locks no row, so it may take
-    /// its time between statements.
+    /// its time between statements. A number's rows come by the ten thousand, faster than
+    /// statistics follow, so here too the planner is held to indexes.
     pub async fn in_one_snapshot<T>(
         &self,
         work: impl AsyncFnOnce(&mut PgConnection) -> sqlx::Result<T>,
     ) -> sqlx::Result<T> {
         self.run(async |conn| {
             let begin = "begin isolation level repeatable read, read only;
-                set local idle_in_transaction_session_timeout = '30s'";
+                set local idle_in_transaction_session_timeout = '30s';
+                set local enable_seqscan = off; set local enable_bitmapscan = off;
+                set local enable_sort = off";
             let mut snapshot = conn.begin_with(begin).await?;
             let value = work(&mut snapshot).await?;
             snapshot.commit().await?;

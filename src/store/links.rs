@@ -138,7 +138,7 @@ pub async fn add(
         order_is_older,
     });
     let add = sqlx::query_scalar(sql!("add_linked")).bind(source);
-    add.bind(Json(Vec::from_iter(rows))).fetch_all(conn).await
+    add.bind(Json(Vec::from_iter(rows))).persistent(false).fetch_all(conn).await
 }
 
 /// Links their row to a row of ours for the same transaction that belongs to no other row of

@@ -77,6 +77,13 @@ pub async fn return_changed(conn: &mut PgConnection, ids: &[i64]) -> sqlx::Resul
     give_back.bind(ids).execute(conn).await.map(drop)
 }
 
+pub async fn queue(conn: &mut PgConnection, lane: &Lane, number: &Number) -> sqlx::Result<()> {
+    let queue = sqlx::query(
+        "insert into reconciler.changed_numbers (kind, account_id, number) values ($1, $2, $3)",
+    );
+    queue.bind(lane.kind).bind(&lane.account).bind(number).execute(conn).await.map(drop)
+}
+
 /// Queues the numbers of the lane's rows that are due by `due_by`.
 pub async fn queue_due(
     conn: &mut PgConnection,
@@ -126,7 +133,7 @@ pub async fn await_proof(
 
 pub async fn save_lacks(conn: &mut PgConnection, lane: &Lane, lacks: &[Lack]) -> sqlx::Result<()> {
     let save = sqlx::query(sql!("save_needs")).bind(lane.kind).bind(&lane.account);
-    save.bind(Json(lacks)).execute(conn).await.map(drop)
+    save.bind(Json(lacks)).persistent(false).execute(conn).await.map(drop)
 }
 
 /// Most pressing first: what has not failed, what a number waits for, what is recent.

@@ -39,7 +39,17 @@ pub struct Survey {
     /// How many payments the number has to share out.
     #[sqlx(try_from = "i64")]
     pub to_share: usize,
+    #[sqlx(try_from = "i64")]
+    pub orders: usize,
     pub has_new_order: bool,
+}
+
+impl Survey {
+    /// Other orders matter where there is a payment to share out. They are also looked for when an
+    /// order comes, for one that has ended by then cannot own what is paid later.
+    pub fn needs_every_order(&self) -> bool {
+        self.to_share > 0 || self.has_new_order
+    }
 }
 
 type ByNumber<T> = BTreeMap<Number, Vec<T>>;
@@ -53,7 +63,7 @@ impl<'a> Orders<'a> {
         sqlx::query(statement).bind(self.lane.kind).bind(&self.lane.account)
     }
 
-    /// Those of `numbers` that have a row of ours. Payments are counted no further than `most`, and
+    /// Those of `numbers` that have a row of ours. They are counted no further than `most`, and
     /// numbers with `news` share out all of theirs again.
     pub async fn survey(
         &self,
@@ -73,7 +83,10 @@ impl<'a> Orders<'a> {
         conn: &mut PgConnection,
         numbers: &[Number],
     ) -> sqlx::Result<Vec<Watched>> {
-        let query = self.query(&WATCHED_INVOICES).bind(&self.spellings).bind(numbers);
+        let query = sqlx::query(WATCHED_INVOICES.as_str())
+            .bind(self.lane.kind)
+            .bind(&self.spellings)
+            .bind(numbers);
         let watched = |row: PgRow| {
             Ok(Watched { row: Transaction::from_row(&row)?, payment: row.try_get("payment")? })
         };

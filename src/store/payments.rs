@@ -75,13 +75,14 @@ impl FromRow<'_, PgRow> for Stored {
     }
 }
 
-/// Stores a page that was asked for at `asked_at`, and queues the numbers that it changes. Returns
-/// when its last entry was stored as it is now.
+/// Stores a page that was asked for at `asked_at`, and queues the numbers that it changes, but for
+/// `not_yet`. Returns when its last entry was stored as it is now.
 pub async fn store(
     conn: &mut PgConnection,
     lane: &Lane,
     entries: &[Entry],
     asked_at: Time,
+    not_yet: Option<&Number>,
 ) -> sqlx::Result<Option<Time>> {
     let Some(last) = entries.last() else { return Ok(None) };
     let mut seen = HashSet::new();
@@ -91,6 +92,7 @@ pub async fn store(
         .bind(&lane.account)
         .bind(asked_at)
         .bind(Json(entries))
+        .bind(not_yet)
         .execute(&mut *conn)
         .await?;
     sqlx::query_scalar(

@@ -31,10 +31,13 @@ pub async fn page(
     let lane = &lease.lane;
     let is_head = lease.reader == Reader::Head;
     let length = page.pages.filter(|_| is_head && reading.query().filter == Filter::Listed);
+    // Matching a long history again after each of its pages would only hold the reading up.
+    let read_alone = reading.query().number;
     ctx.persist("storing a page", async |conn| {
         lists::lock(conn, lane, length).await?;
         // The entries are true whoever holds the lease by now.
-        let last_stored_at = payments::store(conn, lane, &page.entries, asked_at).await?;
+        let last_stored_at =
+            payments::store(conn, lane, &page.entries, asked_at, read_alone).await?;
         match reading.after(&page.summary(last_stored_at)) {
             Step::Next(next) => lists::release(conn, lease, Some(&next), Duration::ZERO).await,
             Step::Done { whole } => {
@@ -73,6 +76,7 @@ async fn finish(
         (Goal::Number { number, .. }, Some(span)) => {
             served.number = Some(number);
             numbers::add_own_span(conn, lane, number, span).await?;
+            numbers::queue(conn, lane, number).await?;
         }
         _ => {}
     }
@@ -95,6 +99,9 @@ pub async fn failure(
     let given_up = lease.reader == Reader::Past && next.is_none();
     let failed = ctx.persist("releasing a list", async |conn| {
         lists::lock(conn, lane, None).await?;
+        if let Some(number) = reading.query().number.filter(|_| reading.page > 1) {
+            numbers::queue(conn, lane, number).await?;
+        }
         // The numbers that it was for now wait, so the reader is free for others at once.
         let rest = if given_up { Duration::ZERO } else { interval };
         match lists::release(conn, lease, next.as_ref(), rest).await? && given_up {

@@ -32,7 +32,6 @@ pub struct Answers<'a> {
     verdicts: HashMap<TransactionId, Verdict>,
     /// What the rechecks that are due want read a second time.
     again: Option<Span>,
-    awaits_head: bool,
 }
 
 impl<'a> Answers<'a> {
@@ -42,13 +41,10 @@ impl<'a> Answers<'a> {
         weighed: &'a Weighed,
         snapshot: &'a Snapshot,
     ) -> Self {
-        let outcome = &weighed.outcome;
-        let unpaid =
-            outcome.verdicts.iter().filter(|(_, verdict)| !matches!(verdict, Verdict::Paid(_)));
-        let verdicts: HashMap<_, _> = unpaid.copied().collect();
-        let waiting = verdicts.values().any(|verdict| *verdict == Verdict::Waiting);
-        let awaits_head = waiting && outcome.unread_from.is_none();
-        Self { ctx, lane, weighed, snapshot, verdicts, again: None, awaits_head }
+        let verdicts = weighed.outcome.verdicts.iter().copied();
+        let verdicts =
+            verdicts.filter(|(_, verdict)| !matches!(verdict, Verdict::Paid(_))).collect();
+        Self { ctx, lane, weighed, snapshot, verdicts, again: None }
     }
 
     /// A row that is due gets its answer, and any other only if that changes it.
@@ -121,7 +117,7 @@ impl<'a> Answers<'a> {
             again_to: again.map(|span| span.to),
             again_at: again
                 .map(|_| if self.again.is_some() { now } else { now + UNFINISHED_EVERY }),
-            awaits_head: self.awaits_head,
+            awaits_head: outcome.awaits_head,
         })
     }
 }

@@ -43,7 +43,7 @@ pub async fn on_numbers(
 ) -> sqlx::Result<()> {
     let orders = Orders::of(lane, &ctx.singapay.default_account);
     for numbers in numbers.chunks(AT_ONCE) {
-        let found = ctx.db.run(async |conn| {
+        let found = ctx.db.in_one_snapshot(async |conn| {
             Ok((orders.watched(conn, numbers).await?, reports::now(conn).await?))
         });
         let (watched, now) = found.await?;

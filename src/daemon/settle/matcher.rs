@@ -14,13 +14,13 @@ use crate::{
     store::{
         describe, is_outage,
         numbers::{self, Changed},
-        orders::Orders,
+        orders::{Orders, Survey},
         reports,
     },
 };
 
 const NOTES_AT_ONCE: usize = 500;
-/// A number with more payments to share out, or more rows to read, is matched apart.
+/// A number with more orders, or more payments to share out, is matched apart.
 const LARGE: usize = 200;
 /// How long other replicas keep away from a note, and how soon a failure is tried again.
 const LEASE: Duration = Duration::from_secs(10);
@@ -176,22 +176,18 @@ async fn match_together(
     largest: usize,
 ) -> sqlx::Result<Left> {
     let orders = Orders::of(lane, &ctx.singapay.default_account);
-    let surveyed = ctx.db.run(async |conn| {
+    let surveyed = ctx.db.in_one_snapshot(async |conn| {
         Ok((reports::now(conn).await?, orders.survey(conn, numbers, news, LARGE + 1).await?))
     });
     let (searched_at, mut ours) = surveyed.await?;
-    let mut large: Vec<_> = ours
-        .extract_if(.., |_, survey| survey.to_share > largest)
-        .map(|(number, _)| number)
-        .collect();
+    let is_large = |survey: &Survey| {
+        survey.needs_every_order() && survey.to_share.max(survey.orders) > largest
+    };
+    let mut large =
+        Vec::from_iter(ours.extract_if(.., |_, survey| is_large(survey)).map(|(number, _)| number));
 
-    // Other orders matter where there is a payment to share out. They are also looked for when an
-    // order comes, for one that has ended by then cannot own what is paid later.
-    let searched: Vec<_> = ours
-        .iter()
-        .filter(|(_, survey)| survey.to_share > 0 || survey.has_new_order)
-        .map(|(number, _)| number.clone())
-        .collect();
+    let searched = ours.iter().filter(|(_, survey)| survey.needs_every_order());
+    let searched = Vec::from_iter(searched.map(|(number, _)| number.clone()));
     for (number, stale) in sources::numbers::find_stale(ctx, lane, &searched).await? {
         if stale.count() > largest {
             ours.remove(&number);

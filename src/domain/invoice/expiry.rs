@@ -40,6 +40,7 @@ pub struct Unpaid<'a> {
     /// For each order: the latest end of its window and of those before it.
     ends: Vec<Time>,
     pub unread_from: Option<Time>,
+    pub awaits_head: bool,
     /// When the unfinished entries that may be some pending order's were made.
     pub unfinished: Option<Span>,
 }
@@ -51,7 +52,14 @@ impl<'a> Unpaid<'a> {
             latest = latest.max(order.window().to);
             latest
         });
-        Self { facts, shares, ends: ends.collect(), unread_from: None, unfinished: None }
+        Self {
+            facts,
+            shares,
+            ends: ends.collect(),
+            unread_from: None,
+            awaits_head: false,
+            unfinished: None,
+        }
     }
 
     pub fn verdict(&mut self, index: usize) -> Verdict {
@@ -114,6 +122,7 @@ impl<'a> Unpaid<'a> {
             });
         };
         let proof_from = lapses_at.max(order.known_at.unwrap_or(lapses_at)).max(*now - STALE);
+        self.awaits_head |= ended && read.whole.to < proof_from;
         // A payment that is held back until more is read may yet turn out to be nobody's.
         if read.whole.to < proof_from || held_unread || self.shares.unread_from.is_some() {
             return if ended {
@@ -133,6 +142,7 @@ impl<'a> Unpaid<'a> {
 
     /// `None` until the list has been read back to `from`, or as far as it goes.
     fn read_from(&mut self, from: Time) -> Option<Read> {
+        self.awaits_head |= self.facts.read.is_none();
         let (read, from) = (self.facts.read?, from.max(self.facts.now - MEMORY));
         if from < read.whole.from {
             self.unread_from = Some(self.unread_from.map_or(from, |earlier| earlier.min(from)));

@@ -53,7 +53,7 @@ fn no_history_gets_a_wrong_word_and_clear_orders_get_no_flag() {
     let mut tally = Tally::default();
     for seed in 0..HISTORIES {
         let history = History::generate(seed);
-        let (looks, endings) = play(&history, seed, Some(Rng::with_seed(seed)));
+        let (looks, endings) = play(&history, seed, (seed % 2 == 0).then(|| Rng::with_seed(seed)));
         tally.judge(seed, &history, &looks, &endings);
     }
     tally.assert_sound();

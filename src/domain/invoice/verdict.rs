@@ -21,6 +21,8 @@ pub struct Outcome {
     pub before_any_order: Vec<PaymentId>,
     /// How far back the list must be read before the rest can be decided.
     pub unread_from: Option<Time>,
+    /// The rest can be decided after the head's next thorough round.
+    pub awaits_head: bool,
     /// The entries that are worth reading again, because they may yet turn paid.
     pub unfinished: Option<Span>,
 }
@@ -80,6 +82,7 @@ pub fn weigh(mut facts: Facts) -> Outcome {
         }
     }
     outcome.unread_from = shares.unread_from.into_iter().chain(unpaid.unread_from).min();
+    outcome.awaits_head = shares.awaits_head || unpaid.awaits_head;
     outcome.unfinished = unpaid.unfinished;
     outcome
 }

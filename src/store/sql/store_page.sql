@@ -1,5 +1,5 @@
 -- Stores the entries $4 of the list ($1, $2), from a page that was asked for at $3, and queues the
--- numbers that it changes.
+-- numbers that it changes, but for $5.
 with stored as (
     insert into reconciler.payments as p (
         kind, account_id, first_seen_at, changed_at, entry_id, reference, merchant_reference,
@@ -38,4 +38,4 @@ with stored as (
     returning reference
 )
 insert into reconciler.changed_numbers (kind, account_id, number)
-select distinct $1, $2, reference from stored
+select distinct $1, $2, reference from stored where reference is distinct from $5

@@ -15,6 +15,14 @@ impl<'a> Sharing<'a> {
     /// Those `marked` paid take first, and `rivals` share the rest.
     pub(super) fn share(&mut self, marked: Vec<Claim>, rivals: Vec<Claim>) {
         let payments = &self.facts.payments[..];
+        let mut pool = Shelf::default();
+        self.pool.iter().for_each(|payment| pool.put(payments, *payment));
+        let in_play = marked
+            .iter()
+            .chain(&rivals)
+            .filter(|claim| pool.within(payments, claim).next().is_some());
+        self.in_play.extend(in_play.map(|claim| claim.order));
+
         let (mut pairing, stretched) = self.pair_the_marked(&marked);
         // One that was marked after a later payment came may have been marked for that one.
         let firmly_marked: BTreeSet<_> = (marked.iter())
@@ -56,25 +64,24 @@ impl<'a> Sharing<'a> {
             .filter(|blocked| !blocked.pairs.is_empty())
             .collect();
 
-        let blocked = shut_out.iter().map(|(blocked, _)| blocked).chain(&disputes).chain(&surplus);
-        let holders = blocked.flat_map(|blocked| &blocked.pairs).map(|(_, holder)| holder.order);
-        self.undecided.extend(holders.chain(disputes.iter().map(|blocked| blocked.claim.order)));
-
         // Reading on is worth it for a row whose status may yet change.
         let wanted = self.facts.orders.iter().any(|order| {
             let is_ours = matches!(order.id, OrderId::Ours(_));
             is_ours && !order.owns_payment && !matches!(order.state, OrderState::Paid { .. })
         });
         let certain = self.less_doubtful_refunds(pairing.pairs().collect());
+        // An order is paid however the rest reads, but perhaps by an earlier payment that is still
+        // unread. Only one that waits, and is alone, has nobody to leave the wrong one to.
+        let alone = self.unpaid().nth(1).is_none();
         for (payment, claim) in certain {
-            // An order that waits is paid however the rest reads. For any other there is no hurry,
-            // and its own payment may be an earlier one that is still unread.
-            if self.facts.orders[claim.order].pending || self.is_read_from(claim.span.from, wanted)
-            {
+            let is_read = |this: &mut Self| {
+                this.is_read_from(claim.span.from, wanted) && this.has_looked_since(payment)
+            };
+            if alone && self.facts.orders[claim.order].pending || is_read(self) {
                 self.give_the_best(claim, payment, is_firm(&claim), &pairing);
             } else {
                 self.pool.remove(&payment);
-                self.undecided.insert(claim.order);
+                self.shares.waiting.insert(claim.order);
             }
         }
         self.settle_the_shut_out(&shut_out);
@@ -131,7 +138,6 @@ impl<'a> Sharing<'a> {
             shut_out.iter().map(|(blocked, _)| blocked).filter(|blocked| in_the_way(&blocked.claim))
         };
         if !self.is_read_over(concerned(), true) {
-            self.undecided.extend(concerned().map(|blocked| blocked.claim.order));
             return self.shares.waiting.extend(concerned().map(|blocked| blocked.claim.order));
         }
         // A webhook can come before its entry does, so the last minute of a window counts too.
@@ -145,7 +151,6 @@ impl<'a> Sharing<'a> {
         if let Some(at) =
             closes_at.filter(|at| self.facts.read.is_none_or(|read| read.looked_at < *at))
         {
-            self.undecided.extend(concerned().map(|blocked| blocked.claim.order));
             return self
                 .shares
                 .deferred

@@ -3,7 +3,7 @@
 use super::{Doubt, Sharing, furthest_reach};
 use crate::domain::{
     invoice::{
-        LATE, SKEW,
+        LATE,
         facts::{Facts, Order, OrderState, Payment, newest_before},
     },
     kind::Kind,
@@ -38,11 +38,10 @@ impl<'a> Sharing<'a> {
                         && reach.contains(payment.at)
                 })
             };
-            let looked_since =
-                self.facts.read.is_some_and(|read| payment.at - SKEW <= read.looked_at);
+            let looked_since = self.has_looked_since(index);
             match takers[..] {
                 // It may have been paid in time and then again, which leaves its rivals unpaid.
-                [order] if self.undecided.contains(&order) => {
+                [order] if self.in_play.contains(&order) => {
                     let disputed = self.shares.doubted.contains_key(&order);
                     self.shares.held.insert(index, !disputed);
                 }

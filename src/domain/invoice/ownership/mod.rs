@@ -1,8 +1,7 @@
 //! Shares out a number's payments among its orders.
 //!
-//! An order gets a payment only if every fullest way of sharing pays it. More payments cannot undo
-//! that, so it holds however little of the list has been read. That an order goes without, or
-//! that several dispute a payment, is concluded only once the list is read over their windows.
+//! An order gets a payment only if every fullest way of sharing pays it, and only once the list has
+//! been read over the windows of all the orders that are concerned.
 
 mod in_window;
 mod late;
@@ -59,6 +58,8 @@ pub struct Shares {
     pub spare: BTreeSet<usize>,
     /// How far back the list must be read for that.
     pub unread_from: Option<Time>,
+    /// Its head must be read again for that.
+    pub awaits_head: bool,
 }
 
 struct Sharing<'a> {
@@ -66,8 +67,8 @@ struct Sharing<'a> {
     shares: Shares,
     /// Payments that this pass has not yet given, or held back for some order.
     pool: BTreeSet<usize>,
-    /// Orders that may yet get a payment which this pass has held back.
-    undecided: BTreeSet<usize>,
+    /// Orders whose window holds a payment. Until that is somebody's, they take no other.
+    in_play: BTreeSet<usize>,
 }
 
 /// `facts.payments` must be in time order, and `facts.orders` in order of creation.
@@ -84,7 +85,7 @@ pub fn share_out(facts: &Facts) -> Shares {
             facts,
             shares: Shares { given, ..Shares::default() },
             pool,
-            undecided: BTreeSet::new(),
+            in_play: BTreeSet::new(),
         };
         pass.run();
         shares = pass.shares;
@@ -117,7 +118,10 @@ impl Shares {
     }
 
     fn is_settled(&self) -> bool {
-        self.doubted.is_empty() && self.waiting.is_empty() && self.held.is_empty()
+        self.doubted.is_empty()
+            && self.waiting.is_empty()
+            && self.held.is_empty()
+            && self.spare.is_empty()
     }
 }
 
@@ -139,7 +143,7 @@ impl<'a> Sharing<'a> {
 
         let mut closed =
             self.claims(|order| matches!(order.state, Closed | Unknown).then(|| order.window()));
-        closed.retain(|claim| !self.undecided.contains(&claim.order));
+        closed.retain(|claim| !self.in_play.contains(&claim.order));
         self.share(Vec::new(), closed);
         self.give_late_payments();
         self.give_what_a_person_accepted();
@@ -248,7 +252,7 @@ impl<'a> Sharing<'a> {
         blocked: impl IntoIterator<Item = &'b Blocked>,
         wanted: bool,
     ) -> bool {
-        let Facts { orders, payments, read, .. } = self.facts;
+        let Facts { orders, payments, .. } = self.facts;
         let (mut from, mut latest) = (Time::MAX_UTC, None);
         for blocked in blocked {
             for claim in blocked.claims() {
@@ -261,12 +265,29 @@ impl<'a> Sharing<'a> {
             let made = blocked.pairs.iter().map(|(payment, _)| payments[*payment].at - SKEW);
             latest = latest.max(made.max());
         }
-        self.is_read_from(from, wanted) && latest <= read.map(|read| read.looked_at)
+        latest.is_none_or(|latest| self.is_read_from(from, wanted) && self.has_looked_at(latest))
+    }
+
+    /// Whether a round of the head has ended since the payment was made, and so has brought in
+    /// those before it.
+    fn has_looked_since(&mut self, payment: usize) -> bool {
+        self.has_looked_at(self.facts.payments[payment].at - SKEW)
+    }
+
+    /// A time that is still to come is some clock's mistake, and is not waited for.
+    fn has_looked_at(&mut self, at: Time) -> bool {
+        let looked =
+            self.facts.read.is_some_and(|read| at <= read.looked_at || self.facts.now < at);
+        self.shares.awaits_head |= !looked;
+        looked
     }
 
     fn is_read_from(&mut self, from: Time, wanted: bool) -> bool {
         let from = from.max(self.facts.now - MEMORY);
-        let Some(read) = self.facts.read else { return false };
+        let Some(read) = self.facts.read else {
+            self.shares.awaits_head = true;
+            return false;
+        };
         if wanted && from < read.whole.from {
             self.shares.unread_from = Some(self.shares.unread_from.map_or(from, |at| at.min(from)));
         }

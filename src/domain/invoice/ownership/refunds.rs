@@ -55,7 +55,6 @@ impl<'a> Sharing<'a> {
         }
         for (payment, claim) in pairs.extract_if(.., |(payment, _)| doubtful.contains(payment)) {
             self.pool.remove(&payment);
-            self.undecided.insert(claim.order);
             self.doubt(claim.order, payment, Doubt::Shared);
         }
         pairs
