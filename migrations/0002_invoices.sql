@@ -137,7 +137,7 @@ create table reconciler.untracked_orders (
     created_at timestamptz not null,
     expires_at timestamptz,
     left_at timestamptz,
-    unique (source, source_key, number)
+    unique (number, source, source_key)
 );
 create index untracked_orders_by_number on reconciler.untracked_orders (number, created_at);
 create index untracked_orders_pending on reconciler.untracked_orders (number)

@@ -138,10 +138,12 @@ pub async fn save_lacks(conn: &mut PgConnection, lane: &Lane, lacks: &[Lack]) ->
 
 /// Most pressing first: what has not failed, what a number waits for, what is recent.
 pub async fn needs(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<Vec<Need>> {
-    type Row = (Option<Number>, Option<Time>, Option<Time>, Option<Time>, bool, bool, bool);
+    type Row = (Option<Number>, Option<Time>, Option<Time>, Option<Time>, bool, bool, Option<Time>);
     let rows: Vec<Row> = sqlx::query_as(
         "select nullif(number, ''), unread_from, again_from, again_to, reconciler.is_due(n),
-             failures > 0, read_from is not null
+             failures > 0, case when read_to >= (
+                 select max(read_from) from reconciler.spans where kind = $1 and account_id = $2)
+             then read_from end
          from reconciler.numbers n
          where kind = $1 and account_id = $2 and (unread_from is not null or again_at is not null)
              and coalesce(retry_at <= now(), true)
@@ -152,9 +154,9 @@ pub async fn needs(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<Vec<Nee
     .bind(&lane.account)
     .fetch_all(conn)
     .await?;
-    let need = |(number, unread_from, from, to, due, failed, read_before): Row| {
+    let need = |(number, unread_from, from, to, due, failed, read_from): Row| {
         let again = from.zip(to).map(|(from, to)| Span { from, to });
-        Need { number, unread_from, again, due, failed, read_before }
+        Need { number, unread_from, again, due, failed, read_from }
     };
     Ok(rows.into_iter().map(need).collect())
 }
@@ -224,8 +226,8 @@ pub async fn need_gaps(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<()>
     need.bind(lane.kind).bind(&lane.account).execute(conn).await.map(drop)
 }
 
-/// Notes that one number has been read over `span`. An earlier span that reaches further back is
-/// kept for as long as it meets the list's newest.
+/// Notes that one number has been read over `span`. It is joined to an earlier span that meets it
+/// and the list's newest, and otherwise replaces that.
 pub async fn add_own_span(
     conn: &mut PgConnection,
     lane: &Lane,
@@ -236,11 +238,11 @@ pub async fn add_own_span(
         "insert into reconciler.numbers as n (kind, account_id, number, read_from, read_to)
          values ($1, $2, $3, $4, $5)
          on conflict (kind, account_id, number) do update
-         set read_to = $5, failures = 0, read_from = case
-             when n.read_to >= (
-                 select max(read_from) from reconciler.spans where kind = $1 and account_id = $2)
-                 and n.read_to >= $4
-             then least(n.read_from, $4) else $4 end",
+         set failures = 0, (read_from, read_to) = (
+             select case when joined then least(n.read_from, $4) else $4 end,
+                 case when joined then greatest(n.read_to, $5) else $5 end
+             from (select n.read_to >= max(read_from) and n.read_from <= $5 and $4 <= n.read_to as joined
+                   from reconciler.spans where kind = $1 and account_id = $2) as earlier)",
     )
     .bind(lane.kind)
     .bind(&lane.account)

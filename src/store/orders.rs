@@ -138,18 +138,21 @@ impl<'a> Orders<'a> {
             };
             let (standing, readable) = (row.try_get("standing")?, row.try_get("readable")?);
             let seen = row.try_get("seen_leaving")?;
+            let state = match status {
+                Some(status) => OrderState::of_ours(status, standing, seen, resolved, readable),
+                None => OrderState::of_theirs(row.try_get("standing")?, readable),
+            };
+            // No rule asks their names, and they are most of a long history.
+            let is_paid = matches!(state, OrderState::Paid { .. });
             Ok(Order {
                 id,
-                state: match status {
-                    Some(status) => OrderState::of_ours(status, standing, seen, resolved, readable),
-                    None => OrderState::of_theirs(row.try_get("standing")?, readable),
-                },
+                state,
                 owns_payment: row.try_get("owns_payment")?,
                 pending: status == Some(Status::Pending),
                 refunded: status == Some(Status::Refunded) || standing == Some(Standing::Refunded),
                 resolved,
                 amount: row.try_get("amount")?,
-                name: row.try_get("name")?,
+                name: if is_paid { None } else { row.try_get("name")? },
                 created_at: row.try_get("created_at")?,
                 expires_at: row.try_get("expires_at")?,
                 left_at: row.try_get("left_at")?,
@@ -199,6 +202,7 @@ async fn gather<T>(
     while let Some(row) = rows.try_next().await? {
         gathered.entry(row.try_get(number)?).or_default().push(read(&row)?);
     }
+    gathered.values_mut().for_each(Vec::shrink_to_fit);
     Ok(gathered)
 }
 

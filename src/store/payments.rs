@@ -118,7 +118,7 @@ pub async fn by_id(
 
 /// Fails with `RowNotFound`, and with it the caller's transaction, unless every payment was still
 /// nobody's. The owners' rows are then yet to be told.
-pub async fn give(conn: &mut PgConnection, owners: &[Ownership]) -> sqlx::Result<()> {
+pub async fn give(conn: &mut PgConnection, owners: &[&Ownership]) -> sqlx::Result<()> {
     let (ours, theirs): (Vec<_>, Vec<_>) = owners
         .iter()
         .map(|owner| match owner.order {

@@ -87,7 +87,7 @@ async fn give_payments(
     let rows = snapshot.numbers.iter().flat_map(|weighed| &weighed.rows);
     let waiting: HashSet<_> = rows.map(|watched| OrderId::Ours(watched.row.id)).collect();
     let mut owners: Vec<_> =
-        snapshot.numbers.iter().flat_map(|weighed| &weighed.outcome.owners).copied().collect();
+        snapshot.numbers.iter().flat_map(|weighed| &weighed.outcome.owners).collect();
     // An order that waits goes before a history of orders that were marked paid long ago.
     owners.sort_by_key(|owner| !waiting.contains(&owner.order));
 

@@ -20,10 +20,10 @@ pub struct Claim {
 
 /// A claim that can get no payment, and all that stands in its way: each of these payments is
 /// needed by the order beside it, whichever way they are paired.
-pub struct Blocked {
-    pub claim: Claim,
+pub struct Blocked<'a> {
+    pub claim: &'a Claim,
     /// The index of a payment, and the claim that holds it.
-    pub pairs: Vec<(usize, Claim)>,
+    pub pairs: Vec<(usize, &'a Claim)>,
 }
 
 /// Indexes of payments, in time order under each amount that they would pay.
@@ -33,9 +33,8 @@ pub struct Shelf(HashMap<Option<Amount>, BTreeSet<u32>>);
 pub struct Pairing<'a> {
     /// In time order.
     payments: &'a [Payment],
-    claims: Vec<Claim>,
-    /// For each payment, an index into `claims`.
-    holders: Vec<Option<u32>>,
+    /// One for each payment.
+    holders: Vec<Option<&'a Claim>>,
     free: Shelf,
     /// Payments that have a holder, less those that a blocked search has set aside.
     held: Shelf,
@@ -53,9 +52,9 @@ impl Claim {
     }
 }
 
-impl Blocked {
+impl<'a> Blocked<'a> {
     /// The claim, and those that stand in its way.
-    pub fn claims(&self) -> impl Iterator<Item = Claim> {
+    pub fn claims(&self) -> impl Iterator<Item = &'a Claim> {
         self.pairs.iter().map(|(_, holder)| *holder).chain([self.claim])
     }
 }
@@ -89,25 +88,24 @@ impl<'a> Pairing<'a> {
         let mut free = Shelf::default();
         pool.into_iter().for_each(|index| free.put(payments, index));
         let holders = vec![None; payments.len()];
-        Self { payments, claims: Vec::new(), holders, free, held: Shelf::default() }
+        Self { payments, holders, free, held: Shelf::default() }
     }
 
     /// Gives `claim` a payment, moving others to other payments if need be. No claim that holds
     /// one is left without.
-    pub fn add(&mut self, claim: Claim) -> Result<(), Blocked> {
+    pub fn add(&mut self, claim: &'a Claim) -> Result<(), Blocked<'a>> {
         let path = self.search(claim)?;
         self.free.remove(self.payments, path[0]);
         self.held.put(self.payments, path[0]);
         for pair in path.windows(2) {
             self.holders[pair[0]] = self.holders[pair[1]];
         }
-        self.holders[path[path.len() - 1]] = Some(self.claims.len() as u32);
-        self.claims.push(claim);
+        self.holders[path[path.len() - 1]] = Some(claim);
         Ok(())
     }
 
     /// As `add`, but it moves nothing.
-    pub fn could_add(&mut self, claim: Claim) -> Result<(), Blocked> {
+    pub fn could_add(&mut self, claim: &'a Claim) -> Result<(), Blocked<'a>> {
         self.search(claim).map(drop)
     }
 
@@ -119,9 +117,9 @@ impl<'a> Pairing<'a> {
     }
 
     /// The pairs that no blocked search has set aside.
-    pub fn pairs(&self) -> impl Iterator<Item = (usize, Claim)> {
-        let indexes: BTreeSet<_> = self.held.0.values().flatten().collect();
-        indexes.into_iter().map(|index| (*index as usize, self.holder(*index as usize)))
+    pub fn pairs(&self) -> impl Iterator<Item = (usize, &'a Claim)> {
+        let any_amount = self.held.0.get(&None).into_iter().flatten();
+        any_amount.map(|index| (*index as usize, self.holder(*index as usize)))
     }
 
     /// The payments without a holder that `claim` reaches.
@@ -129,24 +127,24 @@ impl<'a> Pairing<'a> {
         self.free.within(self.payments, claim)
     }
 
-    fn holder(&self, payment: usize) -> Claim {
-        self.claims[self.holders[payment].expect("only held payments are asked about") as usize]
+    fn holder(&self, payment: usize) -> &'a Claim {
+        self.holders[payment].expect("only held payments are asked about")
     }
 
     /// Returns a free payment, and then the held ones that lead back from it to `claim`. The
     /// payments of a blocked search stay set aside: no later claim can get through them either.
-    fn search(&mut self, claim: Claim) -> Result<Vec<usize>, Blocked> {
+    fn search(&mut self, claim: &'a Claim) -> Result<Vec<usize>, Blocked<'a>> {
         let mut steps: Vec<Step> = Vec::new();
         let mut at: Option<usize> = None;
         loop {
             let seeker = at.map_or(claim, |at| self.holder(steps[at].payment));
-            let found = self.free_within(&seeker).next();
+            let found = self.free_within(seeker).next();
             if let Some(found) = found {
                 steps.iter().for_each(|step| self.held.put(self.payments, step.payment));
                 let back = std::iter::successors(at, |at| steps[*at].from);
                 return Ok([found].into_iter().chain(back.map(|at| steps[at].payment)).collect());
             }
-            for payment in Vec::from_iter(self.held.within(self.payments, &seeker)) {
+            for payment in Vec::from_iter(self.held.within(self.payments, seeker)) {
                 self.held.remove(self.payments, payment);
                 steps.push(Step { payment, from: at });
             }

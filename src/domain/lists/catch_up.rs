@@ -22,8 +22,8 @@ pub struct Need {
     pub due: bool,
     /// A reading for it has failed.
     pub failed: bool,
-    /// It has been read alone before.
-    pub read_before: bool,
+    /// How far back it has been read alone, with no gap since.
+    pub read_from: Option<Time>,
 }
 
 /// The reading for the first due one of `needs`, and for all others that it can serve. `read` are
@@ -63,10 +63,13 @@ pub fn plan(
         Some(number) => {
             // Orders whose windows overlap each lead to an earlier one. Going twice as far each
             // time gets to the first of them in a few readings.
-            let further = |from: Time| if first.read_before { from - (now - from) } else { from };
+            let further =
+                |from: Time| if first.read_from.is_some() { from - (now - from) } else { from };
             let from =
                 first.unread_from.map(further).into_iter().chain(first.again.map(|span| span.from));
-            Goal::Number { number, from: from.min()?.max(now - MEMORY) }
+            let from = from.min()?.max(now - MEMORY);
+            let to = first.read_from.filter(|read_from| first.again.is_none() && from < *read_from);
+            Goal::Number { number, from, to }
         }
     })
 }

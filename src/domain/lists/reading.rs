@@ -40,8 +40,8 @@ pub enum Goal {
     Gap { span: Span, changes: bool },
     /// A stretch that is read a second time.
     Again(Span),
-    /// One VA's entries.
-    Number { number: Number, from: Time },
+    /// One VA's entries, up to now unless they have been read from `to` on.
+    Number { number: Number, from: Time, to: Option<Time> },
     /// QRIS rows that one page answers together, and how many it has so far.
     Shortcut { from: Time, answered: u32 },
 }
@@ -129,12 +129,11 @@ impl Reading {
             Goal::Head { since: from, .. } | Goal::Shortcut { from, .. } => {
                 (None, Some(*from), None)
             }
-            // Some filters count whole seconds.
-            Goal::Gap { span, .. } | Goal::Again(span) => {
-                (None, Some(span.from), Some(span.to + Duration::from_secs(1)))
-            }
-            Goal::Number { number, from } => (Some(number), Some(*from), None),
+            Goal::Gap { span, .. } | Goal::Again(span) => (None, Some(span.from), Some(span.to)),
+            Goal::Number { number, from, to } => (Some(number), Some(*from), *to),
         };
+        // Some filters count whole seconds.
+        let to = to.map(|to| to + Duration::from_secs(1));
         Query { number, filter: self.filter, from, to, page: self.page }
     }
 
@@ -161,7 +160,7 @@ impl Reading {
             }
             (Goal::Head { since, thorough, .. }, _) => until_it_began(*since).filter(|_| *thorough),
             (Goal::Gap { span, .. } | Goal::Again(span), _) => Some(*span),
-            (Goal::Number { from, .. }, _) => until_it_began(*from),
+            (Goal::Number { from, to, .. }, _) => until_it_began(*from).map(|span| span.until(*to)),
             (Goal::Shortcut { .. }, _) => None,
         };
         Step::Done { whole }

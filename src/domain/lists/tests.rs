@@ -76,7 +76,7 @@ fn unread(number: &str, from: i64) -> Need {
         again: None,
         due: true,
         failed: false,
-        read_before: false,
+        read_from: None,
     }
 }
 
@@ -87,10 +87,18 @@ fn numbers_are_read_alone_for_as_long_as_that_is_cheaper() {
     };
     assert_eq!(
         plan(61, true),
-        Some(Goal::Number { number: Number::new("V"), from: at(-30 * DAY) })
+        Some(Goal::Number { number: Number::new("V"), from: at(-30 * DAY), to: None })
     );
     let first_slice = Some(Goal::Gap { span: span(-DAY - 120, -120), changes: false });
     assert_eq!([plan(62, true), plan(1, false)], [first_slice.clone(), first_slice]);
+}
+
+#[test]
+fn a_number_that_needs_more_is_read_twice_as_far_and_not_over_again() {
+    let need = Need { read_from: Some(at(-3 * DAY)), ..unread("V", -4 * DAY) };
+    let goal =
+        Goal::Number { number: Number::new("V"), from: at(-8 * DAY), to: Some(at(-3 * DAY)) };
+    assert_eq!(plan(&[need], &[span(-120, 0)], None, true, at(0)), Some(goal));
 }
 
 #[test]

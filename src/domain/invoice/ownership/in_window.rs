@@ -13,17 +13,11 @@ use crate::domain::{
 
 impl<'a> Sharing<'a> {
     /// Those `marked` paid take first, and `rivals` share the rest.
-    pub(super) fn share(&mut self, marked: Vec<Claim>, rivals: Vec<Claim>) {
+    pub(super) fn share(&mut self, mut marked: Vec<Claim>, rivals: Vec<Claim>) {
         let payments = &self.facts.payments[..];
-        let mut pool = Shelf::default();
-        self.pool.iter().for_each(|payment| pool.put(payments, *payment));
-        let in_play = marked
-            .iter()
-            .chain(&rivals)
-            .filter(|claim| pool.within(payments, claim).next().is_some());
-        self.in_play.extend(in_play.map(|claim| claim.order));
-
-        let (mut pairing, stretched) = self.pair_the_marked(&marked);
+        self.note_who_is_in_play(marked.iter().chain(&rivals));
+        let stretched = self.stretch_the_unpaid(&mut marked);
+        let (mut pairing, _) = self.pair(&marked);
         // One that was marked after a later payment came may have been marked for that one.
         let firmly_marked: BTreeSet<_> = (marked.iter())
             .filter(|claim| {
@@ -40,7 +34,7 @@ impl<'a> Sharing<'a> {
 
         // Rivals that can have nothing, because the marked need every payment within their reach.
         let (mut hopeful, mut shut_out, mut presumed) = (Vec::new(), Vec::new(), Shelf::default());
-        for claim in rivals {
+        for claim in &rivals {
             let Err(blocked) = pairing.could_add(claim) else {
                 hopeful.push(claim);
                 continue;
@@ -60,7 +54,7 @@ impl<'a> Sharing<'a> {
         let surplus: Vec<_> = marked
             .iter()
             .filter(|claim| !paired.contains(&claim.order))
-            .filter_map(|claim| pairing.could_add(*claim).err())
+            .filter_map(|claim| pairing.could_add(claim).err())
             .filter(|blocked| !blocked.pairs.is_empty())
             .collect();
 
@@ -78,7 +72,7 @@ impl<'a> Sharing<'a> {
                 this.is_read_from(claim.span.from, wanted) && this.has_looked_since(payment)
             };
             if alone && self.facts.orders[claim.order].pending || is_read(self) {
-                self.give_the_best(claim, payment, is_firm(&claim), &pairing);
+                self.give_the_best(claim, payment, is_firm(claim), &pairing);
             } else {
                 self.pool.remove(&payment);
                 self.shares.waiting.insert(claim.order);
@@ -100,31 +94,34 @@ impl<'a> Sharing<'a> {
     /// Where an order marked paid finds no payment in its window, its row may be slightly wrong:
     /// paid after it expired, or dated in the wrong zone. It then reaches further, so that no open
     /// order is paid with its money. Returns the orders that do.
-    fn pair_the_marked(&self, marked: &[Claim]) -> (Pairing<'a>, BTreeSet<usize>) {
-        let pair = |claims: &[Claim]| {
-            let mut pairing = Pairing::new(&self.facts.payments, self.pool.iter().copied());
-            let short: Vec<_> =
-                claims.iter().filter_map(|claim| pairing.add(*claim).err()).collect();
-            pairing.restore(&short);
-            (pairing, short)
-        };
-        let (pairing, short) = pair(marked);
+    fn stretch_the_unpaid(&self, marked: &mut [Claim]) -> BTreeSet<usize> {
         let reach =
             |claim: &Claim| furthest_reach(self.facts.kind, &self.facts.orders[claim.order]);
-        let stretched: BTreeSet<_> = short
-            .iter()
-            .flat_map(Blocked::claims)
-            .filter(|claim| reach(claim) != claim.span)
-            .map(|claim| claim.order)
-            .collect();
-        if stretched.is_empty() {
-            return (pairing, stretched);
+        let (_, short) = self.pair(marked);
+        let short = short.iter().flat_map(Blocked::claims);
+        let stretched: BTreeSet<_> =
+            short.filter(|claim| reach(claim) != claim.span).map(|claim| claim.order).collect();
+        for claim in marked.iter_mut().filter(|claim| stretched.contains(&claim.order)) {
+            claim.span = reach(claim);
         }
-        let stretch = |claim: &Claim| match stretched.contains(&claim.order) {
-            true => Claim { span: reach(claim), ..*claim },
-            false => *claim,
-        };
-        (pair(&Vec::from_iter(marked.iter().map(stretch))).0, stretched)
+        stretched
+    }
+
+    /// Also returns the claims that get nothing.
+    fn pair<'c>(&self, claims: &'c [Claim]) -> (Pairing<'c>, Vec<Blocked<'c>>)
+    where
+        'a: 'c,
+    {
+        let mut pairing = Pairing::new(&self.facts.payments, self.pool.iter().copied());
+        let short: Vec<_> = claims.iter().filter_map(|claim| pairing.add(claim).err()).collect();
+        pairing.restore(&short);
+        (pairing, short)
+    }
+
+    fn note_who_is_in_play<'c>(&mut self, claims: impl Iterator<Item = &'c Claim>) {
+        let pool = Pairing::new(&self.facts.payments, self.pool.iter().copied());
+        let in_play = claims.filter(|claim| pool.free_within(claim).next().is_some());
+        self.in_play.extend(in_play.map(|claim| claim.order));
     }
 
     fn settle_the_shut_out(&mut self, shut_out: &[(Blocked, bool)]) {
@@ -135,7 +132,7 @@ impl<'a> Sharing<'a> {
         }
         let in_the_way = |claim| needed.within(&self.facts.payments, claim).next().is_some();
         let concerned = || {
-            shut_out.iter().map(|(blocked, _)| blocked).filter(|blocked| in_the_way(&blocked.claim))
+            shut_out.iter().map(|(blocked, _)| blocked).filter(|blocked| in_the_way(blocked.claim))
         };
         if !self.is_read_over(concerned(), true) {
             return self.shares.waiting.extend(concerned().map(|blocked| blocked.claim.order));
@@ -170,7 +167,7 @@ impl<'a> Sharing<'a> {
             disputed.put(payments, *payment);
             self.pool.remove(payment);
         }
-        let (marked, mut rivals): (Vec<_>, Vec<_>) = disputes
+        let (marked, mut rivals): (Vec<&Claim>, Vec<&Claim>) = disputes
             .iter()
             .flat_map(Blocked::claims)
             .partition(|claim| matches!(orders[claim.order].state, OrderState::Paid { .. }));

@@ -166,7 +166,7 @@ impl<'a> Sharing<'a> {
             Some(Claim { order: index, amount: order.amount, span: span(order)? })
         };
         let mut claims: Vec<_> = self.unpaid().filter_map(claim).collect();
-        claims.sort_by_key(|claim| claim.span.to);
+        claims.sort_unstable_by_key(|claim| (claim.span.to, claim.order));
         claims
     }
 
@@ -204,7 +204,7 @@ impl<'a> Sharing<'a> {
     ///
     /// A window with no end holds whatever comes, so a name that is new to the number may mean
     /// that the VA has been made anew for somebody else.
-    fn give_the_best(&mut self, claim: Claim, paired: usize, firm: bool, pairing: &Pairing) {
+    fn give_the_best(&mut self, claim: &Claim, paired: usize, firm: bool, pairing: &Pairing) {
         let Facts { orders, payments, names, .. } = self.facts;
         let order = &orders[claim.order];
         let acceptable = |index: &usize| {
@@ -219,7 +219,7 @@ impl<'a> Sharing<'a> {
                         || first.by_an_order.is_some_and(|at| at <= order.created_at)
                 })
         };
-        let others = pairing.free_within(&claim).filter(|other| self.pool.contains(other));
+        let others = pairing.free_within(claim).filter(|other| self.pool.contains(other));
         let mut choice = [paired].into_iter().chain(others).filter(acceptable).peekable();
         let first = choice.peek().copied();
         let found = choice.find(|index| payments[*index].state == PaymentState::Paid).or(first);
@@ -249,7 +249,7 @@ impl<'a> Sharing<'a> {
     /// since the last that we heard of any of them.
     fn is_read_over<'b>(
         &mut self,
-        blocked: impl IntoIterator<Item = &'b Blocked>,
+        blocked: impl IntoIterator<Item = &'b Blocked<'b>>,
         wanted: bool,
     ) -> bool {
         let Facts { orders, payments, .. } = self.facts;

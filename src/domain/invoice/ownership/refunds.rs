@@ -28,17 +28,16 @@ impl<'a> Sharing<'a> {
 
         let refunded = self.pool.iter().filter(|at| payments[**at].state == PaymentState::Refunded);
         let mut pairing = Pairing::new(payments, refunded.copied());
-        let short: Vec<_> =
-            claims.into_iter().filter_map(|claim| pairing.add(claim).err()).collect();
+        let short: Vec<_> = claims.iter().filter_map(|claim| pairing.add(claim).err()).collect();
         pairing.restore(&short);
         pairing.pairs().for_each(|(payment, claim)| self.give(claim.order, payment, true));
     }
 
     /// Two orders may both be paid for certain, and yet either be the one that was refunded.
-    pub(super) fn less_doubtful_refunds(
+    pub(super) fn less_doubtful_refunds<'c>(
         &mut self,
-        mut pairs: Vec<(usize, Claim)>,
-    ) -> Vec<(usize, Claim)> {
+        mut pairs: Vec<(usize, &'c Claim)>,
+    ) -> Vec<(usize, &'c Claim)> {
         let Facts { orders, payments, .. } = self.facts;
         let is_refund = |payment: usize| payments[payment].state == PaymentState::Refunded;
         let reaches = |claim: &Claim, at: usize| claim.reaches(&payments[at]);
