@@ -98,7 +98,8 @@ fn scenario(stories: &[Story]) -> Value {
             for status in script.as_array().into_iter().flatten() {
                 payments.push(json!({
                     "kind": kind, "id": payments.len() + 1, "reference": reference,
-                    "amount": amount, "status": status, "created_at": paid_at, "processed_at": paid_at,
+                    "amount": amount, "status": status,
+                    "created_at": paid_at, "processed_at": paid_at,
                 }));
             }
         } else {

@@ -15,7 +15,7 @@ pub enum Subject {
     Transaction(TransactionId),
     /// The head of a list, which stands for its whole lane.
     List,
-    /// The QRIS list, or the past of another. Its failure says nothing against the rest of its lane.
+    /// The QRIS list, or another's past. Its failure says nothing against the rest of its lane.
     SideReading,
 }
 

@@ -1,7 +1,11 @@
 //! How one of our rows follows the merchant's row that it came from.
 
+mod attempts;
+
 use strum::{EnumString, IntoStaticStr};
 
+pub use self::attempts::{Hold, hold};
+use self::attempts::{is_retry, superseded};
 use super::{
     Time,
     answer::Report,
@@ -152,60 +156,6 @@ pub fn follow(
         link.write_due_at = owed.then(|| link.write_due_at.unwrap_or(now));
     }
     row
-}
-
-/// Whether their row now names another transaction. Each attempt keeps its own row with us: it may
-/// yet turn out to have moved money.
-fn is_retry(before: &Transaction, link: &Link, theirs: &TheirRow) -> bool {
-    let Ok(terms) = &theirs.terms else { return false };
-    !terms.same_subject(&before.terms)
-        && match link.state {
-            // Another kind or account under the same reference is a correction.
-            LinkState::Open => before.status.is_final() || !terms.same_reference(&before.terms),
-            // Our own write may have changed what the reference is read from.
-            LinkState::Written => theirs.word != link.word,
-            LinkState::Returned | LinkState::Left | LinkState::Detached => true,
-        }
-}
-
-/// Their row has gone on to another attempt. Returns whether this one moved money that the order
-/// does not reflect.
-fn superseded(before: &Transaction, link: &Link, row: &mut Transaction, now: Time) -> bool {
-    let just_now = link.state != LinkState::Detached;
-    // What became of the order waits on this attempt: see `Hold`.
-    if just_now && !row.status.is_final() {
-        row.check_at(Some(now));
-    }
-    let written = link.word.is_some()
-        && !row.owes_write()
-        && (just_now || before.review != Some(Review::Conflict));
-    !written && row.status.moved_money() && row.is_confirmed()
-}
-
-/// Why an order must not be called unpaid on the word of its latest attempt.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
-pub enum Hold {
-    #[strum(to_string = "its write waits until an earlier attempt has been asked about")]
-    Unasked,
-    #[strum(to_string = "an earlier attempt at this order moved the money")]
-    PaidEarlier,
-}
-
-/// What the `earlier` attempts at an order say against calling it unpaid.
-pub fn hold(earlier: &[Transaction]) -> Option<Hold> {
-    let holds = earlier.iter().filter_map(|attempt| {
-        let written = attempt.link.as_ref().is_some_and(|link| link.word.is_some());
-        let polling = &attempt.polling;
-        match attempt.status {
-            Status::Success if attempt.review == Some(Review::Conflict) => Some(Hold::PaidEarlier),
-            Status::Success if attempt.is_confirmed() && !written => Some(Hold::PaidEarlier),
-            Status::Pending if polling.next_check_at.is_some() => {
-                (polling.last_checked_at < attempt.left_at).then_some(Hold::Unasked)
-            }
-            _ => None,
-        }
-    });
-    holds.max()
 }
 
 /// Their row is pending. Returns the link's state, and whether the two rows disagree.

@@ -160,8 +160,8 @@ pub async fn adopt(
         .await
 }
 
-/// Notes that a row cannot be tracked, and returns whether that is news. A row with a fingerprint is
-/// not read again until it changes.
+/// Notes that a row cannot be tracked, and returns whether that is news. A row with a fingerprint
+/// is not read again until it changes.
 pub async fn skip(
     conn: &mut PgConnection,
     source: &str,

@@ -158,7 +158,8 @@ pub async fn progress(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<Prog
 pub async fn lock(conn: &mut PgConnection, lane: &Lane, pages: Option<u64>) -> sqlx::Result<()> {
     let locked = sqlx::query(
         "insert into reconciler.lists as l (kind, account_id, pages) values ($1, $2, $3)
-         on conflict (kind, account_id) do update set pages = $3 where l.pages is distinct from coalesce($3, l.pages)",
+         on conflict (kind, account_id) do update set pages = $3
+         where l.pages is distinct from coalesce($3, l.pages)",
     );
     locked
         .bind(lane.kind)

@@ -241,7 +241,8 @@ pub async fn add_own_span(
          set failures = 0, (read_from, read_to) = (
              select case when joined then least(n.read_from, $4) else $4 end,
                  case when joined then greatest(n.read_to, $5) else $5 end
-             from (select n.read_to >= max(read_from) and n.read_from <= $5 and $4 <= n.read_to as joined
+             from (select n.read_to >= max(read_from)
+                       and n.read_from <= $5 and $4 <= n.read_to as joined
                    from reconciler.spans where kind = $1 and account_id = $2) as earlier)",
     )
     .bind(lane.kind)

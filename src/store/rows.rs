@@ -161,7 +161,8 @@ pub async fn count_due_on_list(
     due_by: Time,
 ) -> sqlx::Result<(i64, Option<Time>)> {
     sqlx::query_as(concat!(
-        "select count(*), min(coalesce(began_at, created_at)) from reconciler.transactions t where ",
+        "select count(*), min(coalesce(began_at, created_at)) from reconciler.transactions t
+         where ",
         listed!(),
         " and next_check_at <= $3"
     ))

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use super::{
     LATE, SKEW,
+    doubt::Doubt,
     facts::{Facts, Order, OrderState, Payment, PaymentId, PaymentState, Read, newest_before},
-    ownership::{Doubt, Shares},
+    ownership::Shares,
 };
 use crate::domain::{
     Time,

@@ -4,6 +4,7 @@
 //! `docs/invoices.md` gives its rules in words, with examples.
 
 mod answer;
+mod doubt;
 mod entry;
 mod expiry;
 mod facts;
@@ -15,13 +16,13 @@ use std::time::Duration;
 
 pub use self::{
     answer::answer_from_own_payment,
+    doubt::Doubt,
     entry::{Entry, EntryId, Number, WHITE_SPACE},
     expiry::Verdict,
     facts::{
         Facts, FirstBorne, Order, OrderId, OrderState, OwnedPayment, Payment, PaymentId,
         PaymentState, Read,
     },
-    ownership::Doubt,
     verdict::{Outcome, Ownership, weigh},
 };
 

@@ -212,6 +212,14 @@ fn a_payment_with_no_time_settles_only_a_lone_link() {
 }
 
 #[test]
+fn an_unreadable_row_puts_in_doubt_only_the_orders_that_its_payments_could_be_for() {
+    let unreadable = Order { expires_at: None, amount: None, ..order(2, 0, 0) };
+    let orders = [order(1, 0, DAY), ended(unreadable, OrderState::Unreadable, NOW)];
+    assert_eq!(verdict(facts(&orders, &[payment(1, 8 * DAY)])), doubted(1, Doubt::UnreadableRow));
+    assert_eq!(verdict(facts(&orders, &[payment(1, 9 * DAY)])), Verdict::Lapsed);
+}
+
+#[test]
 fn an_order_that_comes_to_light_after_its_payment_was_given_away_is_never_expired() {
     for (firm, expected) in [(false, doubted(1, Doubt::Displaced)), (true, Verdict::Lapsed)] {
         let Payment { id, figures, at, .. } = payment(1, HOUR);

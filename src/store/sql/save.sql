@@ -33,7 +33,8 @@ saved as (
         finished_at = c.finished_at, attempts = c.attempts, misses = c.misses,
         last_checked_at = c.last_checked_at, next_check_at = c.next_check_at,
         not_before = c.not_before, last_error = c.last_error, lease = c.lease,
-        source_state = c.source_state, source_word = c.source_word, source_fingerprint = c.source_fingerprint,
+        source_state = c.source_state, source_word = c.source_word,
+        source_fingerprint = c.source_fingerprint,
         write_due_at = c.write_due_at, write_attempts = coalesce(c.write_attempts, 0)
     from change c
     where t.id = c.id

@@ -15,7 +15,8 @@ on conflict (source, source_key, number) do update set
     = (excluded.source_fingerprint, excluded.readable, excluded.kind, excluded.account_id,
         excluded.amount, excluded.merchant_reference, excluded.created_at, excluded.expires_at),
     standing = case when u.standing in ('success', 'refunded')
-        and excluded.standing not in ('pending', 'refunded') then u.standing else excluded.standing end,
+        and excluded.standing not in ('pending', 'refunded')
+        then u.standing else excluded.standing end,
     left_at = case
         when excluded.standing = 'pending' then null
         when excluded.standing in ('success', 'refunded')

@@ -5,41 +5,23 @@
 
 mod in_window;
 mod late;
+mod read;
 mod refunds;
+mod unplaceable;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     LATE, SKEW,
+    doubt::Doubt,
     facts::{Facts, Order, OrderState, PaymentState},
-    pairing::{Blocked, Claim, Pairing, Shelf},
+    pairing::{Claim, Pairing, Shelf},
 };
 use crate::domain::{
     Time,
     kind::Kind,
     lists::{MEMORY, Span},
 };
-
-/// Why a payment that may be an order's cannot be given to it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
-pub enum Doubt {
-    #[strum(to_string = "a payment cannot be tied to this order alone")]
-    Shared,
-    #[strum(to_string = "a payment in its window went to another order, but may be this one's")]
-    Displaced,
-    #[strum(to_string = "a payment in its window bears another merchant reference")]
-    OtherName,
-    #[strum(to_string = "a payment on this number has no time")]
-    Undated,
-    #[strum(to_string = "a payment may belong to a row on this number that cannot be read")]
-    UnreadableRow,
-    #[strum(to_string = "a payment just outside its window is nobody's; check the order's times")]
-    NearMiss,
-    #[strum(to_string = "its payment was made before it; check the order's created_at")]
-    TooEarly,
-    #[strum(to_string = "a payment was refunded that may be this order's or another's")]
-    WhoseRefund,
-}
 
 /// Orders and payments are named by their indexes in the facts.
 #[derive(Default)]
@@ -52,7 +34,7 @@ pub struct Shares {
     pub waiting: BTreeSet<usize>,
     /// Orders that a newly marked one shuts out, unless its own payment is listed by then.
     pub deferred: BTreeMap<usize, Time>,
-    /// Late payments that are not yet given or spare, each with whether that only waits on reading.
+    /// Payments that are not yet given or spare, each with whether that only waits on reading.
     pub held: BTreeMap<usize, bool>,
     /// Payments that no order can take.
     pub spare: BTreeSet<usize>,
@@ -170,36 +152,6 @@ impl<'a> Sharing<'a> {
         claims
     }
 
-    /// A payment with no time, or one that an unreadable row may own, cannot be reasoned about.
-    fn hold_back_the_unplaceable(&mut self) {
-        let unreadable: Vec<_> =
-            self.unpaid().filter(|(_, order)| order.state == OrderState::Unreadable).collect();
-        for index in Vec::from_iter(self.pool.iter().copied()) {
-            let payment = &self.facts.payments[index];
-            let doubt = match payment.dated {
-                false => Doubt::Undated,
-                true if unreadable.iter().any(|(_, row)| row.holds(payment.at)) => {
-                    Doubt::UnreadableRow
-                }
-                true => continue,
-            };
-            let possible =
-                |order: &Order| order.start() <= payment.at && order.fits(&payment.figures);
-            let possible: Vec<_> = self.unpaid().filter(|(_, order)| possible(order)).collect();
-            let told_apart = |order: &Order| {
-                self.facts.kind == Kind::PaymentLink || payment.bears_name_of(order)
-            };
-            match possible[..] {
-                [] if !payment.dated => continue,
-                [(order, only)] if !payment.dated && told_apart(only) => {
-                    self.give(order, index, false)
-                }
-                _ => possible.iter().for_each(|(order, _)| self.doubt(*order, index, doubt)),
-            }
-            self.pool.remove(&index);
-        }
-    }
-
     /// Of two payments, an order keeps one that was not refunded.
     ///
     /// A window with no end holds whatever comes, so a name that is new to the number may mean
@@ -243,55 +195,6 @@ impl<'a> Sharing<'a> {
 
     fn doubt(&mut self, order: usize, payment: usize, doubt: Doubt) {
         self.shares.doubted.entry(order).or_insert((payment, doubt));
-    }
-
-    /// Whether the list has been read over the windows of all that are concerned, and looked at
-    /// since the last that we heard of any of them.
-    fn is_read_over<'b>(
-        &mut self,
-        blocked: impl IntoIterator<Item = &'b Blocked<'b>>,
-        wanted: bool,
-    ) -> bool {
-        let Facts { orders, payments, .. } = self.facts;
-        let (mut from, mut latest) = (Time::MAX_UTC, None);
-        for blocked in blocked {
-            for claim in blocked.claims() {
-                let order = &orders[claim.order];
-                let marked_at =
-                    order.left_at.filter(|_| order.state == OrderState::Paid { seen: true });
-                from = from.min(claim.span.from);
-                latest = latest.max(order.known_at).max(marked_at);
-            }
-            let made = blocked.pairs.iter().map(|(payment, _)| payments[*payment].at - SKEW);
-            latest = latest.max(made.max());
-        }
-        latest.is_none_or(|latest| self.is_read_from(from, wanted) && self.has_looked_at(latest))
-    }
-
-    /// Whether a round of the head has ended since the payment was made, and so has brought in
-    /// those before it.
-    fn has_looked_since(&mut self, payment: usize) -> bool {
-        self.has_looked_at(self.facts.payments[payment].at - SKEW)
-    }
-
-    /// A time that is still to come is some clock's mistake, and is not waited for.
-    fn has_looked_at(&mut self, at: Time) -> bool {
-        let looked =
-            self.facts.read.is_some_and(|read| at <= read.looked_at || self.facts.now < at);
-        self.shares.awaits_head |= !looked;
-        looked
-    }
-
-    fn is_read_from(&mut self, from: Time, wanted: bool) -> bool {
-        let from = from.max(self.facts.now - MEMORY);
-        let Some(read) = self.facts.read else {
-            self.shares.awaits_head = true;
-            return false;
-        };
-        if wanted && from < read.whole.from {
-            self.shares.unread_from = Some(self.shares.unread_from.map_or(from, |at| at.min(from)));
-        }
-        read.whole.from <= from
     }
 }
 
