@@ -235,6 +235,7 @@ from (
         reconciler.trimmed(coalesce(account_id, '')) as account_id,
         reconciler.trimmed(reference) as number,
         amount, nullif(merchant_reference, '') as name, created_at, expires_at,
+        case when began_at > created_at then began_at end as numbered_at,
         coalesce(resolved_at, left_at, settled_at) as left_at, known_at, status,
         case when source_state = 'detached' then 'other' else source_standing end as standing,
         coalesce(resolved_at, left_at) is not null as seen_leaving,
@@ -244,7 +245,7 @@ from (
     where kind in ('va_number', 'payment_link')
     union all
     select null, id, source, source_key, kind, account_id, number,
-        amount, merchant_reference, created_at, expires_at, left_at, null, null, standing,
+        amount, merchant_reference, created_at, expires_at, null, left_at, null, null, standing,
         false, false, readable
     from reconciler.untracked_orders u
     where not exists (

@@ -68,7 +68,9 @@ pub fn decide(
     jitter: Jitter,
 ) -> Transaction {
     let mut row = before.clone();
-    note_check(&mut row, answer, policy, now);
+    if *answer != Answer::Unread {
+        note_check(&mut row, answer, policy, now);
+    }
 
     let age = row.age(now);
     let finding = weigh(&row, answer);
@@ -133,9 +135,7 @@ fn note_check(row: &mut Transaction, answer: &Answer, policy: &Policy, now: Time
     let polling = &mut row.polling;
     polling.attempts = polling.attempts.saturating_add(1);
     polling.last_checked_at = Some(now);
-    if *answer != Answer::Unread {
-        polling.last_error = answer.error();
-    }
+    polling.last_error = answer.error();
     // Counted from the reply, the one moment known to be after the request arrived. An invoice
     // has no requests of its own: its list's reader keeps the interval.
     polling.not_before = (!row.terms.kind.is_invoice()).then(|| now + policy.pace.interval());

@@ -174,6 +174,12 @@ fn while_pending(
     let extended = before.terms.kind.is_invoice()
         && matches!(row.status, Status::Pending | Status::Expired)
         && terms.is_some_and(|terms| terms.expires_at != before.terms.expires_at);
+    let redated = theirs.created_at.filter(|theirs_at| {
+        before.terms.kind.is_invoice()
+            && theirs.fingerprint != link.fingerprint
+            && *theirs_at <= now
+            && (*theirs_at - before.created_at).num_seconds() != 0
+    });
     let came_back = link.state == LinkState::Left;
     // Put back after it ended: a new attempt is under way, and the old answer is not its answer.
     if came_back
@@ -194,8 +200,11 @@ fn while_pending(
             row.polling.last_error = Some(problem.clone());
         }
         // Whatever was proposed rests on values that no longer hold.
-        _ if edited || extended || repaired || adopted => {
-            *row = reopened(before, &theirs.terms, now)
+        _ if edited || extended || repaired || adopted || redated.is_some() => {
+            *row = reopened(before, &theirs.terms, now);
+            if let Some(created_at) = redated {
+                (row.created_at, row.began_at) = (created_at, None);
+            }
         }
         _ => row.terms.expires_at = terms.and_then(|terms| terms.expires_at),
     }

@@ -80,11 +80,18 @@ impl Parts<'_> {
         let values: Vec<_> = self.terms.iter().map(|(_, value)| value.as_str()).collect();
         let named: Vec<_> =
             self.terms.iter().map(|(name, value)| format!("{value} as {name}")).collect();
-        // It covers all that decides whether a row can be read, but not the value of `created_at`,
-        // which may well be `now()`.
+        // It covers all that decides whether a row can be read. The value of `created_at` counts
+        // only where it begins a window, and not if it is simply `now()`.
         let dated = format!("{} and {created_at} is not null", self.takes_invoices);
-        let fingerprint =
-            format!("md5(row({status}, {filter}, {dated}, {})::text)", values.join(", "));
+        let begins = format!(
+            "case when {} in ('va_number', 'payment_link')
+                 then nullif({created_at}, extract(epoch from now())::float8) end",
+            self.kind
+        );
+        let fingerprint = format!(
+            "md5(concat(row({status}, {filter}, {dated}, {}), {begins}))",
+            values.join(", ")
+        );
         let next_keys = format!(
             "{pending} and {key}::text <> all ($3) and ($2::text is null or {key}::text > $2)"
         );

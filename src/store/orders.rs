@@ -154,6 +154,7 @@ impl<'a> Orders<'a> {
                 amount: row.try_get("amount")?,
                 name: if is_paid { None } else { row.try_get("name")? },
                 created_at: row.try_get("created_at")?,
+                numbered_at: row.try_get("numbered_at")?,
                 expires_at: row.try_get("expires_at")?,
                 left_at: row.try_get("left_at")?,
                 known_at: row.try_get("known_at")?,

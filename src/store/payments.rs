@@ -8,7 +8,7 @@ use super::types::counter;
 use crate::domain::{
     Time,
     answer::{Answer, Record, Report},
-    invoice::{Entry, EntryId, Number, OrderId, Ownership, PaymentId, answer_from_own_payment},
+    invoice::{Entry, EntryId, Number, OrderId, OwnPayment, Ownership, PaymentId},
     kind::Kind,
     lists::Span,
     pause::Lane,
@@ -30,9 +30,12 @@ pub struct Stored {
 }
 
 impl Stored {
-    /// What it says to the row that owns it.
-    pub fn answer_to(&self, owner: &Transaction) -> Option<Answer> {
-        answer_from_own_payment(owner, &self.entry, self.interchangeable)
+    /// What it says to the row that owns it, which is in `account`.
+    pub fn answer_to(&self, owner: &Transaction, account: &AccountId) -> Option<Answer> {
+        let had_before =
+            self.account != *account || self.transaction_id.is_some_and(|id| id != owner.id);
+        OwnPayment { entry: &self.entry, interchangeable: self.interchangeable, had_before }
+            .answer_to(owner)
     }
 }
 

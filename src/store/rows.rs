@@ -188,19 +188,21 @@ macro_rules! bind_terms {
     };
 }
 
-/// Gives a locked row new terms, and returns its new revision.
-pub async fn rewrite_terms(
-    conn: &mut PgConnection,
-    id: TransactionId,
-    terms: &Terms,
-) -> sqlx::Result<Revision> {
+/// Stores a locked row's terms and dates, and returns its new revision.
+pub async fn rewrite_terms(conn: &mut PgConnection, row: &Transaction) -> sqlx::Result<Revision> {
     let query = sqlx::query_scalar(
         "update reconciler.transactions
          set (kind, reference, amount, account_id, merchant_reference, expires_at, options)
-             = ($1, $2, $3, $4, $5, $6, $7::jsonb), known_at = now(), revision = revision + 1
+             = ($1, $2, $3, $4, $5, $6, $7::jsonb),
+             created_at = $9, began_at = $10, known_at = now(), revision = revision + 1
          where id = $8 returning revision",
     );
-    bind_terms!(query, terms).bind(id).fetch_one(conn).await
+    bind_terms!(query, row.terms)
+        .bind(row.id)
+        .bind(row.created_at)
+        .bind(row.began_at)
+        .fetch_one(conn)
+        .await
 }
 
 /// `None` when the transaction is tracked already.

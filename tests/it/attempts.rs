@@ -153,3 +153,65 @@ async fn a_row_of_ours_that_the_app_gives_up_on_is_followed_for_a_day() {
     );
     assert_eq!(shop.states().await[4], "V cancelled conflict");
 }
+
+#[tokio::test]
+async fn a_paid_row_that_is_put_back_is_not_booked_again_on_the_same_money() {
+    // With its account spelled out or changed, or after retention has forgotten our row.
+    for (kind, account, keep) in [
+        (VA, "'MAIN'", "400d"),
+        (LINK, "'SUB'", "400d"),
+        ("card", "'MAIN'", "400d"),
+        (VA, "null", "1d"),
+    ] {
+        let mut shop = Shop::open().await;
+        shop.set("retention.keep", keep);
+        shop.everything_is("success").await;
+        shop.order(1, kind, "N", "-1h", "9d", OPEN).await;
+        shop.pay_with(if kind == LINK { LINK } else { VA }, "N", "-5m", json!({"account": "MAIN"}))
+            .await;
+        shop.once().await;
+        shop.once_after("2 days").await;
+        shop.sql(format!("update orders set word = 'MENUNGGU', account = {account}")).await;
+        shop.once_after("10s").await;
+        shop.once_after("10s").await;
+        assert_eq!(shop.words().await, ["MENUNGGU booked 1 conflict"], "{kind} {account} {keep}");
+    }
+}
+
+#[tokio::test]
+async fn an_order_that_moves_to_a_used_number_does_not_take_what_was_paid_there_before() {
+    let shop = Shop::open().await;
+    shop.order(1, VA, "FIRST", "-3d", "1d", OPEN).await;
+    shop.order(2, VA, "POOLED", "-2d", "-1d", OPEN).await;
+    shop.order(3, VA, "MISTYPED", "-3h", "1d", OPEN).await;
+    shop.once().await;
+    shop.pay(VA, "POOLED", "-30m").await;
+    shop.pay(VA, "ITS-OWN", "-30m").await;
+    shop.sql(
+        "update orders set number = case id when 1 then 'POOLED' else 'ITS-OWN' end where id <> 2",
+    )
+    .await;
+    shop.once_after("10s").await;
+    assert_eq!(shop.words().await, ["MENUNGGU overdue conflict", "KADALUARSA", "SUKSES booked 1"]);
+}
+
+#[tokio::test]
+async fn an_earlier_attempt_that_is_flagged_or_unanswered_holds_back_a_failure() {
+    let shop = Shop::open().await;
+    shop.order(1, VA, "SHORT", "-1h", "1h", OPEN).await;
+    shop.order(2, LINK, "UNREAD", "-1h", "1h", OPEN).await;
+    shop.pay_with(VA, "SHORT", "-5m", json!({"amount": 51000})).await;
+    shop.scenario(json!({"faults": [{"kind": LINK, "reply": {"http": 500}}]})).await;
+    shop.everything_is("failed").await;
+    shop.once().await;
+    shop.sql("update orders set kind = 'card', number = 'CARD-' || id").await;
+    for _ in 0..3 {
+        shop.once_after("10s").await;
+    }
+    assert_eq!(shop.words().await, ["MENUNGGU amount_mismatch conflict", OPEN]);
+
+    shop.scenario(json!({"faults": []})).await;
+    shop.once_after("30 minutes").await;
+    shop.once_after("10s").await;
+    assert_eq!(shop.words().await[1], "GAGAL");
+}

@@ -77,9 +77,13 @@ fn the_docs_list_every_log_event() {
     fn collect(path: &Path, events: &mut BTreeSet<String>) {
         let Ok(entries) = fs::read_dir(path) else {
             let code = fs::read_to_string(path).unwrap().split_whitespace().collect::<String>();
-            for opening in
-                ["!(event=\"", "log_once!(warn,\"", "log_once!(error,\"", "log_paused(\""]
-            {
+            for opening in [
+                "!(event=\"",
+                "log_once!(warn,\"",
+                "log_once!(error,\"",
+                "log_paused(\"",
+                "warn_of(\"",
+            ] {
                 events.extend(
                     code.split(opening)
                         .skip(1)

@@ -388,3 +388,28 @@ async fn show_prints_a_payment_that_has_no_order() {
     assert_eq!(shown["payments"][0]["record"]["reported_amount"], "50000.00");
     shop.cli(&["show", "7010"]).await.failed(1, "never tracked");
 }
+
+#[tokio::test]
+async fn an_orders_window_follows_its_created_at() {
+    let shop = Shop::open().await;
+    shop.order(1, VA, "CORRECTED", "-1h", "1h", OPEN).await;
+    shop.order(2, VA, "REUSED", "-1h", "1h", OPEN).await;
+    shop.pay(VA, "CORRECTED", "-15h").await;
+    shop.once().await;
+    shop.pay(VA, "REUSED", "-30m").await;
+    shop.sql("update orders set made = now() - interval '16 hours' * (2 - id)").await;
+    shop.once_after("10s").await;
+    assert_eq!(shop.words().await, ["SUKSES booked 1", OPEN]);
+}
+
+#[tokio::test]
+async fn a_payment_for_a_closed_row_that_we_do_not_track_is_warned_about_once() {
+    let shop = Shop::open().await;
+    shop.order(1, VA, "V", "-3d", "-2d", "GAGAL").await;
+    shop.order(2, VA, "V", "0s", "1d", OPEN).await;
+    shop.pay(VA, "V", "-2d 5h").await;
+    let warnings = shop.once().await.events("closed_order_paid");
+    assert_eq!((warnings.len(), &warnings[0]["key"]), (1, &json!("1")));
+    assert!(shop.once_after("1 hour").await.events("closed_order_paid").is_empty());
+    assert_eq!(shop.words().await, ["GAGAL", OPEN]);
+}

@@ -55,7 +55,7 @@ impl<'a> Answers<'a> {
             _ if self.weighed.number.as_str().is_empty() => {
                 Some(Answer::Invalid(Text::new("its reference is blank")))
             }
-            (Some(stored), _) => stored.answer_to(row),
+            (Some(stored), _) => stored.answer_to(row, &self.lane.account),
             (None, Some(verdict)) => {
                 let as_of = self.weighed.read.map_or(at, |read| read.whole.to);
                 let entries = &self.snapshot.entries;

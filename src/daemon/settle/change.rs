@@ -67,10 +67,8 @@ pub async fn apply(
         row.link = row.link.map(|link| Link { write_due_at: None, ..link });
     }
 
-    if row.terms != before.terms {
-        match attempt(conn, async |conn| rows::rewrite_terms(conn, row.id, &row.terms).await)
-            .await?
-        {
+    if (&row.terms, row.created_at) != (&before.terms, before.created_at) {
+        match attempt(conn, async |conn| rows::rewrite_terms(conn, &row).await).await? {
             Ok(revision) => row.revision = revision,
             Err(_) => {
                 let problem =

@@ -17,7 +17,11 @@ use crate::{
         invoice::{Entry, Number, OrderId, PaymentId},
         pause::Lane,
     },
-    store::{lists, numbers, payments, reports, rows, sqlstate},
+    store::{
+        lists, numbers,
+        payments::{self, Stored},
+        reports, rows, sqlstate,
+    },
 };
 
 const AT_ONCE: usize = 500;
@@ -44,23 +48,33 @@ pub async fn store(ctx: &Context, lane: &Lane, snapshot: Snapshot) -> sqlx::Resu
     }
 
     let outcomes = || snapshot.numbers.iter().map(|weighed| &weighed.outcome);
+    let unflagged =
+        Vec::from_iter(outcomes().flat_map(|outcome| &outcome.for_closed_orders).copied());
+    for unflagged in unflagged.chunks(AT_ONCE) {
+        let given = ctx.db.run(async |conn| payments::by_id(conn, unflagged).await).await?;
+        given.values().for_each(|stored| warn_of("closed_order_paid", stored));
+    }
     let unmatched: HashSet<_> = outcomes().flat_map(|outcome| &outcome.unmatched).collect();
     let spare =
         outcomes().flat_map(|outcome| outcome.unmatched.iter().chain(&outcome.before_any_order));
     for spare in Vec::from_iter(spare.copied()).chunks(AT_ONCE) {
         let new = in_turn(ctx, lane, async |conn| payments::mark_spare(conn, spare).await).await?;
-        for stored in new.iter().filter(|stored| unmatched.contains(&stored.id)) {
-            let Entry { id, reference, record, .. } = &stored.entry;
-            let (kind, reference) = (<&str>::from(lane.kind), reference.as_str());
-            let amount = record.report.reported_amount.map(|amount| amount.to_string());
-            warn!(event = "unmatched_payment", kind, reference, singapay_id = id.0, amount);
-        }
+        let new = new.iter().filter(|stored| unmatched.contains(&stored.id));
+        new.for_each(|stored| warn_of("unmatched_payment", stored));
     }
     in_turn(ctx, lane, async |conn| numbers::save_lacks(conn, lane, &lacks).await).await?;
     if lacks.iter().any(|lack| lack.unread_from.or(lack.again_at).is_some()) {
         ctx.wake.notify_one();
     }
     Ok(unstored)
+}
+
+fn warn_of(event: &str, payment: &Stored) {
+    let Entry { id, reference, record, .. } = &payment.entry;
+    let (kind, reference) = (<&str>::from(payment.kind), reference.as_str());
+    let amount = record.report.reported_amount.map(|amount| amount.to_string());
+    let (source, key) = payment.their_row.clone().unzip();
+    warn!(event, kind, reference, singapay_id = id.0, amount, source, key);
 }
 
 /// For changes to many of a list's rows, which would otherwise deadlock with its readers'.
@@ -125,7 +139,8 @@ async fn tell_owners(ctx: &Context, lane: &Lane, numbers: &[Number]) -> sqlx::Re
                 // A person who has decided with this payment in view is not asked again.
                 let ruled_on =
                     row.resolved_at.is_some() && row.verdict == stored.entry.record.status;
-                let answer = stored.answer_to(&row).filter(|_| !ruled_on)?;
+                let answer =
+                    stored.answer_to(&row, &ctx.lane(&row.terms).account).filter(|_| !ruled_on)?;
                 Some(Checked { row, answer: Some(answer), at })
             })
             .collect();

@@ -55,17 +55,20 @@ pub async fn weigh(
     let now = reports::now(conn).await?;
     let progress = lists::progress(conn, lane).await?;
     let own_readings = numbers::own_readings(conn, lane, numbers).await?;
-    let surveys = orders.survey(conn, numbers, search.numbers, 1).await?;
+    let surveys = orders.survey(conn, numbers, search.numbers, 2).await?;
 
     let (mut unowned, mut payments) = (orders.unowned(conn, numbers).await?, BTreeMap::new());
-    for (number, survey) in surveys {
-        let mut entries = unowned.remove(&number).unwrap_or_default();
+    for (number, survey) in &surveys {
+        let mut entries = unowned.remove(number).unwrap_or_default();
         // With none to share out, any that are paid have been found to be nobody's already.
         entries.retain(|(entry, _)| survey.to_share > 0 || !entry.moved_money());
-        let searched = search.numbers.contains(&number);
+        let searched = search.numbers.contains(number);
         let mut paid = entries.iter().filter(|(entry, _)| entry.moved_money());
         if paid.all(|(_, changed_at)| searched && *changed_at <= search.began_at) {
-            payments.insert(number, Vec::from_iter(entries.into_iter().map(|(entry, _)| entry)));
+            payments.insert(
+                number.clone(),
+                Vec::from_iter(entries.into_iter().map(|(entry, _)| entry)),
+            );
         }
     }
 
@@ -101,9 +104,14 @@ pub async fn weigh(
             let whole = own.span.into_iter().fold(head.whole, Span::joined);
             Read { whole, looked_at: head.last_round.from.max(whole.to) }
         });
+        let mut orders = in_view.remove(&number).unwrap_or_default();
+        // What was paid to a number that only one order ever had is that order's.
+        if surveys[&number].orders < 2 {
+            orders.iter_mut().for_each(|order| order.numbered_at = None);
+        }
         let outcome = invoice::weigh(Facts {
             kind: lane.kind,
-            orders: in_view.remove(&number).unwrap_or_default(),
+            orders,
             payments,
             owned: owned.remove(&number).unwrap_or_default(),
             names: names.remove(&number).into_iter().flatten().collect(),

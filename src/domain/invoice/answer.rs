@@ -35,31 +35,40 @@ impl Verdict {
     }
 }
 
-/// `None` if the row has since been edited to name another number. For `interchangeable`, see
-/// [`super::Ownership`].
-pub fn answer_from_own_payment(
-    row: &Transaction,
-    entry: &Entry,
-    interchangeable: bool,
-) -> Option<Answer> {
-    // A row that is used again for a new order must not be paid by the old order's payment.
-    let too_early =
-        !row.status.is_final() && entry.made_at.is_some_and(|at| at + SKEW < row.created_at);
-    // A row that another hand marked paid is not written, and its own word is compared instead.
-    let ours_to_write = row
-        .link
-        .as_ref()
-        .is_none_or(|link| !matches!(link.standing, Some(Standing::Success | Standing::Refunded)));
-    let newly_refunded =
-        (row.status, entry.record.status) == (Status::Success, Some(Status::Refunded));
-    let record = entry.record.clone();
-    if row.terms.number() != entry.reference {
-        None
-    } else if too_early {
-        Some(Answer::Ambiguous(record, Doubt::TooEarly))
-    } else if newly_refunded && interchangeable && ours_to_write {
-        Some(Answer::Ambiguous(record, Doubt::WhoseRefund))
-    } else {
-        Some(Answer::Record(record))
+/// A payment that is stored as an order's.
+pub struct OwnPayment<'a> {
+    pub entry: &'a Entry,
+    /// See [`super::Ownership`].
+    pub interchangeable: bool,
+    /// Another row of ours had it for the same order, or the order has moved to another account.
+    pub had_before: bool,
+}
+
+impl OwnPayment<'_> {
+    /// `None` if the row has since been edited to name another number.
+    pub fn answer_to(&self, row: &Transaction) -> Option<Answer> {
+        let record = self.entry.record.clone();
+        (row.terms.number() == self.entry.reference).then(|| match self.doubt(row) {
+            Some(doubt) => Answer::Ambiguous(record, doubt),
+            None => Answer::Record(record),
+        })
+    }
+
+    fn doubt(&self, row: &Transaction) -> Option<Doubt> {
+        let Entry { made_at, record, .. } = self.entry;
+        if !row.status.is_final() {
+            // A row that is used again for a new order must not be paid by the old one's payment.
+            let too_early = made_at.is_some_and(|at| at + SKEW < row.created_at);
+            return self
+                .had_before
+                .then_some(Doubt::UsedBefore)
+                .or(too_early.then_some(Doubt::TooEarly));
+        }
+        // A row that another hand marked paid is not written, and its own word is compared instead.
+        let standing = row.link.as_ref().and_then(|link| link.standing);
+        let ours_to_write = !matches!(standing, Some(Standing::Success | Standing::Refunded));
+        let newly_refunded =
+            (row.status, record.status) == (Status::Success, Some(Status::Refunded));
+        (newly_refunded && self.interchangeable && ours_to_write).then_some(Doubt::WhoseRefund)
     }
 }

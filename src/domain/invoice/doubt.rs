@@ -16,6 +16,12 @@ pub enum Doubt {
     NearMiss,
     #[strum(to_string = "its payment was made before it; check the order's created_at")]
     TooEarly,
+    #[strum(
+        to_string = "its payment has settled this order once already, or is in another account"
+    )]
+    UsedBefore,
+    #[strum(to_string = "a payment in its window was made before it had this number")]
+    BeforeItsNumber,
     #[strum(to_string = "a payment was refunded that may be this order's or another's")]
     WhoseRefund,
 }

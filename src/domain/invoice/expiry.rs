@@ -89,7 +89,7 @@ impl<'a> Unpaid<'a> {
 
         // A wrong amount that was refunded is over.
         let other_amount = spare().find(|payment| {
-            order.state == OrderState::Open
+            (order.state == OrderState::Open || order.pending)
                 && payment.state == PaymentState::Paid
                 && order.holds(payment.at)
                 && !order.fits(&payment.figures)

@@ -76,6 +76,8 @@ pub struct Order {
     pub amount: Option<Amount>,
     pub name: Option<Box<str>>,
     pub created_at: Time,
+    /// When it was seen to come to a number that has other orders, if that was after it was made.
+    pub numbered_at: Option<Time>,
     pub expires_at: Option<Time>,
     /// When we saw that it had left pending.
     pub left_at: Option<Time>,
@@ -177,6 +179,10 @@ impl Order {
 
     pub fn fits(&self, figures: &Figures) -> bool {
         figures.pay(self.amount)
+    }
+
+    pub(super) fn had_its_number(&self, at: Time) -> bool {
+        self.numbered_at.is_none_or(|since| since <= at + SKEW)
     }
 
     /// How early its payment could be, were its time stored in the wrong zone.

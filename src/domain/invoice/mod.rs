@@ -15,7 +15,7 @@ mod verdict;
 use std::time::Duration;
 
 pub use self::{
-    answer::answer_from_own_payment,
+    answer::OwnPayment,
     doubt::Doubt,
     entry::{Entry, EntryId, Number, WHITE_SPACE},
     expiry::Verdict,

@@ -284,7 +284,12 @@ impl Shop<'_> {
         let Some(owner) = self.owners.get(&payment) else { return };
         let (index, entry) = (index_of(owner.order), self.entry(payment));
         if let Some((ours, _)) = &self.rows[index].tracked {
-            self.change(index, answer_from_own_payment(ours, &entry, owner.interchangeable));
+            let own = OwnPayment {
+                entry: &entry,
+                interchangeable: owner.interchangeable,
+                had_before: false,
+            };
+            self.change(index, own.answer_to(ours));
         }
     }
 
@@ -331,6 +336,7 @@ impl Shop<'_> {
             amount: terms.amount,
             name: terms.merchant_reference.map(Into::into),
             created_at: at(self.history.orders[index].made),
+            numbered_at: None,
             expires_at: terms.expires_at,
             left_at,
             known_at,

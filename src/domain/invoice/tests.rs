@@ -27,6 +27,7 @@ fn order(id: i64, made: i64, expires: i64) -> Order {
         amount: Some(amount("50000")),
         name: None,
         created_at: at(made),
+        numbered_at: None,
         expires_at: Some(at(expires)),
         left_at: None,
         known_at: None,

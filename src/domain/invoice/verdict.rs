@@ -15,6 +15,8 @@ pub struct Outcome {
     pub owners: Vec<Ownership>,
     /// For each of our rows that owned no payment.
     pub verdicts: Vec<(TransactionId, Verdict)>,
+    /// Payments just given to orders that ended unpaid, and that have no row of ours to flag.
+    pub for_closed_orders: Vec<PaymentId>,
     /// Payments that are nobody's, and that no flag stands for.
     pub unmatched: Vec<PaymentId>,
     /// Payments that are nobody's because they came before any order.
@@ -57,7 +59,13 @@ pub fn weigh(mut facts: Facts) -> Outcome {
             let interchangeable = interchangeable.contains(&index);
             outcome.owners.push(Ownership { order: order.id, payment, firm, interchangeable });
         }
-        let OrderId::Ours(id) = order.id else { continue };
+        let OrderId::Ours(id) = order.id else {
+            let ended_unpaid = matches!(order.state, OrderState::Open | OrderState::Closed);
+            outcome
+                .for_closed_orders
+                .extend(given.filter(|_| ended_unpaid).map(|(payment, _)| payment));
+            continue;
+        };
         let unpaid_for_now = !matches!(order.state, OrderState::Paid { .. } | OrderState::RuledOut);
         let verdict = match (given, shares.doubted.get(&index).filter(|_| unpaid_for_now)) {
             (Some((payment, _)), _) => Verdict::Paid(payment),

@@ -4,14 +4,19 @@ use super::{Link, LinkState, TheirRow};
 use crate::domain::{
     Time,
     status::{Review, Status},
-    transaction::Transaction,
+    transaction::{AccountId, Terms, Transaction},
 };
 
 /// Whether their row now names another transaction. Each attempt keeps its own row with us: it may
 /// yet turn out to have moved money.
 pub(super) fn is_retry(before: &Transaction, link: &Link, theirs: &TheirRow) -> bool {
     let Ok(terms) = &theirs.terms else { return false };
-    !terms.same_subject(&before.terms)
+    // A row that names no account may mean the very one that the other names.
+    let names_none = |terms: &Terms| terms.account_or(&AccountId::default()).0.is_empty();
+    let may_be_the_same = terms.kind == before.terms.kind
+        && terms.same_reference(&before.terms)
+        && (names_none(terms) || names_none(&before.terms));
+    !(may_be_the_same || terms.same_subject(&before.terms))
         && match link.state {
             // Another kind or account under the same reference is a correction.
             LinkState::Open => before.status.is_final() || !terms.same_reference(&before.terms),
@@ -43,9 +48,9 @@ pub(super) fn superseded(
 /// Why an order must not be called unpaid on the word of its latest attempt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
 pub enum Hold {
-    #[strum(to_string = "its write waits until an earlier attempt has been asked about")]
+    #[strum(to_string = "its write waits until Singapay has answered about an earlier attempt")]
     Unasked,
-    #[strum(to_string = "an earlier attempt at this order moved the money")]
+    #[strum(to_string = "an earlier attempt at this order moved money, or may have")]
     PaidEarlier,
 }
 
@@ -54,11 +59,16 @@ pub fn hold(earlier: &[Transaction]) -> Option<Hold> {
     let holds = earlier.iter().filter_map(|attempt| {
         let written = attempt.link.as_ref().is_some_and(|link| link.word.is_some());
         let polling = &attempt.polling;
-        match attempt.status {
-            Status::Success if attempt.review == Some(Review::Conflict) => Some(Hold::PaidEarlier),
-            Status::Success if attempt.is_confirmed() && !written => Some(Hold::PaidEarlier),
-            Status::Pending if polling.next_check_at.is_some() => {
-                (polling.last_checked_at < attempt.left_at).then_some(Hold::Unasked)
+        // "Not found" is an answer. Any other error is none.
+        let answered = attempt.left_at <= polling.last_checked_at
+            && (polling.last_error.is_none() || polling.misses > 0);
+        match (attempt.status, attempt.review) {
+            (_, Some(Review::Conflict | Review::AmountMismatch | Review::AmountMissing)) => {
+                Some(Hold::PaidEarlier)
+            }
+            (Status::Success, _) if attempt.is_confirmed() && !written => Some(Hold::PaidEarlier),
+            (Status::Pending, _) if polling.next_check_at.is_some() && !answered => {
+                Some(Hold::Unasked)
             }
             _ => None,
         }

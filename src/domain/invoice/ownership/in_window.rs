@@ -195,7 +195,9 @@ impl<'a> Sharing<'a> {
             };
             let own = disputed.within(payments, claim).find(|index| {
                 let payment = &payments[*index];
-                payment.bears_name_of(order) && has_no_equal(payment)
+                payment.bears_name_of(order)
+                    && order.had_its_number(payment.at)
+                    && has_no_equal(payment)
             });
             match own.filter(|own| order.state == OrderState::Open && named.insert(*own)) {
                 Some(own) => self.give(claim.order, own, true),

@@ -76,5 +76,5 @@ fn takes_late(kind: Kind, order: &Order, payment: &Payment) -> bool {
     let since_the_ruling = order.state != OrderState::RuledOut || order.left_at < Some(payment.at);
     let in_time =
         order.end().is_some_and(|end| kind == Kind::PaymentLink || payment.at < end + LATE);
-    order.fits(&payment.figures) && since_the_ruling && in_time
+    order.fits(&payment.figures) && order.had_its_number(payment.at) && since_the_ruling && in_time
 }

@@ -152,7 +152,8 @@ impl<'a> Sharing<'a> {
         claims
     }
 
-    /// Of two payments, an order keeps one that was not refunded.
+    /// Of two payments, an order keeps one that was not refunded, and none from before it came to
+    /// the number.
     ///
     /// A window with no end holds whatever comes, so a name that is new to the number may mean
     /// that the VA has been made anew for somebody else.
@@ -171,15 +172,20 @@ impl<'a> Sharing<'a> {
                         || first.by_an_order.is_some_and(|at| at <= order.created_at)
                 })
         };
+        let is_marked = matches!(order.state, OrderState::Paid { .. });
+        let in_time = |index: &usize| is_marked || order.had_its_number(payments[*index].at);
         let others = pairing.free_within(claim).filter(|other| self.pool.contains(other));
-        let mut choice = [paired].into_iter().chain(others).filter(acceptable).peekable();
+        let mut choice =
+            [paired].into_iter().chain(others).filter(in_time).filter(acceptable).peekable();
         let first = choice.peek().copied();
         let found = choice.find(|index| payments[*index].state == PaymentState::Paid).or(first);
         match found {
             Some(payment) => self.give(claim.order, payment, firm),
             None => {
                 self.pool.remove(&paired);
-                if self.is_read_from(self.facts.now - MEMORY, true) {
+                if !in_time(&paired) {
+                    self.doubt(claim.order, paired, Doubt::BeforeItsNumber);
+                } else if self.is_read_from(self.facts.now - MEMORY, true) {
                     self.doubt(claim.order, paired, Doubt::OtherName);
                 } else {
                     self.shares.waiting.insert(claim.order);
