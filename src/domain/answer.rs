@@ -110,7 +110,8 @@ impl Answer {
             Self::NotFound { .. } => Some(Text::new("Singapay has no such transaction")),
             Self::Foreign(_) => Some(Text::new("the reply is about another transaction")),
             Self::Ambiguous(_, doubt) => Some(Text::new(doubt.to_string())),
-            Self::Record(_) | Self::Unpaid { .. } | Self::Lapsed { .. } | Self::Unread => None,
+            Self::Unread => Some(Text::new("more of Singapay's list must be read first")),
+            Self::Record(_) | Self::Unpaid { .. } | Self::Lapsed { .. } => None,
         }
     }
 

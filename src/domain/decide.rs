@@ -68,9 +68,7 @@ pub fn decide(
     jitter: Jitter,
 ) -> Transaction {
     let mut row = before.clone();
-    if *answer != Answer::Unread {
-        note_check(&mut row, answer, policy, now);
-    }
+    note_check(&mut row, answer, policy, now);
 
     let age = row.age(now);
     let finding = weigh(&row, answer);
@@ -135,7 +133,9 @@ fn note_check(row: &mut Transaction, answer: &Answer, policy: &Policy, now: Time
     let polling = &mut row.polling;
     polling.attempts = polling.attempts.saturating_add(1);
     polling.last_checked_at = Some(now);
-    polling.last_error = answer.error();
+    // What has kept the list from being read says more than that it is unread.
+    polling.last_error =
+        polling.last_error.take().filter(|_| *answer == Answer::Unread).or(answer.error());
     // Counted from the reply, the one moment known to be after the request arrived. An invoice
     // has no requests of its own: its list's reader keeps the interval.
     polling.not_before = (!row.terms.kind.is_invoice()).then(|| now + policy.pace.interval());

@@ -173,3 +173,13 @@ async fn the_default_settings_settle_an_invoice_that_has_a_history() {
     daemon.stop().await;
     assert_eq!(shop.words().await, ["KADALUARSA", "SUKSES", "SUKSES booked 1"]);
 }
+
+#[tokio::test]
+async fn an_open_order_that_waited_for_the_past_is_answered_once_that_is_read() {
+    let shop = Shop::open().await;
+    shop.strangers(LINK, 200, "-20h", "-1h").await;
+    shop.order(1, LINK, "L", "-10h", "1d", OPEN).await;
+    shop.once().await;
+    let checked = "select last_checked_at is not null, last_error from reconciler.transactions";
+    assert_eq!(shop.line(checked).await, "t");
+}

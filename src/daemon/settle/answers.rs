@@ -73,8 +73,10 @@ impl<'a> Answers<'a> {
             }
             due_at => due_at.is_some(),
         };
-        let is_news =
-            || own.is_none() && commit::decided(self.ctx, row, &answer, at).differs_from(row);
+        let error_is_over =
+            !row.status.is_final() && row.polling.last_error.is_some() && answer.error().is_none();
+        let changes = || commit::decided(self.ctx, row, &answer, at).differs_from(row);
+        let is_news = || own.is_none() && (error_is_over || changes());
         Ok((due || is_news()).then(|| Checked { row: row.clone(), answer: Some(answer), at }))
     }
 
