@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     config::{Credential, Settings, Singapay, TokenVersion},
-    domain::{JAKARTA, Time, invoice::SKEW, link::TheirRow, pause::Cause, schedule::Jitter},
+    domain::{JAKARTA, Time, invoice::SKEW, pause::Cause, schedule::Jitter, source_row::TheirRow},
     singapay::{Client, Fault, read_token},
     source,
     store::{self, reports, schema},

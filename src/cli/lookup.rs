@@ -11,7 +11,7 @@ use crate::{
         transaction::{AccountId, Transaction, TransactionId},
     },
     store::{
-        payments::{self, Stored},
+        payments::{self, StoredPayment},
         rows::{self, Search},
     },
 };
@@ -42,7 +42,7 @@ impl Which {
     }
 
     /// What our copy of the lists holds under this reference.
-    pub async fn payments(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<Stored>> {
+    pub async fn payments(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<StoredPayment>> {
         let account = self.account.clone().map(AccountId);
         match self.id {
             Some(_) => Ok(Vec::new()),

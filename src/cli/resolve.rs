@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     config::Settings,
-    daemon::change::{self, Applied, Proposal},
+    daemon::change::{self, ProposedChange, SavedChange},
     domain::{
         answer::Evidence,
         status::{Review, Status},
@@ -47,13 +47,11 @@ fn final_status() -> impl TypedValueParser<Value = Status> {
 
 pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
     let mut conn = super::connect(settings).await?;
-    let link = args.which.find(&mut conn).await?.link;
+    let source_row = args.which.find(&mut conn).await?.source_row;
     let mut tables = Vec::new();
-    for source in settings
-        .sources
-        .iter()
-        .filter(|source| link.as_ref().is_some_and(|link| link.source == source.name))
-    {
+    for source in settings.sources.iter().filter(|source| {
+        source_row.as_ref().is_some_and(|source_row| source_row.source == source.name)
+    }) {
         tables.push(source::verify(&mut conn, source).await?);
     }
 
@@ -65,7 +63,7 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
     row.resolved_at = Some(now);
     row.check_at(None);
     let evidence = Evidence { note: Some(args.note), ..Evidence::default() };
-    let proposal = Proposal {
+    let proposal = ProposedChange {
         row,
         actor: Actor::Operator(args.by.unwrap_or_else(login_name)),
         evidence,
@@ -88,12 +86,12 @@ fn login_name() -> String {
     env::var("SUDO_USER").ok().or_else(own).unwrap_or_else(|| format!("uid {}", Uid::current()))
 }
 
-fn describe(Applied { before, after, would_write }: &Applied) -> String {
+fn describe(SavedChange { before, after, would_write }: &SavedChange) -> String {
     let change = match after.differs_from(before) {
         true => format!("{} is now {}.", name(after), after.status),
         false => format!("{} was {} already.", name(after), after.status),
     };
-    let theirs = after.link.as_ref().map(|link| match after.review {
+    let theirs = after.source_row.as_ref().map(|source_row| match after.review {
         Some(Review::WriteFailed | Review::UnmappedStatus) => format!(
             " The write to your table is still owed: {}.",
             or_blank(after.polling.last_error.as_ref())
@@ -101,8 +99,8 @@ fn describe(Applied { before, after, would_write }: &Applied) -> String {
         _ if would_write.is_some() => {
             " Its source is in a dry run, so the write to your table is held.".into()
         }
-        _ if before.link.as_ref().is_some_and(|earlier| earlier.word != link.word) => {
-            let earlier = before.link.as_ref().and_then(|earlier| earlier.word.as_ref());
+        _ if before.source_row.as_ref().is_some_and(|earlier| earlier.word != source_row.word) => {
+            let earlier = before.source_row.as_ref().and_then(|earlier| earlier.word.as_ref());
             let caveat = earlier
                 .map(|_| " What the earlier write's `columns` and `then` did is not undone.");
             format!(" Your table has been written.{}", or_blank(caveat))

@@ -12,11 +12,11 @@ use crate::{
         answer::Report,
         invoice::Entry,
         kind::Kind,
-        link::LinkState,
+        source_row::SourceState,
         transaction::{AccountId, Transaction, TransactionId},
     },
     store::{
-        payments::{self, Stored},
+        payments::{self, StoredPayment},
         reports::{self, PastEvent},
     },
 };
@@ -54,8 +54,10 @@ struct ListedPayment {
     source_key: Option<String>,
 }
 
-impl From<Stored> for ListedPayment {
-    fn from(Stored { kind, account, entry, transaction_id, their_row, .. }: Stored) -> Self {
+impl From<StoredPayment> for ListedPayment {
+    fn from(
+        StoredPayment { kind, account, entry, transaction_id, their_row, .. }: StoredPayment,
+    ) -> Self {
         let (source, source_key) = their_row.unzip();
         Self { entry, kind, account_id: account, transaction_id, source, source_key }
     }
@@ -119,15 +121,15 @@ fn headline(row: &Transaction) -> String {
 
 fn facts(row: &Transaction) -> String {
     let Transaction { terms, report, polling, .. } = row;
-    let source = row.link.as_ref().map(|link| {
-        let state = match link.state {
+    let source = row.source_row.as_ref().map(|source_row| {
+        let state = match source_row.state {
             _ if row.owes_write() => "the write is still owed, or held by a dry run",
-            LinkState::Open | LinkState::Returned => "pending there",
-            LinkState::Written => "written",
-            LinkState::Left => "changed there by another hand",
-            LinkState::Detached => "since used for another transaction",
+            SourceState::Open | SourceState::Returned => "pending there",
+            SourceState::Written => "written",
+            SourceState::Left => "changed there by another hand",
+            SourceState::Detached => "since used for another transaction",
         };
-        format!("{}, row {}: {state}", link.source, link.key)
+        format!("{}, row {}: {state}", source_row.source, source_row.key)
     });
     let facts = [
         ("Id", row.id.0.to_string()),

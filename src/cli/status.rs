@@ -30,11 +30,11 @@ fn describe(overview: &Overview) -> String {
             table(&["KIND", "STATUS", ">COUNT", ">AMOUNT", ">OLDEST", ">DUE", ">FLAGGED"], groups)
         }
     }];
-    for standing in &overview.pauses {
-        let pause = &standing.pause;
+    for active in &overview.pauses {
+        let pause = &active.pause;
         parts.push(format!(
             "Paused since {}: {}, {}.\nTo fix: {}.",
-            time(Some(standing.since)),
+            time(Some(active.since)),
             pause.scope,
             pause.detail,
             pause.cause.fix()

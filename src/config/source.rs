@@ -8,7 +8,7 @@ use super::{
     SettingsError, refuse,
     values::{List, Parsed, words},
 };
-use crate::domain::{link::Standing, status::Status};
+use crate::domain::{source_row::WordMeaning, status::Status};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -89,7 +89,7 @@ impl Source {
     }
 
     /// What each word but the pending ones means. A word that serves twice has its first meaning.
-    pub fn meanings(&self) -> [(Standing, &'static str, Vec<&String>); 5] {
+    pub fn meanings(&self) -> [(WordMeaning, &'static str, Vec<&String>); 5] {
         let Writes { failed, cancelled, expired, refunded, .. } = &self.write;
         let closed = words_of([failed, cancelled]);
         // A word for both a refund and a closing may or may not have been paid.
@@ -99,11 +99,11 @@ impl Source {
             refunded.iter().copied().filter(|word| !closed.contains(word)).collect(),
         );
         [
-            (Standing::Success, "also_success", self.success_words().collect()),
-            (Standing::Closed, "also_closed", self.closed_words().collect()),
-            (Standing::Expired, "write.expired.status", words_of([expired])),
-            (Standing::Refunded, "write.refunded.status", refunded),
-            (Standing::Closed, "write.failed.status", closed),
+            (WordMeaning::Success, "also_success", self.success_words().collect()),
+            (WordMeaning::Closed, "also_closed", self.closed_words().collect()),
+            (WordMeaning::Expired, "write.expired.status", words_of([expired])),
+            (WordMeaning::Refunded, "write.refunded.status", refunded),
+            (WordMeaning::Closed, "write.failed.status", closed),
         ]
     }
 

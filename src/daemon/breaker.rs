@@ -4,7 +4,7 @@ use std::{cell::RefCell, collections::HashMap};
 
 use tokio::time::Instant;
 
-use crate::domain::{pause::Lane, transaction::TransactionId};
+use crate::domain::{pause::AccountChannel, transaction::TransactionId};
 
 const FAILURES: usize = 5;
 const SUBJECTS: usize = 3;
@@ -13,15 +13,15 @@ const SUBJECTS: usize = 3;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Subject {
     Transaction(TransactionId),
-    /// The head of a list, which stands for its whole lane.
+    /// The head of a list, which stands for its whole channel.
     List,
-    /// The QRIS list, or another's past. Its failure says nothing against the rest of its lane.
+    /// The QRIS list, or another's past. Its failure says nothing against the rest of its channel.
     SideReading,
 }
 
 #[derive(Default)]
 pub struct Breaker {
-    lanes: RefCell<HashMap<Lane, Streak>>,
+    channels: RefCell<HashMap<AccountChannel, Streak>>,
     overall: RefCell<Streak>,
 }
 
@@ -56,18 +56,18 @@ impl Streak {
 }
 
 impl Breaker {
-    pub fn succeeded(&self, lane: &Lane, sent: Instant) {
+    pub fn succeeded(&self, channel: &AccountChannel, sent: Instant) {
         self.overall.borrow_mut().succeeded(sent);
-        self.lanes.borrow_mut().entry(lane.clone()).or_default().succeeded(sent);
+        self.channels.borrow_mut().entry(channel.clone()).or_default().succeeded(sent);
     }
 
-    /// Returns whether the lane should pause.
-    pub fn failed(&self, lane: &Lane, subject: Subject, sent: Instant) -> bool {
+    /// Returns whether the channel should pause.
+    pub fn failed(&self, channel: &AccountChannel, subject: Subject, sent: Instant) -> bool {
         if subject == Subject::SideReading {
             return false;
         }
-        let (mut overall, mut lanes) = (self.overall.borrow_mut(), self.lanes.borrow_mut());
-        let own = lanes.entry(lane.clone()).or_default();
+        let (mut overall, mut channels) = (self.overall.borrow_mut(), self.channels.borrow_mut());
+        let own = channels.entry(channel.clone()).or_default();
         overall.failed(subject, sent);
         own.failed(subject, sent);
         own.is_long() || overall.is_long() && own.subjects.len() > 1
@@ -81,7 +81,7 @@ mod tests {
 
     fn fail(breaker: &Breaker, kind: Kind, id: i64) -> bool {
         breaker.failed(
-            &Lane { kind, account: AccountId::default() },
+            &AccountChannel { kind, account: AccountId::default() },
             Subject::Transaction(TransactionId(id)),
             Instant::now(),
         )
@@ -98,10 +98,10 @@ mod tests {
     #[test]
     fn time_outs_that_a_success_has_outrun_do_not_count() {
         let (breaker, sent) = (Breaker::default(), Instant::now());
-        let lane = Lane { kind: Kind::Card, account: AccountId::default() };
-        breaker.succeeded(&lane, Instant::now());
+        let channel = AccountChannel { kind: Kind::Card, account: AccountId::default() };
+        breaker.succeeded(&channel, Instant::now());
         assert!((0..20).all(|id| !breaker.failed(
-            &lane,
+            &channel,
             Subject::Transaction(TransactionId(id)),
             sent
         )));

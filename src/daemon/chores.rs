@@ -5,7 +5,7 @@ use std::{rc::Rc, time::Duration};
 use tokio::time::Instant;
 use tracing::info;
 
-use super::{context::Context, trouble};
+use super::{context::Context, pauses::log_resumed};
 use crate::{
     observe::{Loop, Totals, repeats},
     store::{pauses, reports, retention},
@@ -26,7 +26,7 @@ pub async fn run(ctx: Rc<Context>) {
 }
 
 pub async fn run_once(ctx: &Context) -> sqlx::Result<()> {
-    trouble::log_resumed(&ctx.db.atomically(pauses::lift_idle).await?);
+    log_resumed(&ctx.db.atomically(pauses::lift_idle).await?);
     if let Some(keep) = ctx.settings.keep_finished {
         let mut transactions = 0;
         loop {

@@ -13,14 +13,14 @@ use tracing::{error, info};
 use super::{
     breaker::Breaker,
     keyring::Keyring,
-    pacer::{Pacer, Room},
-    settle::commit::Handover,
+    pacer::{InFlightLimit, Pacer},
+    settle::commit::AnswerToStore,
 };
 use crate::{
     config::{Settings, Singapay},
     domain::{
         kind::{Kind, VaRoute},
-        pause::Lane,
+        pause::AccountChannel,
         transaction::Terms,
     },
     observe::{Health, Metrics, repeats::log_once},
@@ -38,11 +38,11 @@ pub struct Context {
     pub client: Client,
     pub keyring: Keyring,
     pub pacer: Pacer,
-    pub room: Room,
+    pub in_flight: InFlightLimit,
     pub breaker: Breaker,
     pub va_route: Cell<Option<VaRoute>>,
-    /// To `commit`. `room` bounds it.
-    pub answers: mpsc::UnboundedSender<Handover>,
+    /// To `commit`. `in_flight` bounds it.
+    pub answers: mpsc::UnboundedSender<AnswerToStore>,
     pub wake: Notify,
     pub wake_callback: Notify,
     pub wake_matcher: Notify,
@@ -57,7 +57,7 @@ impl Context {
         singapay: Singapay,
         client: Client,
         tables: Vec<Table>,
-        answers: mpsc::UnboundedSender<Handover>,
+        answers: mpsc::UnboundedSender<AnswerToStore>,
         (health, metrics): (Arc<Health>, Arc<Metrics>),
         stop: CancellationToken,
     ) -> Self {
@@ -66,7 +66,7 @@ impl Context {
             db: Db::general(&settings.database),
             keyring: Keyring::new(&singapay.credentials),
             pacer: Pacer::new(singapay.rate_limit.spacing()),
-            room: Room::new(singapay.max_in_flight),
+            in_flight: InFlightLimit::new(singapay.max_in_flight),
             breaker: Breaker::default(),
             va_route: Cell::new(None),
             wake: Notify::new(),
@@ -83,8 +83,11 @@ impl Context {
         }
     }
 
-    pub fn lane(&self, terms: &Terms) -> Lane {
-        Lane { kind: terms.kind, account: terms.account_or(&self.singapay.default_account) }
+    pub fn channel(&self, terms: &Terms) -> AccountChannel {
+        AccountChannel {
+            kind: terms.kind,
+            account: terms.account_or(&self.singapay.default_account),
+        }
     }
 
     pub fn interval(&self, kind: Kind) -> Duration {

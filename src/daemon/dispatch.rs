@@ -15,12 +15,12 @@ use super::{
     pacer::{LEAD, SEND_WINDOW},
 };
 use crate::{
-    domain::{Time, kind::Kind, pause::Lane},
+    domain::{Time, kind::Kind, pause::AccountChannel},
     observe::Loop,
     store::{
         self,
-        lists::Awaited,
-        queue::{self, Claim, Lease, Outlook, Reach, Sweep},
+        lists::WaitingList,
+        queue::{self, Claim, ClaimCursor, ClaimFilter, DueRows, LeaseTerms},
     },
 };
 
@@ -52,7 +52,7 @@ pub async fn run(ctx: Rc<Context>) {
 pub async fn run_once(ctx: Rc<Context>, due_by: Time) -> sqlx::Result<()> {
     let mut dispatcher = Dispatcher::new(ctx.clone(), Some(due_by));
     while !ctx.stop.is_cancelled() {
-        let nothing_in_flight = ctx.room.taken() == 0;
+        let nothing_in_flight = ctx.in_flight.taken() == 0;
         match dispatcher.turn().await? {
             Turn::Idle(_) if nothing_in_flight => break,
             Turn::Idle(_) => drop(timeout(TURN / 20, ctx.wake.notified()).await),
@@ -69,10 +69,10 @@ enum Turn {
 
 struct Dispatcher {
     ctx: Rc<Context>,
-    lease: Lease,
+    lease: LeaseTerms,
     due_by: Option<Time>,
     budget_opens: Instant,
-    sweep: Sweep,
+    cursor: ClaimCursor,
     /// Turns since the sweep among the longest-due rows began.
     sweep_turns: u8,
     /// Slots spent since the longest-due rows last had their share.
@@ -83,16 +83,16 @@ struct Dispatcher {
 
 /// What one look at the queue found, less what has been claimed since.
 struct Work {
-    reach: Reach,
-    outlook: Outlook,
-    lists: Vec<Awaited>,
+    filter: ClaimFilter,
+    outlook: DueRows,
+    lists: Vec<WaitingList>,
     rows: bool,
     young_rows: bool,
 }
 
 impl Dispatcher {
     fn new(ctx: Rc<Context>, due_by: Option<Time>) -> Self {
-        let lease = Lease {
+        let lease = LeaseTerms {
             spacing: ctx.singapay.rate_limit.spacing(),
             lead: LEAD,
             length: SEND_WINDOW + ctx.singapay.timeout,
@@ -103,7 +103,7 @@ impl Dispatcher {
             lease,
             due_by,
             budget_opens: Instant::now(),
-            sweep: Sweep::default(),
+            cursor: ClaimCursor::default(),
             sweep_turns: 0,
             owed_to_oldest: 0,
             page_went_last: false,
@@ -115,16 +115,20 @@ impl Dispatcher {
         ctx.health.beat(Loop::Dispatch);
         let Some(mut work) = self.look().await? else { return Ok(Turn::Idle(TURN / 2)) };
         self.sweep_turns = (self.sweep_turns + 1) % LONGEST_SWEEP;
-        self.sweep =
-            if self.sweep_turns == 0 { Sweep::default() } else { self.sweep.among_the_oldest() };
+        self.cursor = if self.sweep_turns == 0 {
+            ClaimCursor::default()
+        } else {
+            self.cursor.among_the_oldest()
+        };
         let ends = Instant::now() + TURN;
         let mut started = 0;
         while work.rows || work.outlook.probe || !work.lists.is_empty() {
             let turn = timeout_at(ends, self.wait_for_slots());
-            let Some(Ok(room)) = ctx.stop.run_until_cancelled(turn).await else {
+            let Some(Ok(in_flight)) = ctx.stop.run_until_cancelled(turn).await else {
                 return Ok(Turn::Busy);
             };
-            if Instant::now() >= ends || ctx.keyring.usable().as_ref() != Some(&work.reach.accounts)
+            if Instant::now() >= ends
+                || ctx.keyring.usable().as_ref() != Some(&work.filter.accounts)
             {
                 return Ok(Turn::Busy);
             }
@@ -137,7 +141,7 @@ impl Dispatcher {
             started += match page {
                 Some(list) => self.claim_page(list, &mut work).await?,
                 None if work.outlook.probe => self.claim_probe(&mut work).await?,
-                None => self.claim_rows(&mut work, room).await?,
+                None => self.claim_rows(&mut work, in_flight).await?,
             };
         }
         if started > 0 {
@@ -153,7 +157,7 @@ impl Dispatcher {
     async fn look(&self) -> sqlx::Result<Option<Work>> {
         let ctx = &self.ctx;
         let Some(accounts) = ctx.keyring.usable() else { return Ok(None) };
-        let mut reach = Reach {
+        let mut filter = ClaimFilter {
             default_account: ctx.singapay.default_account.clone(),
             accounts,
             listed: Vec::new(),
@@ -164,7 +168,7 @@ impl Dispatcher {
             .run(async |conn| {
                 let lists = store::lists::awaited(
                     conn,
-                    &reach,
+                    &filter,
                     ctx.interval(Kind::Qris),
                     qris::WORTH_A_LIST,
                 )
@@ -172,12 +176,12 @@ impl Dispatcher {
                 let listed = lists.iter().filter(|list| {
                     list.kind == Kind::Qris && (list.under_way || list.leased || wants_page(list))
                 });
-                reach.listed = listed.map(|list| list.account_id.clone()).collect();
+                filter.listed = listed.map(|list| list.account_id.clone()).collect();
                 Ok((
                     lists,
                     queue::peek(
                         conn,
-                        &reach,
+                        &filter,
                         ctx.pacer.batch().min(ctx.singapay.max_in_flight) + 1,
                     )
                     .await?,
@@ -191,7 +195,7 @@ impl Dispatcher {
         outlook.next_at = times.filter(|at| *at > outlook.now).chain(outlook.next_at).min();
         lists.retain(wants_page);
         lists.sort_by_key(|list| std::cmp::Reverse(list.next_page_at));
-        Ok(Some(Work { rows: outlook.due > 0, young_rows: true, reach, outlook, lists }))
+        Ok(Some(Work { rows: outlook.due > 0, young_rows: true, filter, outlook, lists }))
     }
 
     /// Returns how many requests could be sent.
@@ -200,7 +204,7 @@ impl Dispatcher {
         if opens > Instant::now() {
             sleep_until(opens).await;
         }
-        self.ctx.room.free(self.ctx.pacer.batch()).await
+        self.ctx.in_flight.free(self.ctx.pacer.batch()).await
     }
 
     async fn claim_rows(&mut self, work: &mut Work, most: usize) -> sqlx::Result<usize> {
@@ -216,14 +220,14 @@ impl Dispatcher {
             .ctx
             .queue
             .run(async |conn| {
-                queue::claim(conn, &work.reach, &self.lease, &mut self.sweep, most, young).await
+                queue::claim(conn, &work.filter, &self.lease, &mut self.cursor, most, young).await
             })
             .await?;
         let taken = claim.young.len() + claim.oldest.len();
         if claim.slots.open {
             work.rows = taken == most;
             if !work.rows {
-                self.sweep = Sweep::default();
+                self.cursor = ClaimCursor::default();
             }
             work.young_rows &= claim.young.len() == young;
             self.owed_to_oldest = (self.owed_to_oldest + taken)
@@ -243,7 +247,7 @@ impl Dispatcher {
         let claim = self
             .ctx
             .queue
-            .run(async |conn| queue::claim_probe(conn, &work.reach, &self.lease).await)
+            .run(async |conn| queue::claim_probe(conn, &work.filter, &self.lease).await)
             .await?;
         work.outlook.probe = !claim.slots.open;
         Ok(self.start(claim, asked, true))
@@ -253,26 +257,27 @@ impl Dispatcher {
         let ctx = &self.ctx;
         let taken = claim.young.len() + claim.oldest.len();
         self.budget_opens = ctx.pacer.reopens(claim.slots, asked, taken);
-        let places = std::iter::from_fn(|| ctx.room.take());
-        for ((row, index), place) in
-            claim.young.into_iter().chain(claim.oldest).zip(0..).zip(places)
+        let permits = std::iter::from_fn(|| ctx.in_flight.take());
+        for ((row, index), permit) in
+            claim.young.into_iter().chain(claim.oldest).zip(0..).zip(permits)
         {
-            let ticket = ctx.pacer.ticket(claim.slots, asked, index, probe);
+            let slot = ctx.pacer.slot(claim.slots, asked, index, probe);
             let lag = row
                 .polling
                 .next_check_at
                 .and_then(|due_at| (claim.slots.now - due_at).to_std().ok());
             ctx.metrics.picked_up(lag.unwrap_or_default());
-            spawn_local(inquiry::check(ctx.clone(), row, ticket, place));
+            spawn_local(inquiry::check(ctx.clone(), row, slot, permit));
         }
         taken
     }
 
-    async fn claim_page(&mut self, list: Awaited, work: &mut Work) -> sqlx::Result<usize> {
+    async fn claim_page(&mut self, list: WaitingList, work: &mut Work) -> sqlx::Result<usize> {
         let ctx = &self.ctx;
-        let lane = Lane { kind: list.kind, account: list.account_id.clone() };
-        let interval = ctx.interval(lane.kind);
-        let plan = if list.under_way { None } else { plan::next(ctx, &lane, list.reader).await? };
+        let channel = AccountChannel { kind: list.kind, account: list.account_id.clone() };
+        let interval = ctx.interval(channel.kind);
+        let plan =
+            if list.under_way { None } else { plan::next(ctx, &channel, list.reader).await? };
         if plan.is_none() && !list.under_way {
             return Ok(0);
         }
@@ -280,7 +285,7 @@ impl Dispatcher {
         let (slots, page) = ctx
             .queue
             .run(async |conn| {
-                store::lists::claim(conn, &lane, list.reader, &self.lease, interval).await
+                store::lists::claim(conn, &channel, list.reader, &self.lease, interval).await
             })
             .await?;
         self.budget_opens = ctx.pacer.reopens(slots, asked, usize::from(page.is_some()));
@@ -288,15 +293,15 @@ impl Dispatcher {
             work.lists.push(list);
             self.page_went_last = false;
         }
-        let Some((page, place)) = page.zip(ctx.room.take()) else { return Ok(0) };
+        let Some((page, permit)) = page.zip(ctx.in_flight.take()) else { return Ok(0) };
         self.owed_to_oldest += 1;
-        let ticket = ctx.pacer.ticket(slots, asked, 0, page.probe);
-        spawn_local(lists::read(ctx.clone(), page, plan, ticket, place));
+        let slot = ctx.pacer.slot(slots, asked, 0, page.probe);
+        spawn_local(lists::read(ctx.clone(), page, plan, slot, permit));
         Ok(1)
     }
 }
 
-fn wants_page(list: &Awaited) -> bool {
+fn wants_page(list: &WaitingList) -> bool {
     let wants_round = match list.kind {
         Kind::Qris => list.due && list.soon >= qris::WORTH_A_LIST,
         _ => list.due || list.pending && list.read_before,

@@ -1,4 +1,4 @@
-//! Spends one ticket: on the request if there is a token for it, and otherwise on a token.
+//! Spends one slot: on the request if there is a token for it, and otherwise on a token.
 
 use chrono::Utc;
 use tokio::time::Instant;
@@ -8,11 +8,11 @@ use super::{
     breaker::Subject,
     context::Context,
     keyring::{Access, Key},
-    pacer::Ticket,
-    trouble,
+    pacer::RequestSlot,
+    pauses::{SentRequest, after_request, token_failed},
 };
 use crate::{
-    domain::{Time, answer::Answer, pause::Lane, text::Text},
+    domain::{Time, answer::Answer, pause::AccountChannel, text::Text},
     singapay::{Fault, Reply, Request, read_token},
     store::pauses,
 };
@@ -26,21 +26,21 @@ pub struct Exchange<T> {
 /// `None` when the request was not sent, and its subject is as it was.
 pub async fn exchange<T>(
     ctx: &Context,
-    lane: &Lane,
+    channel: &AccountChannel,
     subject: Subject,
-    ticket: Ticket,
+    slot: RequestSlot,
     request: &Request,
     read: impl FnOnce(&Reply) -> Result<T, Fault>,
 ) -> Option<Exchange<T>> {
-    if !ctx.pacer.admit(&ticket).await || ctx.stop.is_cancelled() {
+    if !ctx.pacer.admit(&slot).await || ctx.stop.is_cancelled() {
         return None;
     }
-    let key = ctx.keyring.key(&lane.account);
+    let key = ctx.keyring.key(&channel.account);
     let token = match key.access() {
         Access::Token(token) => token,
         Access::Wait => return None,
         Access::Renew => {
-            Box::pin(renew(ctx, key, lane, ticket)).await;
+            Box::pin(renew(ctx, key, channel, slot)).await;
             return None;
         }
     };
@@ -49,15 +49,15 @@ pub async fn exchange<T>(
     let reply = ctx.client.ask(request, &key.credential, &token).await;
     let replied = reply.is_ok();
     let result = reply.and_then(|reply| read(&reply));
-    let at = ticket.now();
-    ctx.metrics.request(Some(lane.kind), result.as_ref().err(), sent.elapsed());
+    let at = slot.now();
+    ctx.metrics.request(Some(channel.kind), result.as_ref().err(), sent.elapsed());
 
-    let sighting = trouble::Sighting { lane, subject, ticket, sent, replied, key, token: &token };
-    trouble::weigh(ctx, sighting, result.as_ref().err()).await;
+    let request = SentRequest { channel, subject, slot, sent, replied, key, token: &token };
+    after_request(ctx, request, result.as_ref().err()).await;
     Some(Exchange { result, at })
 }
 
-async fn renew(ctx: &Context, key: &Key, lane: &Lane, ticket: Ticket) {
+async fn renew(ctx: &Context, key: &Key, channel: &AccountChannel, slot: RequestSlot) {
     let sent = Instant::now();
     let result = ctx
         .client
@@ -72,14 +72,14 @@ async fn renew(ctx: &Context, key: &Key, lane: &Lane, ticket: Ticket) {
                 credential = key.credential.name,
                 lifetime_seconds = token.lifetime.as_secs()
             );
-            if ticket.probe {
+            if slot.probe {
                 ctx.persist("probing", async |conn| {
-                    pauses::hasten(conn, lane, ticket.claimed_at).await
+                    pauses::hasten(conn, channel, slot.claimed_at).await
                 })
                 .await;
             }
         }
-        Err(fault) => trouble::token_failed(ctx, key, fault).await,
+        Err(fault) => token_failed(ctx, key, fault).await,
     }
     key.renewed(result.ok());
     ctx.wake.notify_one();

@@ -8,8 +8,8 @@ use super::{
     breaker::Subject,
     context::Context,
     gateway::{self, Exchange},
-    pacer::{Place, Ticket},
-    settle::commit::{Checked, Handover},
+    pacer::{InFlightPermit, RequestSlot},
+    settle::commit::{AnswerToStore, Checked},
 };
 use crate::{
     domain::{
@@ -24,27 +24,27 @@ use crate::{
     store::fleet,
 };
 
-pub async fn check(ctx: Rc<Context>, row: Transaction, ticket: Ticket, place: Place) {
-    let (answer, at) = ask(&ctx, &row, ticket)
-        .await
-        .map_or((None, ticket.now()), |(answer, at)| (Some(answer), at));
-    drop(place.sending);
+pub async fn check(ctx: Rc<Context>, row: Transaction, slot: RequestSlot, permit: InFlightPermit) {
+    let (answer, at) =
+        ask(&ctx, &row, slot).await.map_or((None, slot.now()), |(answer, at)| (Some(answer), at));
+    drop(permit.sending);
     // The receiver lives as long as the process does.
-    let _ = ctx
-        .answers
-        .send(Handover { checked: Box::new(Checked { row, answer, at }), _place: place.unstored });
+    let _ = ctx.answers.send(AnswerToStore {
+        checked: Box::new(Checked { row, answer, at }),
+        _permit: permit.unstored,
+    });
 }
 
-async fn ask(ctx: &Context, row: &Transaction, ticket: Ticket) -> Option<(Answer, Time)> {
-    let (terms, lane) = (&row.terms, ctx.lane(&row.terms));
+async fn ask(ctx: &Context, row: &Transaction, slot: RequestSlot) -> Option<(Answer, Time)> {
+    let (terms, channel) = (&row.terms, ctx.channel(&row.terms));
     let known_route = ctx.va_route.get();
     let route = VaRoute::choose(known_route, row.polling.attempts, row.polling.misses > 0);
-    let request = match Request::inquiry(terms, &lane.account, route) {
+    let request = match Request::inquiry(terms, &channel.account, route) {
         Ok(request) => request,
-        Err(why) => return Some((Answer::Invalid(why), ticket.now())),
+        Err(why) => return Some((Answer::Invalid(why), slot.now())),
     };
     let Exchange { result, at } =
-        gateway::exchange(ctx, &lane, Subject::Transaction(row.id), ticket, &request, |reply| {
+        gateway::exchange(ctx, &channel, Subject::Transaction(row.id), slot, &request, |reply| {
             read_answer(reply, terms)
         })
         .await?;

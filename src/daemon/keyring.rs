@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use crate::{
     config::Credential,
     domain::{
-        pause::{Accounts, Cause, Lane},
+        pause::{AccountChannel, Accounts, Cause},
         schedule::backoff,
         transaction::AccountId,
     },
@@ -37,8 +37,8 @@ struct State {
     replace_after: Instant,
     replacements: u32,
     paused: bool,
-    /// Lanes that have had nothing but refusals since they got a token replaced.
-    suspects: HashSet<Lane>,
+    /// Channels that have had nothing but refusals since they got a token replaced.
+    suspects: HashSet<AccountChannel>,
 }
 
 struct Held {
@@ -158,9 +158,9 @@ impl Key {
     }
 
     /// Returns whether this ends a pause.
-    pub fn accepted(&self, token: &Rc<Token>, lane: &Lane) -> bool {
+    pub fn accepted(&self, token: &Rc<Token>, channel: &AccountChannel) -> bool {
         let state = &mut *self.state.borrow_mut();
-        state.suspects.remove(lane);
+        state.suspects.remove(channel);
         let Some(held) = state.token.as_mut().filter(|held| held.is(token)) else {
             return false;
         };
@@ -168,19 +168,19 @@ impl Key {
         std::mem::take(&mut state.paused)
     }
 
-    /// Whether a refusal is the lane's own: a new token did not help it, and others accept that
+    /// Whether a refusal is the channel's own: a new token did not help it, and others accept that
     /// token.
-    pub fn works_elsewhere(&self, token: &Rc<Token>, lane: &Lane) -> bool {
+    pub fn works_elsewhere(&self, token: &Rc<Token>, channel: &AccountChannel) -> bool {
         let state = self.state.borrow();
         let held = state.token.as_ref().filter(|held| held.is(token));
-        state.suspects.contains(lane)
+        state.suspects.contains(channel)
             && held.and_then(|held| held.accepted_at).is_some_and(|at| at.elapsed() < LONGEST_WAIT)
     }
 
     /// Returns whether this begins a pause. Where replicas revoke each other's tokens, the one
     /// whose token served well replaces it at once and the others wait longer and longer, so one
     /// of them keeps working.
-    pub fn refused(&self, token: &Rc<Token>, lane: &Lane) -> bool {
+    pub fn refused(&self, token: &Rc<Token>, channel: &AccountChannel) -> bool {
         let (state, now) = (&mut *self.state.borrow_mut(), Instant::now());
         let Some(held) = state.token.as_mut().filter(|held| held.is(token)) else {
             return false;
@@ -194,7 +194,7 @@ impl Key {
             return false;
         }
         state.token = None;
-        state.suspects.insert(lane.clone());
+        state.suspects.insert(channel.clone());
         state.held_until = state.replace_after.max(now);
         state.replace_after = state.held_until + backoff(state.replacements, LONGEST_WAIT);
         state.replacements += 1;

@@ -14,10 +14,10 @@ mod inquiry;
 mod keyring;
 mod lists;
 mod pacer;
+mod pauses;
 mod settle;
 mod sources;
 mod startup;
-mod trouble;
 
 use std::{
     rc::Rc,
@@ -167,8 +167,7 @@ async fn once(ctx: Rc<Context>, callback: Option<callback::Endpoint>) -> anyhow:
     chores::run_once(&ctx).await?;
 
     let overview = ctx.db.run(reports::overview).await?;
-    let paused =
-        overview.pauses.first().map(|standing| standing.pause.cause).or(ctx.keyring.pause());
+    let paused = overview.pauses.first().map(|active| active.pause.cause).or(ctx.keyring.pause());
     match paused.filter(|_| overview.total(|group| group.due) > 0) {
         Some(cause) => bail!(
             "some transactions were not checked, because requests are paused ({cause}): {}",
@@ -185,9 +184,9 @@ async fn shut_down(ctx: &Context, mut loops: JoinSet<anyhow::Result<()>>) {
     tell_systemd(NotifyState::Stopping);
     let finished = timeout(ctx.singapay.timeout + Duration::from_secs(1), async {
         while loops.join_next().await.is_some() {}
-        ctx.room.emptied().await;
+        ctx.in_flight.emptied().await;
     });
-    let unstored = finished.await.map_or_else(|_| ctx.room.taken(), |()| 0);
+    let unstored = finished.await.map_or_else(|_| ctx.in_flight.taken(), |()| 0);
     repeats::flush();
     let totals = ctx.metrics.totals();
     if unstored > 0 {

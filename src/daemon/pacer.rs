@@ -9,7 +9,7 @@ use tokio::{
     time::{Instant, sleep, sleep_until, timeout},
 };
 
-use crate::{domain::Time, store::queue::Slots};
+use crate::{domain::Time, store::queue::Budget};
 
 /// How far ahead slots are reserved, and how long a stretch of them one claim takes.
 pub const LEAD: Duration = Duration::from_millis(50);
@@ -25,8 +25,8 @@ const CELLS: NonZeroU32 = NonZeroU32::new(100).unwrap();
 
 /// The right to send one request.
 #[derive(Clone, Copy)]
-pub struct Ticket {
-    slot: Instant,
+pub struct RequestSlot {
+    at: Instant,
     deadline: Instant,
     /// The database's clock at the claim, which was no earlier than `asked`.
     pub claimed_at: Time,
@@ -34,7 +34,7 @@ pub struct Ticket {
     pub probe: bool,
 }
 
-impl Ticket {
+impl RequestSlot {
     /// The database's clock. It may run ahead by a round trip, which only lengthens gaps.
     pub fn now(&self) -> Time {
         self.claimed_at + self.asked.elapsed()
@@ -64,16 +64,16 @@ impl Pacer {
         usize::try_from(LEAD.as_micros().div_ceil(self.spacing.as_micros())).unwrap_or(usize::MAX)
     }
 
-    /// The ticket for slot `index` of a claim that was sent at `asked` and has just come back.
-    pub fn ticket(&self, slots: Slots, asked: Instant, index: u32, probe: bool) -> Ticket {
+    /// The slot for slot `index` of a claim that was sent at `asked` and has just come back.
+    pub fn slot(&self, slots: Budget, asked: Instant, index: u32, probe: bool) -> RequestSlot {
         let offset = until_slot(slots) + self.spacing * index;
-        let slot = Instant::now() + offset;
-        let deadline = (slot + LATE + self.spacing / 25).min(asked + offset + SEND_WINDOW);
-        Ticket { slot, deadline, claimed_at: slots.now, asked, probe }
+        let at = Instant::now() + offset;
+        let deadline = (at + LATE + self.spacing / 25).min(asked + offset + SEND_WINDOW);
+        RequestSlot { at, deadline, claimed_at: slots.now, asked, probe }
     }
 
     /// When the budget will be open again after a claim that took `taken` slots.
-    pub fn reopens(&self, slots: Slots, asked: Instant, taken: usize) -> Instant {
+    pub fn reopens(&self, slots: Budget, asked: Instant, taken: usize) -> Instant {
         let reserved = until_slot(slots) + self.spacing * u32::try_from(taken).unwrap_or(0);
         asked + reserved.saturating_sub(LEAD) + Duration::from_millis(u64::from(reserved > LEAD))
     }
@@ -87,13 +87,13 @@ impl Pacer {
         self.held_until.get()
     }
 
-    /// Waits for the ticket's slot, and returns whether the request may go.
-    pub async fn admit(&self, ticket: &Ticket) -> bool {
-        if ticket.slot > Instant::now() {
-            sleep_until(ticket.slot).await;
+    /// Waits for the slot's slot, and returns whether the request may go.
+    pub async fn admit(&self, slot: &RequestSlot) -> bool {
+        if slot.at > Instant::now() {
+            sleep_until(slot.at).await;
         }
         loop {
-            if !(self.held_until.get()..=ticket.deadline).contains(&Instant::now()) {
+            if !(self.held_until.get()..=slot.deadline).contains(&Instant::now()) {
                 return false;
             }
             match self.limiter.check_n(CELLS) {
@@ -107,24 +107,24 @@ impl Pacer {
     }
 }
 
-fn until_slot(slots: Slots) -> Duration {
+fn until_slot(slots: Budget) -> Duration {
     (slots.first_slot - slots.now).to_std().unwrap_or_default()
 }
 
 /// Bounds the requests that are open, and the claims whose results are not yet stored.
-pub struct Room {
+pub struct InFlightLimit {
     sending: Arc<Semaphore>,
     unstored: Arc<Semaphore>,
     most_sending: usize,
 }
 
 /// The place of one claim. Drop `sending` when the reply is in, and `unstored` once it is stored.
-pub struct Place {
+pub struct InFlightPermit {
     pub sending: OwnedSemaphorePermit,
     pub unstored: OwnedSemaphorePermit,
 }
 
-impl Room {
+impl InFlightLimit {
     const UNSTORED_PER_REQUEST: usize = 4;
 
     pub fn new(max_in_flight: usize) -> Self {
@@ -145,14 +145,14 @@ impl Room {
         most.min(self.sending.available_permits()).min(self.unstored.available_permits())
     }
 
-    async fn wait_for(&self, places: usize) {
+    async fn wait_for(&self, permits: usize) {
         for semaphore in [&self.unstored, &self.sending] {
-            drop(semaphore.acquire_many(places.try_into().unwrap_or(1)).await);
+            drop(semaphore.acquire_many(permits.try_into().unwrap_or(1)).await);
         }
     }
 
-    pub fn take(&self) -> Option<Place> {
-        Some(Place {
+    pub fn take(&self) -> Option<InFlightPermit> {
+        Some(InFlightPermit {
             sending: self.sending.clone().try_acquire_owned().ok()?,
             unstored: self.unstored.clone().try_acquire_owned().ok()?,
         })
@@ -183,8 +183,8 @@ mod tests {
     #[tokio::test]
     async fn a_claim_that_slept_through_its_window_sends_nothing() {
         let pacer = Pacer::new(Duration::from_secs(1));
-        let slots = Slots { now: at(0), first_slot: at(0), open: true };
-        let ticket = pacer.ticket(slots, Instant::now() - SEND_WINDOW * 2, 0, false);
-        assert!(!pacer.admit(&ticket).await);
+        let slots = Budget { now: at(0), first_slot: at(0), open: true };
+        let slot = pacer.slot(slots, Instant::now() - SEND_WINDOW * 2, 0, false);
+        assert!(!pacer.admit(&slot).await);
     }
 }

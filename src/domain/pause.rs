@@ -84,13 +84,13 @@ impl Accounts {
 /// The requests of one kind for one account: what one list covers, and the smallest thing that
 /// can be paused.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Lane {
+pub struct AccountChannel {
     pub kind: Kind,
     pub account: AccountId,
 }
 
-impl Lane {
-    /// How rows of this lane spell their account, with a null as empty.
+impl AccountChannel {
+    /// How rows of this channel spell their account, with a null as empty.
     pub fn spellings(&self, default: &AccountId) -> Vec<AccountId> {
         let unnamed = (self.account == *default).then(AccountId::default);
         unnamed.into_iter().chain([self.account.clone()]).collect()
@@ -107,8 +107,9 @@ pub struct Scope {
 impl Scope {
     pub const EVERYTHING: Self = Self { kind: None, accounts: Accounts::ALL };
 
-    pub fn covers(&self, lane: &Lane) -> bool {
-        self.kind.is_none_or(|kind| kind == lane.kind) && self.accounts.contains(&lane.account)
+    pub fn covers(&self, channel: &AccountChannel) -> bool {
+        self.kind.is_none_or(|kind| kind == channel.kind)
+            && self.accounts.contains(&channel.account)
     }
 }
 
@@ -118,9 +119,9 @@ impl From<Accounts> for Scope {
     }
 }
 
-impl From<&Lane> for Scope {
-    fn from(lane: &Lane) -> Self {
-        Self { kind: Some(lane.kind), accounts: Accounts::Only(vec![lane.account.clone()]) }
+impl From<&AccountChannel> for Scope {
+    fn from(channel: &AccountChannel) -> Self {
+        Self { kind: Some(channel.kind), accounts: Accounts::Only(vec![channel.account.clone()]) }
     }
 }
 

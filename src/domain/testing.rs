@@ -52,7 +52,7 @@ pub fn pending(kind: Kind) -> Transaction {
         verdict: None,
         report: Report::default(),
         polling: Polling::default(),
-        link: None,
+        source_row: None,
     }
 }
 

@@ -9,8 +9,8 @@ use super::{
     answer::Report,
     invoice::{Number, WHITE_SPACE},
     kind::Kind,
-    link::{Link, LinkState},
     money::Amount,
+    source_row::{SourceRow, SourceState},
     status::{Review, Status},
     text::Text,
 };
@@ -52,7 +52,7 @@ pub struct Transaction {
     pub verdict: Option<Status>,
     pub report: Report,
     pub polling: Polling,
-    pub link: Option<Link>,
+    pub source_row: Option<SourceRow>,
 }
 
 /// What the merchant says the transaction is.
@@ -142,7 +142,7 @@ impl Transaction {
 
     /// Whether the merchant's row has gone on from this transaction to another.
     pub fn is_superseded(&self) -> bool {
-        self.link.as_ref().is_some_and(|link| link.state == LinkState::Detached)
+        self.source_row.as_ref().is_some_and(|source_row| source_row.state == SourceState::Detached)
     }
 
     /// Whether Singapay has given the status that the row holds.
@@ -155,9 +155,9 @@ impl Transaction {
             self.status = status;
             self.resolved_at = None;
             self.settled_at = status.is_final().then_some(now);
-            if let Some(link) = &mut self.link {
-                link.write_due_at = self.settled_at;
-                link.write_attempts = 0;
+            if let Some(source_row) = &mut self.source_row {
+                source_row.write_due_at = self.settled_at;
+                source_row.write_attempts = 0;
             }
         }
     }

@@ -160,7 +160,7 @@ impl Metrics {
         }
         for cause in Cause::VARIANTS.iter().filter(|cause| **cause != Cause::TokenRefused) {
             let pauses =
-                overview.pauses.iter().map(|standing| i64::from(standing.pause.cause == *cause));
+                overview.pauses.iter().map(|active| i64::from(active.pause.cause == *cause));
             self.paused.with_label_values::<&str>(&[cause.into()]).set(pauses.sum());
         }
         self.writes_owed.set(overview.writes_owed);

@@ -9,7 +9,7 @@ use crate::domain::{
     JAKARTA, Time,
     kind::VaRoute,
     lists::{Filter, Query},
-    pause::Lane,
+    pause::AccountChannel,
     text::Text,
     transaction::{AccountId, Terms},
 };
@@ -88,8 +88,8 @@ impl Request {
         }
     }
 
-    pub fn page(lane: &Lane, query: &Query) -> Result<Self, Text> {
-        let list = wire(lane.kind).list.ok_or_else(|| Text::new("this kind has no list"))?;
+    pub fn page(channel: &AccountChannel, query: &Query) -> Result<Self, Text> {
+        let list = wire(channel.kind).list.ok_or_else(|| Text::new("this kind has no list"))?;
         // Always by id, the one order without ties. The second pass starts at the old end, which
         // the first has not seen.
         let (field, order) = match query.filter {
@@ -110,7 +110,7 @@ impl Request {
         .collect();
         let path = format!(
             "{}?{filters}sort_by=id&sort_order={order}&per_page={PAGE_SIZE}&page={}",
-            with_account(list.path, &lane.account)?,
+            with_account(list.path, &channel.account)?,
             query.page,
         );
         Ok(Self { path, body: None })

@@ -11,8 +11,8 @@ use crate::{
         Time,
         invoice::WHITE_SPACE,
         kind::Kind,
-        link::{Fingerprint, Standing, TheirRow},
         money::Amount,
+        source_row::{Fingerprint, TheirRow, WordMeaning},
         text::Text,
         transaction::{AccountId, Terms},
     },
@@ -194,7 +194,7 @@ pub fn no_reference() -> Text {
 
 impl Bare {
     fn with(self, terms: Result<Terms, Text>, created_at: Option<Time>) -> (String, TheirRow) {
-        let standing = self.standing.parse().unwrap_or(Standing::Other);
+        let standing = self.standing.parse().unwrap_or(WordMeaning::Other);
         (
             self.key,
             TheirRow {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{PAGE, catalog::Column};
-use crate::{config::OurColumn, domain::link::Standing};
+use crate::{config::OurColumn, domain::source_row::WordMeaning};
 
 /// The parts of a source, each checked and ready to be spliced in.
 pub struct Parts<'a> {
@@ -13,7 +13,7 @@ pub struct Parts<'a> {
     /// A condition: the status is one of the pending words.
     pub pending: String,
     /// For each other meaning, the condition that the status is a word for it.
-    pub meanings: Vec<(Standing, String)>,
+    pub meanings: Vec<(WordMeaning, String)>,
     /// The source's `where`, in brackets.
     pub filter: String,
     pub kind: String,

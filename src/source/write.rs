@@ -9,13 +9,13 @@ use crate::{
     config::OurColumn,
     domain::{
         Time,
-        link::{self, Hold, LinkState, TheirRow},
         schedule::{FLOOR, backoff},
+        source_row::{self, Hold, SourceState, TheirRow},
         status::Review,
         text::Text,
         transaction::Transaction,
     },
-    store::{describe, links},
+    store::{describe, source_rows},
 };
 
 const LONGEST_RETRY: Duration = Duration::from_secs(5 * 60);
@@ -32,10 +32,10 @@ impl Synced {
     /// The write stays owed.
     pub fn refused(mut row: Transaction, review: Review, why: Text, now: Time) -> Self {
         if row.may_write()
-            && let Some(link) = &mut row.link
+            && let Some(source_row) = &mut row.source_row
         {
-            link.write_due_at = Some(now + backoff(link.write_attempts, LONGEST_RETRY));
-            link.write_attempts += 1;
+            source_row.write_due_at = Some(now + backoff(source_row.write_attempts, LONGEST_RETRY));
+            source_row.write_attempts += 1;
             row.review = Some(review);
             row.polling.last_error = Some(why.clone());
         }
@@ -44,8 +44,8 @@ impl Synced {
 
     fn held(mut row: Transaction, hold: Hold, now: Time) -> Self {
         let why = Text::new(hold.to_string());
-        match (hold, &mut row.link) {
-            (Hold::Unasked, Some(link)) => link.write_due_at = Some(now + FLOOR),
+        match (hold, &mut row.source_row) {
+            (Hold::Unasked, Some(source_row)) => source_row.write_due_at = Some(now + FLOOR),
             _ => {
                 row.review = Some(Review::Conflict);
                 row.polling.last_error = Some(why.clone());
@@ -56,8 +56,8 @@ impl Synced {
 }
 
 impl Table {
-    /// Squares `proposed` with their row as it is now, and writes their row if that is owed. Call
-    /// it in the transaction that holds our row locked and goes on to save the result.
+    /// Brings `proposed` into line with their row as it is now, and writes their row if that is
+    /// owed. Call it in the transaction that holds our row locked and goes on to save it.
     pub async fn sync(
         &self,
         conn: &mut PgConnection,
@@ -65,31 +65,34 @@ impl Table {
         proposed: Transaction,
         now: Time,
     ) -> sqlx::Result<Synced> {
-        let Some(link) = before.link.as_ref().filter(|link| link.state != LinkState::Detached)
+        let Some(source_row) = before
+            .source_row
+            .as_ref()
+            .filter(|source_row| source_row.state != SourceState::Detached)
         else {
             let note = Some(Text::new("their row has gone on to another transaction"));
             return Ok(Synced {
-                row: link::follow(before, proposed, &TheirRow::gone(), now),
+                row: source_row::follow(before, proposed, &TheirRow::gone(), now),
                 note,
                 would_write: None,
             });
         };
         // Locked before it is read, so that it cannot be edited between the reading and the write.
         let locked = if proposed.status.is_final() && !self.dry_run {
-            let lock = sqlx::query(AssertSqlSafe(self.sql.lock.clone())).bind(&link.key);
+            let lock = sqlx::query(AssertSqlSafe(self.sql.lock.clone())).bind(&source_row.key);
             attempt(conn, async |conn| lock.execute(conn).await.map(drop)).await?
         } else {
             Ok(())
         };
-        let keys = [link.key.clone()];
+        let keys = [source_row.key.clone()];
         let theirs = match attempt(conn, async |conn| self.rows(conn, &keys).await).await? {
-            Ok((mut rows, _)) => rows.remove(&link.key).unwrap_or_else(TheirRow::gone),
+            Ok((mut rows, _)) => rows.remove(&source_row.key).unwrap_or_else(TheirRow::gone),
             Err(error) => {
                 return Ok(Synced::refused(proposed, Review::WriteFailed, describe(&error), now));
             }
         };
 
-        let mut row = link::follow(before, proposed, &theirs, now);
+        let mut row = source_row::follow(before, proposed, &theirs, now);
         let note = Some(Text::new(
             theirs
                 .word
@@ -100,7 +103,7 @@ impl Table {
             return Ok(Synced { row, note, would_write: None });
         }
         if row.needs_earlier_attempts()
-            && let Some(hold) = link::hold(&links::earlier_attempts(conn, link).await?)
+            && let Some(hold) = source_row::hold(&source_rows::earlier_attempts(conn, source_row).await?)
             // Nothing retries a dry run's write, so it does not wait.
             && (hold == Hold::PaidEarlier || !self.dry_run)
         {
@@ -115,10 +118,11 @@ impl Table {
             return Ok(Synced { would_write: Some(write.describe()), row, note });
         }
 
-        let over = link.word.as_deref().filter(|_| link.state == LinkState::Written);
+        let over = source_row.word.as_deref().filter(|_| source_row.state == SourceState::Written);
         let written = match locked {
             Ok(()) => {
-                attempt(conn, async |conn| write.run(conn, &link.key, over, &row).await).await?
+                attempt(conn, async |conn| write.run(conn, &source_row.key, over, &row).await)
+                    .await?
             }
             Err(error) => Err(error),
         };
@@ -132,12 +136,12 @@ impl Table {
             row.polling.last_error = None;
         }
         let note = Some(Text::new(format!("wrote {word}")));
-        row.link = Some(link::Link {
-            state: LinkState::Written,
+        row.source_row = Some(source_row::SourceRow {
+            state: SourceState::Written,
             word: Some(word),
             fingerprint: None,
             write_due_at: None,
-            ..link.clone()
+            ..source_row.clone()
         });
         Ok(Synced { row, note, would_write: None })
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use sqlx::{FromRow, PgConnection, Row, types::Json};
 
 use super::{
-    queue::{Lease, Reach, Slots},
+    queue::{Budget, ClaimFilter, LeaseTerms},
     statements::CLAIM_PAGE,
     types::{accounts, counter, interval},
 };
@@ -13,13 +13,13 @@ use crate::domain::{
     Time,
     kind::Kind,
     lists::{Head, MEMORY, Reader, Reading, Span},
-    pause::Lane,
+    pause::AccountChannel,
     transaction::{AccountId, Revision},
 };
 
 /// A reader that has work, and is not paused.
 #[derive(FromRow)]
-pub struct Awaited {
+pub struct WaitingList {
     pub kind: Kind,
     pub account_id: AccountId,
     pub reader: Reader,
@@ -29,7 +29,7 @@ pub struct Awaited {
     pub next_page_at: Option<Time>,
     /// No replica holds it, and its rest is over.
     pub free: bool,
-    /// It has had a round since the `Reach`'s `due_by`.
+    /// It has had a round since the `ClaimFilter`'s `due_by`.
     pub done: bool,
     pub under_way: bool,
     /// A replica is fetching a page.
@@ -43,7 +43,7 @@ pub struct Awaited {
 /// A lease on one page of a list.
 #[derive(Clone)]
 pub struct PageLease {
-    pub lane: Lane,
+    pub channel: AccountChannel,
     pub reader: Reader,
     pub reading: Option<Reading>,
     pub probe: bool,
@@ -70,17 +70,17 @@ impl Progress {
 /// Counts `soon` no further than `most`.
 pub async fn awaited(
     conn: &mut PgConnection,
-    reach: &Reach,
+    filter: &ClaimFilter,
     qris_interval: Duration,
     most: usize,
-) -> sqlx::Result<Vec<Awaited>> {
-    let (accounts, all_but) = accounts(&reach.accounts);
+) -> sqlx::Result<Vec<WaitingList>> {
+    let (accounts, all_but) = accounts(&filter.accounts);
     sqlx::query_as(sql!("awaited_lists"))
-        .bind(&reach.default_account)
+        .bind(&filter.default_account)
         .bind(accounts)
         .bind(all_but)
         .bind(interval(qris_interval))
-        .bind(reach.due_by)
+        .bind(filter.due_by)
         .bind(counter(most))
         .fetch_all(conn)
         .await
@@ -88,26 +88,26 @@ pub async fn awaited(
 
 pub async fn claim(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     reader: Reader,
-    lease: &Lease,
+    lease: &LeaseTerms,
     list_interval: Duration,
-) -> sqlx::Result<(Slots, Option<PageLease>)> {
+) -> sqlx::Result<(Budget, Option<PageLease>)> {
     let row = sqlx::query(CLAIM_PAGE.as_str())
-        .bind(lane.kind)
-        .bind(&lane.account)
+        .bind(channel.kind)
+        .bind(&channel.account)
         .bind(interval(lease.lead))
         .bind(lease.spacing)
         .bind(interval(lease.length + list_interval))
         .bind(reader)
         .fetch_one(conn)
         .await?;
-    let slots = Slots::from_row(&row)?;
+    let slots = Budget::from_row(&row)?;
     let Some(lease) = row.try_get("lease")? else { return Ok((slots, None)) };
     // A reading that another release left in another form is begun again.
     let reading = row.try_get::<Json<Reading>, _>("reading").ok().map(|reading| reading.0);
     let probe = row.try_get("probe")?;
-    Ok((slots, Some(PageLease { lane: lane.clone(), reader, reading, probe, lease })))
+    Ok((slots, Some(PageLease { channel: channel.clone(), reader, reading, probe, lease })))
 }
 
 /// Stores where the reading stands and gives the lease up for `rest`. Returns whether the lease
@@ -123,8 +123,8 @@ pub async fn release(
          set lease = lease + 1, leased = false, next_page_at = now() + $5, reading = $6
          where kind = $1 and account_id = $2 and reader = $3 and lease = $4",
     )
-    .bind(page.lane.kind)
-    .bind(&page.lane.account)
+    .bind(page.channel.kind)
+    .bind(&page.channel.account)
     .bind(page.reader)
     .bind(page.lease)
     .bind(interval(rest))
@@ -134,13 +134,13 @@ pub async fn release(
     Ok(released.rows_affected() == 1)
 }
 
-pub async fn progress(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<Progress> {
+pub async fn progress(conn: &mut PgConnection, channel: &AccountChannel) -> sqlx::Result<Progress> {
     let rows = sqlx::query(
         "select * from reconciler.lists left join reconciler.spans using (kind, account_id)
          where kind = $1 and account_id = $2 order by read_from",
     );
     let mut progress = Progress::default();
-    for row in rows.bind(lane.kind).bind(&lane.account).fetch_all(conn).await? {
+    for row in rows.bind(channel.kind).bind(&channel.account).fetch_all(conn).await? {
         let span = |from, to| -> sqlx::Result<_> {
             let ends = row.try_get::<Option<Time>, _>(from)?.zip(row.try_get(to)?);
             Ok(ends.map(|(from, to)| Span { from, to }))
@@ -155,15 +155,19 @@ pub async fn progress(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<Prog
 
 /// Notes the list's length if it is given, and keeps its other reader from storing anything until
 /// the transaction ends.
-pub async fn lock(conn: &mut PgConnection, lane: &Lane, pages: Option<u64>) -> sqlx::Result<()> {
+pub async fn lock(
+    conn: &mut PgConnection,
+    channel: &AccountChannel,
+    pages: Option<u64>,
+) -> sqlx::Result<()> {
     let locked = sqlx::query(
         "insert into reconciler.lists as l (kind, account_id, pages) values ($1, $2, $3)
          on conflict (kind, account_id) do update set pages = $3
          where l.pages is distinct from coalesce($3, l.pages)",
     );
     locked
-        .bind(lane.kind)
-        .bind(&lane.account)
+        .bind(channel.kind)
+        .bind(&channel.account)
         .bind(pages.map(counter))
         .execute(conn)
         .await
@@ -171,10 +175,14 @@ pub async fn lock(conn: &mut PgConnection, lane: &Lane, pages: Option<u64>) -> s
 }
 
 /// Call it under `lock`.
-pub async fn add_span(conn: &mut PgConnection, lane: &Lane, span: Span) -> sqlx::Result<()> {
+pub async fn add_span(
+    conn: &mut PgConnection,
+    channel: &AccountChannel,
+    span: Span,
+) -> sqlx::Result<()> {
     sqlx::query(sql!("add_span"))
-        .bind(lane.kind)
-        .bind(&lane.account)
+        .bind(channel.kind)
+        .bind(&channel.account)
         .bind(span.from)
         .bind(span.to)
         .bind(span.to - MEMORY)
@@ -186,7 +194,7 @@ pub async fn add_span(conn: &mut PgConnection, lane: &Lane, span: Span) -> sqlx:
 /// `whole`: the round read the list to its end.
 pub async fn end_round(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     began_at: Time,
     whole: bool,
 ) -> sqlx::Result<()> {
@@ -196,8 +204,8 @@ pub async fn end_round(
          where kind = $1 and account_id = $2",
     );
     ended
-        .bind(lane.kind)
-        .bind(&lane.account)
+        .bind(channel.kind)
+        .bind(&channel.account)
         .bind(began_at)
         .bind(whole)
         .execute(conn)

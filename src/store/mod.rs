@@ -41,7 +41,6 @@ macro_rules! listed {
 mod connection;
 pub mod deliveries;
 pub mod fleet;
-pub mod links;
 pub mod lists;
 pub mod numbers;
 pub mod orders;
@@ -52,6 +51,7 @@ pub mod reports;
 pub mod retention;
 pub mod rows;
 pub mod schema;
+pub mod source_rows;
 mod statements;
 mod types;
 pub mod untracked;

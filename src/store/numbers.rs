@@ -11,13 +11,13 @@ use crate::domain::{
     invoice::Number,
     kind::Kind,
     lists::{Goal, MEMORY, Need, Span},
-    pause::Lane,
+    pause::AccountChannel,
     transaction::AccountId,
 };
 
 /// One note that a number has changed.
 #[derive(FromRow)]
-pub struct Changed {
+pub struct ChangedNumber {
     pub id: i64,
     pub kind: Kind,
     /// Empty for the default account.
@@ -29,7 +29,7 @@ pub struct Changed {
 
 /// What matching found a number to lack.
 #[derive(Serialize)]
-pub struct Lack {
+pub struct ReadingNeed {
     pub number: Number,
     pub unread_from: Option<Time>,
     pub again_from: Option<Time>,
@@ -51,7 +51,7 @@ pub async fn take_changed(
     conn: &mut PgConnection,
     most: usize,
     lease: Duration,
-) -> sqlx::Result<Vec<Changed>> {
+) -> sqlx::Result<Vec<ChangedNumber>> {
     sqlx::query_as(
         "update reconciler.changed_numbers set due_at = now() + $2
          where id = any (array(
@@ -77,17 +77,21 @@ pub async fn return_changed(conn: &mut PgConnection, ids: &[i64]) -> sqlx::Resul
     give_back.bind(ids).execute(conn).await.map(drop)
 }
 
-pub async fn queue(conn: &mut PgConnection, lane: &Lane, number: &Number) -> sqlx::Result<()> {
+pub async fn queue(
+    conn: &mut PgConnection,
+    channel: &AccountChannel,
+    number: &Number,
+) -> sqlx::Result<()> {
     let queue = sqlx::query(
         "insert into reconciler.changed_numbers (kind, account_id, number) values ($1, $2, $3)",
     );
-    queue.bind(lane.kind).bind(&lane.account).bind(number).execute(conn).await.map(drop)
+    queue.bind(channel.kind).bind(&channel.account).bind(number).execute(conn).await.map(drop)
 }
 
-/// Queues the numbers of the lane's rows that are due by `due_by`.
+/// Queues the numbers of the channel's rows that are due by `due_by`.
 pub async fn queue_due(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     default: &AccountId,
     due_by: Time,
 ) -> sqlx::Result<()> {
@@ -99,9 +103,9 @@ pub async fn queue_due(
          except select kind, account_id, number, routine from reconciler.changed_numbers
          where due_at <= now()"
     ))
-    .bind(lane.kind)
-    .bind(lane.spellings(default))
-    .bind(&lane.account)
+    .bind(channel.kind)
+    .bind(channel.spellings(default))
+    .bind(&channel.account)
     .bind(due_by)
     .persistent(false)
     .execute(conn)
@@ -112,7 +116,7 @@ pub async fn queue_due(
 /// Whether anything waits for the list to be read whole up to now.
 pub async fn await_proof(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     default: &AccountId,
 ) -> sqlx::Result<bool> {
     sqlx::query_scalar(concat!(
@@ -123,21 +127,25 @@ pub async fn await_proof(
         " and next_check_at <= now()
              and (status <> 'pending' or expires_at + interval '1 minute' <= now()))"
     ))
-    .bind(lane.kind)
-    .bind(lane.spellings(default))
-    .bind(&lane.account)
+    .bind(channel.kind)
+    .bind(channel.spellings(default))
+    .bind(&channel.account)
     .persistent(false)
     .fetch_one(conn)
     .await
 }
 
-pub async fn save_lacks(conn: &mut PgConnection, lane: &Lane, lacks: &[Lack]) -> sqlx::Result<()> {
-    let save = sqlx::query(sql!("save_needs")).bind(lane.kind).bind(&lane.account);
-    save.bind(Json(lacks)).persistent(false).execute(conn).await.map(drop)
+pub async fn save_needs(
+    conn: &mut PgConnection,
+    channel: &AccountChannel,
+    needs: &[ReadingNeed],
+) -> sqlx::Result<()> {
+    let save = sqlx::query(sql!("save_needs")).bind(channel.kind).bind(&channel.account);
+    save.bind(Json(needs)).persistent(false).execute(conn).await.map(drop)
 }
 
 /// Most pressing first: what has not failed, what a number waits for, what is recent.
-pub async fn needs(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<Vec<Need>> {
+pub async fn needs(conn: &mut PgConnection, channel: &AccountChannel) -> sqlx::Result<Vec<Need>> {
     type Row = (Option<Number>, Option<Time>, Option<Time>, Option<Time>, bool, bool, Option<Time>);
     let rows: Vec<Row> = sqlx::query_as(
         "select nullif(number, ''), unread_from, again_from, again_to, reconciler.is_due(n),
@@ -150,8 +158,8 @@ pub async fn needs(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<Vec<Nee
          order by 5 desc, failures, number = '', coalesce(unread_from, again_from) desc
          limit 20000",
     )
-    .bind(lane.kind)
-    .bind(&lane.account)
+    .bind(channel.kind)
+    .bind(&channel.account)
     .fetch_all(conn)
     .await?;
     let need = |(number, unread_from, from, to, due, failed, read_from): Row| {
@@ -163,7 +171,7 @@ pub async fn needs(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<Vec<Nee
 
 /// What a reading that has ended did for the numbers that wait.
 #[derive(Clone, Copy)]
-pub struct Served<'a> {
+pub struct FinishedReading<'a> {
     pub began_at: Time,
     /// What it has just read, of `number` or else of the whole list.
     pub span: Option<Span>,
@@ -174,18 +182,18 @@ pub struct Served<'a> {
 /// Clears the needs that are met, and queues their numbers.
 pub async fn meet_needs(
     conn: &mut PgConnection,
-    lane: &Lane,
-    served: Served<'_>,
+    channel: &AccountChannel,
+    finished: FinishedReading<'_>,
 ) -> sqlx::Result<()> {
     sqlx::query(sql!("meet_needs"))
-        .bind(lane.kind)
-        .bind(&lane.account)
-        .bind(served.began_at)
-        .bind(served.span.map(|span| span.from))
-        .bind(served.span.map(|span| span.to))
-        .bind(served.number)
-        .bind(served.head)
-        .bind(served.began_at - MEMORY)
+        .bind(channel.kind)
+        .bind(&channel.account)
+        .bind(finished.began_at)
+        .bind(finished.span.map(|span| span.from))
+        .bind(finished.span.map(|span| span.to))
+        .bind(finished.number)
+        .bind(finished.head)
+        .bind(finished.began_at - MEMORY)
         .execute(conn)
         .await
         .map(drop)
@@ -194,7 +202,7 @@ pub async fn meet_needs(
 /// Puts off the needs that a failed reading was for, and returns their numbers.
 pub async fn fail_needs(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     goal: &Goal,
 ) -> sqlx::Result<Vec<Number>> {
     let (number, before, again) = match goal {
@@ -204,8 +212,8 @@ pub async fn fail_needs(
         Goal::Head { .. } | Goal::Shortcut { .. } => return Ok(Vec::new()),
     };
     sqlx::query_scalar(sql!("fail_needs"))
-        .bind(lane.kind)
-        .bind(&lane.account)
+        .bind(channel.kind)
+        .bind(&channel.account)
         .bind(number)
         .bind(before)
         .bind(again.map(|span| span.from))
@@ -215,7 +223,7 @@ pub async fn fail_needs(
 }
 
 /// Has the gaps between the list's spans filled, if there are any.
-pub async fn need_gaps(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<()> {
+pub async fn need_gaps(conn: &mut PgConnection, channel: &AccountChannel) -> sqlx::Result<()> {
     let need = sqlx::query(
         "insert into reconciler.numbers as n (kind, account_id, number, unread_from)
          select $1, $2, '', min(read_to) from reconciler.spans where kind = $1 and account_id = $2
@@ -223,14 +231,14 @@ pub async fn need_gaps(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<()>
          on conflict (kind, account_id, number) do update set unread_from = excluded.unread_from
          where n.unread_from is distinct from excluded.unread_from",
     );
-    need.bind(lane.kind).bind(&lane.account).execute(conn).await.map(drop)
+    need.bind(channel.kind).bind(&channel.account).execute(conn).await.map(drop)
 }
 
 /// Notes that one number has been read over `span`. It is joined to an earlier span that meets it
 /// and the list's newest, and otherwise replaces that.
 pub async fn add_own_span(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     number: &Number,
     span: Span,
 ) -> sqlx::Result<()> {
@@ -245,8 +253,8 @@ pub async fn add_own_span(
                        and n.read_from <= $5 and $4 <= n.read_to as joined
                    from reconciler.spans where kind = $1 and account_id = $2) as earlier)",
     )
-    .bind(lane.kind)
-    .bind(&lane.account)
+    .bind(channel.kind)
+    .bind(&channel.account)
     .bind(number)
     .bind(span.from)
     .bind(span.to)
@@ -257,7 +265,7 @@ pub async fn add_own_span(
 
 pub async fn own_readings(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     numbers: &[Number],
 ) -> sqlx::Result<HashMap<Number, OwnReading>> {
     type Row = (Number, Option<Time>, Option<Time>, Option<Time>);
@@ -265,8 +273,8 @@ pub async fn own_readings(
         "select number, read_from, read_to, read_again_at from reconciler.numbers
          where kind = $1 and account_id = $2 and number = any ($3)",
     )
-    .bind(lane.kind)
-    .bind(&lane.account)
+    .bind(channel.kind)
+    .bind(&channel.account)
     .bind(numbers)
     .fetch_all(conn)
     .await?;

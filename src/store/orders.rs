@@ -15,16 +15,16 @@ use crate::domain::{
         FirstBorne, LATE, Number, Order, OrderId, OrderState, OwnedPayment, Payment, PaymentId,
         PaymentState, SKEW, WRONG_ZONE,
     },
-    link::Standing,
     money::Figures,
-    pause::Lane,
+    pause::AccountChannel,
+    source_row::WordMeaning,
     status::Status,
     transaction::{AccountId, Transaction, TransactionId},
 };
 
 /// The orders of one list.
 pub struct Orders<'a> {
-    lane: &'a Lane,
+    channel: &'a AccountChannel,
     spellings: Vec<AccountId>,
 }
 
@@ -55,12 +55,12 @@ impl Survey {
 type ByNumber<T> = BTreeMap<Number, Vec<T>>;
 
 impl<'a> Orders<'a> {
-    pub fn of(lane: &'a Lane, default: &AccountId) -> Self {
-        Self { lane, spellings: lane.spellings(default) }
+    pub fn of(channel: &'a AccountChannel, default: &AccountId) -> Self {
+        Self { channel, spellings: channel.spellings(default) }
     }
 
     fn query(&self, statement: &'static str) -> super::Statement<'static> {
-        sqlx::query(statement).bind(self.lane.kind).bind(&self.lane.account)
+        sqlx::query(statement).bind(self.channel.kind).bind(&self.channel.account)
     }
 
     /// Those of `numbers` that have a row of ours. They are counted no further than `most`, and
@@ -84,7 +84,7 @@ impl<'a> Orders<'a> {
         numbers: &[Number],
     ) -> sqlx::Result<Vec<Watched>> {
         let query = sqlx::query(WATCHED_INVOICES.as_str())
-            .bind(self.lane.kind)
+            .bind(self.channel.kind)
             .bind(&self.spellings)
             .bind(numbers);
         let watched = |row: PgRow| {
@@ -149,7 +149,8 @@ impl<'a> Orders<'a> {
                 state,
                 owns_payment: row.try_get("owns_payment")?,
                 pending: status == Some(Status::Pending),
-                refunded: status == Some(Status::Refunded) || standing == Some(Standing::Refunded),
+                refunded: status == Some(Status::Refunded)
+                    || standing == Some(WordMeaning::Refunded),
                 resolved,
                 amount: row.try_get("amount")?,
                 name: if is_paid { None } else { row.try_get("name")? },

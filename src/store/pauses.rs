@@ -8,12 +8,12 @@ use sqlx::{FromRow, PgConnection, Row, postgres::PgRow};
 use super::types::{accounts, interval};
 use crate::domain::{
     Time,
-    pause::{Accounts, Cause, LONGEST_PAUSE, Lane, Pause, Scope},
+    pause::{AccountChannel, Accounts, Cause, LONGEST_PAUSE, Pause, Scope},
     schedule::{FLOOR, backoff},
 };
 
 #[derive(Serialize)]
-pub struct Standing {
+pub struct ActivePause {
     #[serde(flatten)]
     pub pause: Pause,
     pub since: Time,
@@ -26,7 +26,7 @@ pub struct Standing {
     renewed_at: Time,
 }
 
-impl FromRow<'_, PgRow> for Standing {
+impl FromRow<'_, PgRow> for ActivePause {
     fn from_row(row: &PgRow) -> sqlx::Result<Self> {
         let listed = row.try_get("accounts")?;
         let accounts =
@@ -43,7 +43,7 @@ impl FromRow<'_, PgRow> for Standing {
     }
 }
 
-pub enum Begun {
+pub enum PauseStart {
     /// The first pause for its cause.
     First,
     /// Something else was paused for the same cause already.
@@ -52,17 +52,17 @@ pub enum Begun {
 }
 
 pub struct Lifted {
-    pub standing: Standing,
+    pub active: ActivePause,
     /// Nothing is paused for its cause any more.
     pub last: bool,
 }
 
-pub async fn all(conn: &mut PgConnection) -> sqlx::Result<Vec<Standing>> {
+pub async fn all(conn: &mut PgConnection) -> sqlx::Result<Vec<ActivePause>> {
     sqlx::query_as("select * from reconciler.pauses order by id").fetch_all(conn).await
 }
 
 /// Takes turns with other replicas, so that exactly one of them reports each beginning and end.
-async fn all_in_turn(conn: &mut PgConnection) -> sqlx::Result<Vec<Standing>> {
+async fn all_in_turn(conn: &mut PgConnection) -> sqlx::Result<Vec<ActivePause>> {
     sqlx::query("select from reconciler.fleet for update").execute(&mut *conn).await?;
     all(conn).await
 }
@@ -72,10 +72,10 @@ pub async fn begin(
     conn: &mut PgConnection,
     pause: &Pause,
     retry_after: Option<Duration>,
-) -> sqlx::Result<Begun> {
+) -> sqlx::Result<PauseStart> {
     let mut alike = all_in_turn(conn).await?;
-    alike.retain(|standing| standing.pause.cause == pause.cause);
-    let same = alike.iter().find(|standing| standing.pause.scope == pause.scope);
+    alike.retain(|active| active.pause.cause == pause.cause);
+    let same = alike.iter().find(|active| active.pause.scope == pause.scope);
     let default = same.map_or(FLOOR, |same| backoff(same.probes.unsigned_abs(), LONGEST_PAUSE));
     let wait = interval(retry_after.unwrap_or(default));
     if let Some(same) = same {
@@ -89,7 +89,7 @@ pub async fn begin(
             .execute(conn)
             .await?;
         }
-        return Ok(Begun::Already);
+        return Ok(PauseStart::Already);
     }
     let (accounts, all_but) = accounts(&pause.scope.accounts);
     sqlx::query(
@@ -104,19 +104,19 @@ pub async fn begin(
     .bind(wait)
     .execute(conn)
     .await?;
-    Ok(if alike.is_empty() { Begun::First } else { Begun::Wider })
+    Ok(if alike.is_empty() { PauseStart::First } else { PauseStart::Wider })
 }
 
-/// Ends the pauses on `lane` that a probe sent at `sent_at` has disproved.
+/// Ends the pauses on `channel` that a probe sent at `sent_at` has disproved.
 pub async fn lift(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     sent_at: Time,
     disproved: impl Fn(Cause) -> bool,
 ) -> sqlx::Result<Vec<Lifted>> {
-    lift_where(conn, |standing| {
-        let Pause { cause, scope, .. } = &standing.pause;
-        scope.covers(lane) && disproved(*cause) && standing.renewed_at <= sent_at
+    lift_where(conn, |active| {
+        let Pause { cause, scope, .. } = &active.pause;
+        scope.covers(channel) && disproved(*cause) && active.renewed_at <= sent_at
     })
     .await
 }
@@ -125,19 +125,19 @@ pub async fn lift(
 pub async fn lift_idle(conn: &mut PgConnection) -> sqlx::Result<Vec<Lifted>> {
     let stale: Time =
         sqlx::query_scalar("select now() - interval '1 hour'").fetch_one(&mut *conn).await?;
-    if all(conn).await?.iter().all(|standing| standing.probe_at >= stale) {
+    if all(conn).await?.iter().all(|active| active.probe_at >= stale) {
         return Ok(Vec::new());
     }
-    lift_where(conn, |standing| standing.probe_at < stale).await
+    lift_where(conn, |active| active.probe_at < stale).await
 }
 
 async fn lift_where(
     conn: &mut PgConnection,
-    over: impl Fn(&Standing) -> bool,
+    over: impl Fn(&ActivePause) -> bool,
 ) -> sqlx::Result<Vec<Lifted>> {
     let (mut over, left): (Vec<_>, Vec<_>) = all_in_turn(conn).await?.into_iter().partition(over);
     let (ids, causes): (Vec<_>, Vec<_>) =
-        over.iter().map(|standing| (standing.id, standing.pause.cause)).unzip();
+        over.iter().map(|active| (active.id, active.pause.cause)).unzip();
     sqlx::query("delete from reconciler.pauses where id = any ($1)")
         .bind(ids)
         .execute(&mut *conn)
@@ -150,21 +150,25 @@ async fn lift_where(
     .execute(conn)
     .await?;
     let mut lifted = Vec::new();
-    while let Some(standing) = over.pop() {
-        let last = left.iter().chain(&over).all(|other| other.pause.cause != standing.pause.cause);
-        lifted.push(Lifted { standing, last });
+    while let Some(active) = over.pop() {
+        let last = left.iter().chain(&over).all(|other| other.pause.cause != active.pause.cause);
+        lifted.push(Lifted { active, last });
     }
     Ok(lifted)
 }
 
 /// A probe that only got as far as a token has proved nothing yet, so the next may follow at once.
-pub async fn hasten(conn: &mut PgConnection, lane: &Lane, sent_at: Time) -> sqlx::Result<()> {
+pub async fn hasten(
+    conn: &mut PgConnection,
+    channel: &AccountChannel,
+    sent_at: Time,
+) -> sqlx::Result<()> {
     sqlx::query(
         "update reconciler.pauses p set probe_at = now()
          where reconciler.covers(p, $1, $2) and renewed_at <= $3",
     )
-    .bind(lane.kind)
-    .bind(&lane.account)
+    .bind(channel.kind)
+    .bind(&channel.account)
     .bind(sent_at)
     .execute(conn)
     .await

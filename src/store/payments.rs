@@ -11,13 +11,13 @@ use crate::domain::{
     invoice::{Entry, EntryId, Number, OrderId, OwnPayment, Ownership, PaymentId},
     kind::Kind,
     lists::Span,
-    pause::Lane,
+    pause::AccountChannel,
     text::Text,
     transaction::{AccountId, Transaction, TransactionId},
 };
 
 /// An entry of our copy.
-pub struct Stored {
+pub struct StoredPayment {
     pub id: PaymentId,
     pub kind: Kind,
     pub account: AccountId,
@@ -29,7 +29,7 @@ pub struct Stored {
     pub their_row: Option<(String, String)>,
 }
 
-impl Stored {
+impl StoredPayment {
     /// What it says to the row that owns it, which is in `account`.
     pub fn answer_to(&self, owner: &Transaction, account: &AccountId) -> Option<Answer> {
         let had_before =
@@ -39,7 +39,7 @@ impl Stored {
     }
 }
 
-impl FromRow<'_, PgRow> for Stored {
+impl FromRow<'_, PgRow> for StoredPayment {
     fn from_row(row: &PgRow) -> sqlx::Result<Self> {
         let reference: Number = row.try_get("reference")?;
         let record = Record {
@@ -82,7 +82,7 @@ impl FromRow<'_, PgRow> for Stored {
 /// `not_yet`. Returns when its last entry was stored as it is now.
 pub async fn store(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     entries: &[Entry],
     asked_at: Time,
     not_yet: Option<&Number>,
@@ -91,8 +91,8 @@ pub async fn store(
     let mut seen = HashSet::new();
     let entries: Vec<_> = entries.iter().filter(|entry| seen.insert(&entry.id)).collect();
     sqlx::query(sql!("store_page"))
-        .bind(lane.kind)
-        .bind(&lane.account)
+        .bind(channel.kind)
+        .bind(&channel.account)
         .bind(asked_at)
         .bind(Json(entries))
         .bind(not_yet)
@@ -102,8 +102,8 @@ pub async fn store(
         "select changed_at from reconciler.payments
          where kind = $1 and account_id = $2 and entry_id = $3",
     )
-    .bind(lane.kind)
-    .bind(&lane.account)
+    .bind(channel.kind)
+    .bind(&channel.account)
     .bind(&last.id.0)
     .fetch_optional(conn)
     .await
@@ -112,9 +112,9 @@ pub async fn store(
 pub async fn by_id(
     conn: &mut PgConnection,
     ids: &[PaymentId],
-) -> sqlx::Result<HashMap<PaymentId, Stored>> {
+) -> sqlx::Result<HashMap<PaymentId, StoredPayment>> {
     let query =
-        sqlx::query_as::<_, Stored>("select * from reconciler.payments where id = any ($1)");
+        sqlx::query_as::<_, StoredPayment>("select * from reconciler.payments where id = any ($1)");
     let stored = query.bind(ids).fetch_all(conn).await?;
     Ok(stored.into_iter().map(|stored| (stored.id, stored)).collect())
 }
@@ -144,18 +144,18 @@ pub async fn give(conn: &mut PgConnection, owners: &[&Ownership]) -> sqlx::Resul
 /// the id `after`.
 pub async fn untold(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     numbers: &[Number],
     after: PaymentId,
     most: usize,
-) -> sqlx::Result<Vec<Stored>> {
+) -> sqlx::Result<Vec<StoredPayment>> {
     sqlx::query_as(
         "select * from reconciler.payments
          where not told and reference = any ($3) and kind = $1 and account_id = $2 and id > $4
          order by id limit $5",
     )
-    .bind(lane.kind)
-    .bind(&lane.account)
+    .bind(channel.kind)
+    .bind(&channel.account)
     .bind(numbers)
     .bind(after)
     .bind(counter(most))
@@ -164,7 +164,7 @@ pub async fn untold(
 }
 
 /// Leaves alone those that have changed since they were read.
-pub async fn mark_told(conn: &mut PgConnection, told: &[&Stored]) -> sqlx::Result<()> {
+pub async fn mark_told(conn: &mut PgConnection, told: &[&StoredPayment]) -> sqlx::Result<()> {
     sqlx::query(
         "update reconciler.payments set told = true
          where id = any ($1) and changed_at = ($2::timestamptz[])[array_position($1, id)]",
@@ -177,7 +177,10 @@ pub async fn mark_told(conn: &mut PgConnection, told: &[&Stored]) -> sqlx::Resul
 }
 
 /// Notes that the payments are nobody's, and returns those that have never been found so before.
-pub async fn mark_spare(conn: &mut PgConnection, ids: &[PaymentId]) -> sqlx::Result<Vec<Stored>> {
+pub async fn mark_spare(
+    conn: &mut PgConnection,
+    ids: &[PaymentId],
+) -> sqlx::Result<Vec<StoredPayment>> {
     sqlx::query_as(
         "with found as (
              select id, reported from reconciler.payments
@@ -196,7 +199,7 @@ pub async fn mark_spare(conn: &mut PgConnection, ids: &[PaymentId]) -> sqlx::Res
 /// When the entries of `number` that were made since `since` were listed, whatever became of them.
 pub async fn listed_between(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     number: &Number,
     since: Time,
 ) -> sqlx::Result<Option<Span>> {
@@ -204,8 +207,8 @@ pub async fn listed_between(
         "select min(listed_at), max(listed_at) from reconciler.payments
          where reference = $3 and at >= $4 and kind = $1 and account_id = $2 and not owned",
     )
-    .bind(lane.kind)
-    .bind(&lane.account)
+    .bind(channel.kind)
+    .bind(&channel.account)
     .bind(number)
     .bind(since)
     .fetch_one(conn)
@@ -220,7 +223,7 @@ pub async fn on_number(
     kind: Kind,
     number: &Number,
     owner: TransactionId,
-) -> sqlx::Result<Vec<Stored>> {
+) -> sqlx::Result<Vec<StoredPayment>> {
     sqlx::query_as(
         "(select * from reconciler.payments where reference = $1 and kind = $2
           order by at desc limit 50)
@@ -241,7 +244,7 @@ pub async fn find(
     text: &str,
     kind: Option<Kind>,
     account: Option<&AccountId>,
-) -> sqlx::Result<Vec<Stored>> {
+) -> sqlx::Result<Vec<StoredPayment>> {
     macro_rules! newest {
         ($condition:literal) => {
             concat!(

@@ -17,7 +17,7 @@ use crate::domain::{
 };
 
 /// Which rows a replica is looking for.
-pub struct Reach {
+pub struct ClaimFilter {
     pub default_account: AccountId,
     pub accounts: Accounts,
     /// Accounts whose QRIS rows are about to be answered from the list.
@@ -26,7 +26,7 @@ pub struct Reach {
 }
 
 /// How slots and leases are cut.
-pub struct Lease {
+pub struct LeaseTerms {
     pub spacing: Duration,
     /// How far ahead a slot may be reserved.
     pub lead: Duration,
@@ -36,7 +36,7 @@ pub struct Lease {
 }
 
 #[derive(FromRow)]
-pub struct Outlook {
+pub struct DueRows {
     pub now: Time,
     #[sqlx(try_from = "i64")]
     pub due: usize,
@@ -48,7 +48,7 @@ pub struct Outlook {
 
 /// The budget, as a claim found it.
 #[derive(Clone, Copy, FromRow)]
-pub struct Slots {
+pub struct Budget {
     pub now: Time,
     pub first_slot: Time,
     /// When not, other claims have reserved all that is near, and this one took nothing.
@@ -59,12 +59,12 @@ pub struct Slots {
 /// keeps a claim from wading through what earlier claims left behind, which Postgres cannot clear
 /// while an old snapshot is open.
 #[derive(Clone, Copy, Default)]
-pub struct Sweep {
+pub struct ClaimCursor {
     oldest: Option<(Time, TransactionId)>,
     youngest: Option<(Time, TransactionId)>,
 }
 
-impl Sweep {
+impl ClaimCursor {
     /// Begins again among the youngest, where new rows appear.
     pub fn among_the_oldest(self) -> Self {
         Self { youngest: None, ..self }
@@ -73,12 +73,12 @@ impl Sweep {
 
 /// Each row holds its lease, and the `not_before` that it had before the claim.
 pub struct Claim {
-    pub slots: Slots,
+    pub slots: Budget,
     pub young: Vec<Transaction>,
     pub oldest: Vec<Transaction>,
 }
 
-impl Reach {
+impl ClaimFilter {
     fn bind(&self, statement: &'static str) -> Statement<'static> {
         let (accounts, all_but) = accounts(&self.accounts);
         sqlx::query(statement)
@@ -90,7 +90,7 @@ impl Reach {
     }
 }
 
-impl Lease {
+impl LeaseTerms {
     fn bind<'q>(&self, statement: Statement<'q>) -> Statement<'q> {
         let (kinds, intervals): (Vec<_>, Vec<_>) =
             self.intervals.iter().map(|(kind, span)| (*kind, interval(*span))).unzip();
@@ -104,46 +104,49 @@ impl Lease {
 }
 
 /// Counts no further than `most`.
-pub async fn peek(conn: &mut PgConnection, reach: &Reach, most: usize) -> sqlx::Result<Outlook> {
-    Outlook::from_row(&reach.bind(&PEEK).bind(counter(most)).fetch_one(conn).await?)
+pub async fn peek(
+    conn: &mut PgConnection,
+    filter: &ClaimFilter,
+    most: usize,
+) -> sqlx::Result<DueRows> {
+    DueRows::from_row(&filter.bind(&PEEK).bind(counter(most)).fetch_one(conn).await?)
 }
 
 /// Takes up to `young` of the youngest due rows, and fills up to `most` with the longest due.
 pub async fn claim(
     conn: &mut PgConnection,
-    reach: &Reach,
-    lease: &Lease,
-    sweep: &mut Sweep,
+    filter: &ClaimFilter,
+    lease: &LeaseTerms,
+    cursor: &mut ClaimCursor,
     most: usize,
     young: usize,
 ) -> sqlx::Result<Claim> {
-    let mut statement = lease.bind(reach.bind(&CLAIM)).bind(counter(most)).bind(counter(young));
-    for cursor in [sweep.oldest, sweep.youngest] {
-        statement = statement
-            .bind(cursor.map(|(at, _)| at))
-            .bind(cursor.map_or(TransactionId(0), |(_, id)| id));
+    let mut statement = lease.bind(filter.bind(&CLAIM)).bind(counter(most)).bind(counter(young));
+    for end in [cursor.oldest, cursor.youngest] {
+        statement =
+            statement.bind(end.map(|(at, _)| at)).bind(end.map_or(TransactionId(0), |(_, id)| id));
     }
     let claim = read_claim(&statement.fetch_all(conn).await?)?;
-    sweep.oldest = claim
+    cursor.oldest = claim
         .oldest
         .iter()
         .filter_map(|row| Some((row.polling.next_check_at?, row.id)))
         .max()
-        .or(sweep.oldest);
-    sweep.youngest = claim.young.iter().map(|row| (row.began(), row.id)).min().or(sweep.youngest);
+        .or(cursor.oldest);
+    cursor.youngest = claim.young.iter().map(|row| (row.began(), row.id)).min().or(cursor.youngest);
     Ok(claim)
 }
 
 pub async fn claim_probe(
     conn: &mut PgConnection,
-    reach: &Reach,
-    lease: &Lease,
+    filter: &ClaimFilter,
+    lease: &LeaseTerms,
 ) -> sqlx::Result<Claim> {
-    read_claim(&lease.bind(reach.bind(&CLAIM_PROBE)).fetch_all(conn).await?)
+    read_claim(&lease.bind(filter.bind(&CLAIM_PROBE)).fetch_all(conn).await?)
 }
 
 fn read_claim(rows: &[PgRow]) -> sqlx::Result<Claim> {
-    let slots = Slots::from_row(rows.first().ok_or(sqlx::Error::RowNotFound)?)?;
+    let slots = Budget::from_row(rows.first().ok_or(sqlx::Error::RowNotFound)?)?;
     let mut claim = Claim { slots, young: Vec::new(), oldest: Vec::new() };
     for row in rows {
         let Some(young) = row.try_get("young")? else { continue };

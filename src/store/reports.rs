@@ -31,7 +31,7 @@ pub struct Group {
 #[derive(Serialize)]
 pub struct Overview {
     pub groups: Vec<Group>,
-    pub pauses: Vec<pauses::Standing>,
+    pub pauses: Vec<pauses::ActivePause>,
     pub writes_owed: i64,
     pub callbacks_waiting: i64,
     /// Pending rows of the merchant's that cannot be tracked.

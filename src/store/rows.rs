@@ -8,8 +8,8 @@ use crate::domain::{
     answer::Evidence,
     invoice::Number,
     kind::Kind,
-    link::Link,
-    pause::Lane,
+    pause::AccountChannel,
+    source_row::SourceRow,
     status::Status,
     transaction::{AccountId, Actor, Revision, Terms, Transaction, TransactionId},
 };
@@ -48,11 +48,11 @@ pub async fn save(conn: &mut PgConnection, changes: &[Change]) -> sqlx::Result<V
     fn each<'a, T>(changes: &'a [Change], field: impl Fn(&'a Transaction) -> T) -> Vec<T> {
         changes.iter().map(|change| field(&change.row)).collect()
     }
-    fn each_link<'a, T>(
+    fn each_source_row<'a, T>(
         changes: &'a [Change],
-        field: impl Fn(&'a Link) -> Option<T>,
+        field: impl Fn(&'a SourceRow) -> Option<T>,
     ) -> Vec<Option<T>> {
-        each(changes, |row| row.link.as_ref().and_then(&field))
+        each(changes, |row| row.source_row.as_ref().and_then(&field))
     }
     fn each_event<'a, T>(changes: &'a [Change], field: impl Fn(&'a Event) -> T) -> Vec<Option<T>> {
         changes.iter().map(|change| change.event.as_ref().map(&field)).collect()
@@ -78,17 +78,17 @@ pub async fn save(conn: &mut PgConnection, changes: &[Change]) -> sqlx::Result<V
         .bind(each(changes, |row| row.polling.not_before))
         .bind(each(changes, |row| row.polling.last_error.as_ref()))
         .bind(each(changes, |row| row.polling.lease))
-        .bind(each_link(changes, |link| Some(link.state)))
-        .bind(each_link(changes, |link| link.word.as_deref()))
-        .bind(each_link(changes, |link| link.fingerprint.as_ref()))
-        .bind(each_link(changes, |link| link.write_due_at))
-        .bind(each_link(changes, |link| Some(counter(link.write_attempts))))
+        .bind(each_source_row(changes, |source_row| Some(source_row.state)))
+        .bind(each_source_row(changes, |source_row| source_row.word.as_deref()))
+        .bind(each_source_row(changes, |source_row| source_row.fingerprint.as_ref()))
+        .bind(each_source_row(changes, |source_row| source_row.write_due_at))
+        .bind(each_source_row(changes, |source_row| Some(counter(source_row.write_attempts))))
         .bind(each_event(changes, |event| event.from))
         .bind(each_event(changes, |event| event.actor.to_string()))
         .bind(each_event(changes, |event| Json(&event.evidence)))
         .bind(each(changes, |row| row.left_at))
         .bind(each(changes, |row| row.resolved_at))
-        .bind(each_link(changes, |link| link.standing))
+        .bind(each_source_row(changes, |source_row| source_row.standing))
         .fetch_all(conn)
         .await
 }
@@ -114,10 +114,10 @@ pub async fn by_id(
     sqlx::query_as(transactions!("where id = any ($1)")).bind(ids).fetch_all(conn).await
 }
 
-/// The lane's rows with one of `references`, whatever their status.
+/// The channel's rows with one of `references`, whatever their status.
 pub async fn by_reference(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     default: &AccountId,
     references: &[&Number],
 ) -> sqlx::Result<Vec<Transaction>> {
@@ -125,14 +125,14 @@ pub async fn by_reference(
         "where reference = any ($3) and kind = $1
              and reconciler.trimmed(coalesce(account_id, '')) = any ($2)"
     ));
-    query.bind(lane.kind).bind(lane.spellings(default)).bind(references).fetch_all(conn).await
+    query.bind(channel.kind).bind(channel.spellings(default)).bind(references).fetch_all(conn).await
 }
 
-/// Up to `most` of the rows that wait on the lane's list and are due by `due_by`, after the id
+/// Up to `most` of the rows that wait on the channel's list and are due by `due_by`, after the id
 /// `after`.
 pub async fn due_on_list(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     default: &AccountId,
     due_by: Time,
     after: TransactionId,
@@ -143,8 +143,8 @@ pub async fn due_on_list(
         listed!(),
         " and next_check_at <= $3 and id + 0 > $4 order by id + 0 limit $5"
     ))
-    .bind(lane.kind)
-    .bind(lane.spellings(default))
+    .bind(channel.kind)
+    .bind(channel.spellings(default))
     .bind(due_by)
     .bind(after)
     .bind(counter(most))
@@ -153,10 +153,10 @@ pub async fn due_on_list(
     .await
 }
 
-/// How many rows wait on the lane's list and are due by `due_by`, and when the oldest began.
+/// How many rows wait on the channel's list and are due by `due_by`, and when the oldest began.
 pub async fn count_due_on_list(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     default: &AccountId,
     due_by: Time,
 ) -> sqlx::Result<(i64, Option<Time>)> {
@@ -166,8 +166,8 @@ pub async fn count_due_on_list(
         listed!(),
         " and next_check_at <= $3"
     ))
-    .bind(lane.kind)
-    .bind(lane.spellings(default))
+    .bind(channel.kind)
+    .bind(channel.spellings(default))
     .bind(due_by)
     .persistent(false)
     .fetch_one(conn)

@@ -23,7 +23,7 @@ const BUDGET: &str = "budget as materialized (
           from (select next_slot_at from reconciler.budget for update) as locked
           offset 0) as slots)";
 
-/// `$1` to `$5` are a `Reach`.
+/// `$1` to `$5` are a `ClaimFilter`.
 const DUE: &str = "t.next_check_at <= least(now(), $5::timestamptz)
     and (t.not_before is null or t.not_before <= now())
     and t.kind not in ('va_number', 'payment_link')

@@ -14,10 +14,10 @@ use crate::domain::{
     answer::Report,
     invoice::{Number, PaymentId},
     kind::{Kind, VaRoute},
-    link::{Fingerprint, Link, LinkState, Standing},
     lists::Reader,
     money::Amount,
     pause::{Accounts, Cause},
+    source_row::{Fingerprint, SourceRow, SourceState, WordMeaning},
     status::{Review, Status},
     text::Text,
     transaction::{AccountId, Polling, Revision, Terms, Transaction, TransactionId},
@@ -54,7 +54,7 @@ macro_rules! stored_as_word {
     ($($name:ty),+) => { stored_as! { $($name: &str, |word| <&str>::from(word), word.parse()?;)+ } };
 }
 
-stored_as_word!(Kind, Status, Review, LinkState, Standing, Cause, VaRoute, Reader);
+stored_as_word!(Kind, Status, Review, SourceState, WordMeaning, Cause, VaRoute, Reader);
 stored_as! {
     TransactionId: i64, |id| id.0, Self(id);
     PaymentId: i64, |id| id.0, Self(id);
@@ -132,9 +132,9 @@ impl FromRow<'_, PgRow> for Transaction {
                 last_error: next!(),
                 lease: next!(),
             },
-            link: match next!() {
+            source_row: match next!() {
                 None => None,
-                Some(source) => Some(Link {
+                Some(source) => Some(SourceRow {
                     source,
                     key: next!(),
                     state: next!(),

@@ -7,9 +7,9 @@ use crate::domain::{
     Time,
     invoice::Number,
     kind::Kind,
-    link::{Fingerprint, TheirRow},
     money::Amount,
-    pause::Lane,
+    pause::AccountChannel,
+    source_row::{Fingerprint, TheirRow},
     transaction::AccountId,
 };
 
@@ -29,18 +29,23 @@ pub struct Untracked<'a> {
 }
 
 impl<'a> Untracked<'a> {
-    /// What cannot be read of the row is taken at its widest: it may be in `lane`, for any amount,
+    /// What cannot be read of the row is taken at its widest: it may be in `channel`, for any amount,
     /// and of any age.
-    pub fn new(key: &'a str, row: &'a TheirRow, lane: &Lane, number: &'a Number) -> Self {
+    pub fn new(
+        key: &'a str,
+        row: &'a TheirRow,
+        channel: &AccountChannel,
+        number: &'a Number,
+    ) -> Self {
         let terms = row.terms.as_ref().ok();
         Self {
             key,
             fingerprint: row.fingerprint.as_ref(),
             standing: row.standing.into(),
             readable: terms.is_some(),
-            kind: terms.map_or(lane.kind, |terms| terms.kind),
+            kind: terms.map_or(channel.kind, |terms| terms.kind),
             account_id: terms.map_or_else(
-                || lane.account.clone(),
+                || channel.account.clone(),
                 |terms| terms.account_or(&AccountId::default()),
             ),
             number,

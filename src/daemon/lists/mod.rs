@@ -12,7 +12,7 @@ use super::{
     breaker::Subject,
     context::Context,
     gateway::{self, Exchange},
-    pacer::{Place, Ticket},
+    pacer::{InFlightPermit, RequestSlot},
 };
 use crate::{
     domain::{
@@ -29,26 +29,26 @@ pub async fn read(
     ctx: Rc<Context>,
     lease: PageLease,
     plan: Option<Plan>,
-    ticket: Ticket,
-    place: Place,
+    slot: RequestSlot,
+    permit: InFlightPermit,
 ) {
-    let now = ticket.claimed_at;
+    let now = slot.claimed_at;
     let under_way = lease.reading.clone().filter(|reading| reading.is_worth_resuming(now));
     let Some(reading) = under_way.clone().or_else(|| plan.map(|plan| plan.begin(now))) else {
         return release(&ctx, &lease, None, Duration::ZERO).await;
     };
-    let Some(page) = fetch(&ctx, &lease, &reading, ticket).await else {
+    let Some(page) = fetch(&ctx, &lease, &reading, slot).await else {
         return release(&ctx, &lease, under_way.as_ref(), Duration::ZERO).await;
     };
-    drop(place.sending);
+    drop(permit.sending);
 
     match page {
         page if matches!(reading.goal, Goal::Shortcut { .. }) => {
-            let (next, rest) = qris::take(&ctx, &lease.lane, reading, page, ticket).await;
+            let (next, rest) = qris::take(&ctx, &lease.channel, reading, page, slot).await;
             release(&ctx, &lease, next.as_ref(), rest).await;
         }
         Ok(page) => store::page(&ctx, &lease, &reading, &page, now).await,
-        Err(answer) => store::failure(&ctx, &lease, &reading, answer, ticket.now()).await,
+        Err(answer) => store::failure(&ctx, &lease, &reading, answer, slot.now()).await,
     }
     ctx.wake.notify_one();
 }
@@ -58,10 +58,10 @@ async fn fetch(
     ctx: &Context,
     lease: &PageLease,
     reading: &Reading,
-    ticket: Ticket,
+    slot: RequestSlot,
 ) -> Option<Result<Page, Answer>> {
-    let lane = &lease.lane;
-    let request = match Request::page(lane, &reading.query()) {
+    let channel = &lease.channel;
+    let request = match Request::page(channel, &reading.query()) {
         Ok(request) => request,
         Err(why) => return Some(Err(Answer::Invalid(why))),
     };
@@ -70,19 +70,19 @@ async fn fetch(
         _ => Subject::SideReading,
     };
     let Exchange { result, .. } =
-        gateway::exchange(ctx, lane, subject, ticket, &request, |reply| {
-            read_page(reply, lane.kind, reading.page)
+        gateway::exchange(ctx, channel, subject, slot, &request, |reply| {
+            read_page(reply, channel.kind, reading.page)
         })
         .await?;
     if result.as_ref().is_ok_and(|page| page.unreadable > 0) {
         log_once!(
             warn,
             "entry_skipped",
-            format!("the {} list has an entry that names no VA number, link or id", lane.kind)
+            format!("the {} list has an entry that names no VA number, link or id", channel.kind)
         );
     }
     Some(result.map_err(|fault| {
-        let (kind, account) = (<&str>::from(lane.kind), lane.account.to_string());
+        let (kind, account) = (<&str>::from(channel.kind), channel.account.to_string());
         log_once!(warn, "scan_failed", fault, kind, account);
         gateway::failure(&fault)
     }))

@@ -11,12 +11,12 @@ use crate::{
         Time,
         kind::Kind,
         lists::{self, Goal, Head, MEMORY, Reader, Reading},
-        pause::Lane,
+        pause::AccountChannel,
     },
     singapay::lists_by_number,
     store::{
         self,
-        numbers::{self, Served},
+        numbers::{self, FinishedReading},
         reports, rows,
     },
 };
@@ -39,33 +39,40 @@ impl Plan {
 }
 
 /// `None` when there is nothing to read after all.
-pub async fn next(ctx: &Context, lane: &Lane, reader: Reader) -> sqlx::Result<Option<Plan>> {
+pub async fn next(
+    ctx: &Context,
+    channel: &AccountChannel,
+    reader: Reader,
+) -> sqlx::Result<Option<Plan>> {
     let default = &ctx.singapay.default_account;
-    let plan = async |conn: &mut PgConnection| match (lane.kind, reader) {
+    let plan = async |conn: &mut PgConnection| match (channel.kind, reader) {
         (Kind::Qris, _) => {
             let now = reports::now(conn).await?;
-            let soon = now + ctx.interval(lane.kind);
-            let (_, oldest) = rows::count_due_on_list(conn, lane, default, soon).await?;
+            let soon = now + ctx.interval(channel.kind);
+            let (_, oldest) = rows::count_due_on_list(conn, channel, default, soon).await?;
             let from = oldest.map(|oldest| (oldest - QRIS_LEAD).max(now - MEMORY));
             Ok(from.map(|from| Plan::Other(Goal::Shortcut { from, answered: 0 })))
         }
         (_, Reader::Head) => {
-            let head = store::lists::progress(conn, lane).await?.head();
-            Ok(Some(Plan::Head { head, proof: numbers::await_proof(conn, lane, default).await? }))
+            let head = store::lists::progress(conn, channel).await?.head();
+            Ok(Some(Plan::Head {
+                head,
+                proof: numbers::await_proof(conn, channel, default).await?,
+            }))
         }
-        (_, Reader::Past) => Ok(catch_up(conn, lane).await?.map(Plan::Other)),
+        (_, Reader::Past) => Ok(catch_up(conn, channel).await?.map(Plan::Other)),
     };
     ctx.db.atomically(plan).await
 }
 
-async fn catch_up(conn: &mut PgConnection, lane: &Lane) -> sqlx::Result<Option<Goal>> {
-    store::lists::lock(conn, lane, None).await?;
+async fn catch_up(conn: &mut PgConnection, channel: &AccountChannel) -> sqlx::Result<Option<Goal>> {
+    store::lists::lock(conn, channel, None).await?;
     // A need may have been noted just as the reading that met it ended.
     let now = reports::now(conn).await?;
-    let nothing = Served { began_at: now, span: None, number: None, head: false };
-    numbers::meet_needs(conn, lane, nothing).await?;
+    let nothing = FinishedReading { began_at: now, span: None, number: None, head: false };
+    numbers::meet_needs(conn, channel, nothing).await?;
 
-    let progress = store::lists::progress(conn, lane).await?;
-    let needs = numbers::needs(conn, lane).await?;
-    Ok(lists::plan(&needs, &progress.spans, progress.pages, lists_by_number(lane.kind), now))
+    let progress = store::lists::progress(conn, channel).await?;
+    let needs = numbers::needs(conn, channel).await?;
+    Ok(lists::plan(&needs, &progress.spans, progress.pages, lists_by_number(channel.kind), now))
 }

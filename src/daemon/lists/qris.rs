@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::{
     daemon::{
         context::Context,
-        pacer::Ticket,
+        pacer::RequestSlot,
         settle::commit::{self, Checked},
     },
     domain::{
@@ -13,7 +13,7 @@ use crate::{
         answer::Answer,
         kind::Kind,
         lists::{Goal, Reading},
-        pause::Lane,
+        pause::AccountChannel,
     },
     singapay::Page,
     store::rows,
@@ -29,10 +29,10 @@ const MOST_COUNTED: i64 = 2000;
 /// Stores what the page says. Returns the reading if it goes on, and how long the list should rest.
 pub async fn take(
     ctx: &Context,
-    lane: &Lane,
+    channel: &AccountChannel,
     mut reading: Reading,
     page: Result<Page, Answer>,
-    ticket: Ticket,
+    slot: RequestSlot,
 ) -> (Option<Reading>, Duration) {
     let interval = ctx.interval(Kind::Qris);
     let (page, answered) = match (page, &mut reading.goal) {
@@ -40,7 +40,7 @@ pub async fn take(
         (Err(Answer::Deferred(_)), _) => return (None, interval),
         _ => return (None, LONG_REST),
     };
-    let left = match answer_rows(ctx, lane, reading.began_at, &page, ticket.now()).await {
+    let left = match answer_rows(ctx, channel, reading.began_at, &page, slot.now()).await {
         Ok((here, left)) => {
             *answered += here;
             left
@@ -57,7 +57,7 @@ pub async fn take(
     } else if *answered > reading.page {
         // Rows that the list lacks are asked about singly, which they can be only while it rests.
         let least = if left > 0 { interval / 2 } else { Duration::ZERO };
-        let taken = (ticket.now() - reading.began_at).to_std().unwrap_or_default();
+        let taken = (slot.now() - reading.began_at).to_std().unwrap_or_default();
         (None, interval.saturating_sub(taken).max(least))
     } else {
         (None, LONG_REST)
@@ -67,7 +67,7 @@ pub async fn take(
 /// Of the rows that the reading is for: how many this page answers, and how many are left.
 async fn answer_rows(
     ctx: &Context,
-    lane: &Lane,
+    channel: &AccountChannel,
     began_at: Time,
     page: &Page,
     at: Time,
@@ -75,8 +75,10 @@ async fn answer_rows(
     let (default, soon) = (&ctx.singapay.default_account, began_at + ctx.interval(Kind::Qris));
     let references: Vec<_> = page.entries.iter().map(|entry| &entry.reference).collect();
     let (mut checked, mut answered) = (Vec::new(), 0);
-    for row in
-        ctx.db.run(async |conn| rows::by_reference(conn, lane, default, &references).await).await?
+    for row in ctx
+        .db
+        .run(async |conn| rows::by_reference(conn, channel, default, &references).await)
+        .await?
     {
         let entry = page.entries.iter().find(|entry| {
             entry.reference.as_str() == row.terms.reference
@@ -91,7 +93,9 @@ async fn answer_rows(
         }
     }
     commit::store_all(ctx, &checked).await?;
-    let (left, _) =
-        ctx.db.run(async |conn| rows::count_due_on_list(conn, lane, default, soon).await).await?;
+    let (left, _) = ctx
+        .db
+        .run(async |conn| rows::count_due_on_list(conn, channel, default, soon).await)
+        .await?;
     Ok((answered, left.min(MOST_COUNTED) as u32))
 }

@@ -10,12 +10,12 @@ use crate::{
         Time,
         answer::Answer,
         lists::{Filter, Goal, MEMORY, Reader, Reading, Span, Step},
-        pause::Lane,
+        pause::AccountChannel,
     },
     singapay::Page,
     store::{
         lists::{self, PageLease},
-        numbers::{self, Served},
+        numbers::{self, FinishedReading},
         payments,
     },
 };
@@ -28,21 +28,21 @@ pub async fn page(
     page: &Page,
     asked_at: Time,
 ) {
-    let lane = &lease.lane;
+    let channel = &lease.channel;
     let is_head = lease.reader == Reader::Head;
     let length = page.pages.filter(|_| is_head && reading.query().filter == Filter::Listed);
     // Matching a long history again after each of its pages would only hold the reading up.
     let read_alone = reading.query().number;
     ctx.persist("storing a page", async |conn| {
-        lists::lock(conn, lane, length).await?;
+        lists::lock(conn, channel, length).await?;
         // The entries are true whoever holds the lease by now.
         let last_stored_at =
-            payments::store(conn, lane, &page.entries, asked_at, read_alone).await?;
+            payments::store(conn, channel, &page.entries, asked_at, read_alone).await?;
         match reading.after(&page.summary(last_stored_at)) {
             Step::Next(next) => lists::release(conn, lease, Some(&next), Duration::ZERO).await,
             Step::Done { whole } => {
-                finish(ctx, conn, lane, reading, whole).await?;
-                let rest = if is_head { ctx.interval(lane.kind) } else { Duration::ZERO };
+                finish(ctx, conn, channel, reading, whole).await?;
+                let rest = if is_head { ctx.interval(channel.kind) } else { Duration::ZERO };
                 lists::release(conn, lease, None, rest).await
             }
         }
@@ -54,33 +54,33 @@ pub async fn page(
 async fn finish(
     ctx: &Context,
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     reading: &Reading,
     whole: Option<Span>,
 ) -> sqlx::Result<()> {
     let began_at = reading.began_at;
-    let mut served = Served { began_at, span: whole, number: None, head: false };
+    let mut finished = FinishedReading { began_at, span: whole, number: None, head: false };
     match (&reading.goal, whole) {
         (Goal::Head { .. }, _) => {
-            served.head = true;
+            finished.head = true;
             if let Some(span) = whole {
-                lists::add_span(conn, lane, span).await?;
-                numbers::need_gaps(conn, lane).await?;
+                lists::add_span(conn, channel, span).await?;
+                numbers::need_gaps(conn, channel).await?;
             }
             // Short of the list's end, a round does not see old entries again.
-            served.span = whole.filter(|span| span.from <= began_at - MEMORY);
-            lists::end_round(conn, lane, began_at, served.span.is_some()).await?;
-            numbers::queue_due(conn, lane, &ctx.singapay.default_account, began_at).await?;
+            finished.span = whole.filter(|span| span.from <= began_at - MEMORY);
+            lists::end_round(conn, channel, began_at, finished.span.is_some()).await?;
+            numbers::queue_due(conn, channel, &ctx.singapay.default_account, began_at).await?;
         }
-        (Goal::Gap { .. }, Some(span)) => lists::add_span(conn, lane, span).await?,
+        (Goal::Gap { .. }, Some(span)) => lists::add_span(conn, channel, span).await?,
         (Goal::Number { number, .. }, Some(span)) => {
-            served.number = Some(number);
-            numbers::add_own_span(conn, lane, number, span).await?;
-            numbers::queue(conn, lane, number).await?;
+            finished.number = Some(number);
+            numbers::add_own_span(conn, channel, number, span).await?;
+            numbers::queue(conn, channel, number).await?;
         }
         _ => {}
     }
-    numbers::meet_needs(conn, lane, served).await
+    numbers::meet_needs(conn, channel, finished).await
 }
 
 /// The failure lands on the rows that the reading was for, and on no others.
@@ -91,28 +91,28 @@ pub async fn failure(
     answer: Answer,
     at: Time,
 ) {
-    let (lane, interval) = (&lease.lane, ctx.interval(lease.lane.kind));
+    let (channel, interval) = (&lease.channel, ctx.interval(lease.channel.kind));
     let next = match answer {
         Answer::Deferred(_) if lease.reader == Reader::Past => Some(reading.clone()),
         _ => reading.after_failure(),
     };
     let given_up = lease.reader == Reader::Past && next.is_none();
     let failed = ctx.persist("releasing a list", async |conn| {
-        lists::lock(conn, lane, None).await?;
+        lists::lock(conn, channel, None).await?;
         if let Some(number) = reading.query().number.filter(|_| reading.page > 1) {
-            numbers::queue(conn, lane, number).await?;
+            numbers::queue(conn, channel, number).await?;
         }
         // The numbers that it was for now wait, so the reader is free for others at once.
         let rest = if given_up { Duration::ZERO } else { interval };
         match lists::release(conn, lease, next.as_ref(), rest).await? && given_up {
-            true => numbers::fail_needs(conn, lane, &reading.goal).await,
+            true => numbers::fail_needs(conn, channel, &reading.goal).await,
             false => Ok(Vec::new()),
         }
     });
     let failed = failed.await.unwrap_or_default();
     let landed = match lease.reader {
-        Reader::Head => failures::on_due_rows(ctx, lane, reading.began_at, &answer, at).await,
-        Reader::Past => failures::on_numbers(ctx, lane, &failed, &answer).await,
+        Reader::Head => failures::on_due_rows(ctx, channel, reading.began_at, &answer, at).await,
+        Reader::Past => failures::on_numbers(ctx, channel, &failed, &answer).await,
     };
     if let Err(error) = landed {
         ctx.complain("storing a list's failure", &error);

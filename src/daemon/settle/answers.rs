@@ -4,7 +4,7 @@ use std::{collections::HashMap, time::Duration};
 
 use super::{
     commit::{self, Checked},
-    snapshot::{Snapshot, Weighed},
+    snapshot::{MatchedNumber, Snapshot},
 };
 use crate::{
     daemon::context::Context,
@@ -13,12 +13,12 @@ use crate::{
         answer::Answer,
         invoice::{Entry, SKEW, Verdict},
         lists::Span,
-        pause::Lane,
+        pause::AccountChannel,
         text::Text,
         transaction::{Transaction, TransactionId},
     },
     singapay::lists_by_number,
-    store::{numbers::Lack, orders::Watched, payments},
+    store::{numbers::ReadingNeed, orders::Watched, payments},
 };
 
 /// How often an unfinished entry is read again, in case it has turned paid under an old date.
@@ -26,8 +26,8 @@ const UNFINISHED_EVERY: Duration = Duration::from_secs(5 * 60);
 
 pub struct Answers<'a> {
     ctx: &'a Context,
-    lane: &'a Lane,
-    weighed: &'a Weighed,
+    channel: &'a AccountChannel,
+    weighed: &'a MatchedNumber,
     snapshot: &'a Snapshot,
     verdicts: HashMap<TransactionId, Verdict>,
     /// What the rechecks that are due want read a second time.
@@ -37,14 +37,14 @@ pub struct Answers<'a> {
 impl<'a> Answers<'a> {
     pub fn new(
         ctx: &'a Context,
-        lane: &'a Lane,
-        weighed: &'a Weighed,
+        channel: &'a AccountChannel,
+        weighed: &'a MatchedNumber,
         snapshot: &'a Snapshot,
     ) -> Self {
         let verdicts = weighed.outcome.verdicts.iter().copied();
         let verdicts =
             verdicts.filter(|(_, verdict)| !matches!(verdict, Verdict::Paid(_))).collect();
-        Self { ctx, lane, weighed, snapshot, verdicts, again: None }
+        Self { ctx, channel, weighed, snapshot, verdicts, again: None }
     }
 
     /// A row that is due gets its answer, and any other only if that changes it.
@@ -55,7 +55,7 @@ impl<'a> Answers<'a> {
             _ if self.weighed.number.as_str().is_empty() => {
                 Some(Answer::Invalid(Text::new("its reference is blank")))
             }
-            (Some(stored), _) => stored.answer_to(row, &self.lane.account),
+            (Some(stored), _) => stored.answer_to(row, &self.channel.account),
             (None, Some(verdict)) => {
                 let as_of = self.weighed.read.map_or(at, |read| read.whole.to);
                 let entries = &self.snapshot.entries;
@@ -87,19 +87,19 @@ impl<'a> Answers<'a> {
         own: Option<&Entry>,
         due_at: Time,
     ) -> sqlx::Result<bool> {
-        let Weighed { number, read, read_again_at, .. } = self.weighed;
+        let MatchedNumber { number, read, read_again_at, .. } = self.weighed;
         let start = row.created_at - SKEW;
         let again = match own {
             _ if *read_again_at >= Some(due_at) || number.as_str().is_empty() => None,
             Some(entry) => entry.listed_at.map(|at| Span { from: at, to: at }),
             // It is followed as an open order is, by the head.
             None if row.given_up_at().is_some() => None,
-            None if lists_by_number(self.lane.kind) => {
+            None if lists_by_number(self.channel.kind) => {
                 Some(Span { from: start.min(due_at), to: due_at })
             }
             None => {
                 let listed = async |conn: &mut _| {
-                    payments::listed_between(conn, self.lane, number, start).await
+                    payments::listed_between(conn, self.channel, number, start).await
                 };
                 self.ctx.db.run(listed).await?
             }
@@ -108,11 +108,11 @@ impl<'a> Answers<'a> {
         Ok(again.is_none() && read.is_some_and(|read| due_at <= read.whole.to))
     }
 
-    pub fn lack(self) -> Option<Lack> {
-        let Weighed { number, outcome, .. } = self.weighed;
+    pub fn need(self) -> Option<ReadingNeed> {
+        let MatchedNumber { number, outcome, .. } = self.weighed;
         let now = self.snapshot.now;
         let again = self.again.into_iter().chain(outcome.unfinished).reduce(Span::hull);
-        (!number.as_str().is_empty()).then(|| Lack {
+        (!number.as_str().is_empty()).then(|| ReadingNeed {
             number: number.clone(),
             unread_from: outcome.unread_from,
             again_from: again.map(|span| span.from),

@@ -7,7 +7,7 @@ use crate::{
     domain::{
         Time,
         answer::Evidence,
-        link::{self, Link, LinkState},
+        source_row::{self, SourceRow, SourceState},
         status::{Review, Status},
         text::Text,
         transaction::{Actor, Transaction},
@@ -21,23 +21,23 @@ use crate::{
 };
 
 /// A change that has been saved. Report it once its transaction has committed.
-pub struct Applied {
+pub struct SavedChange {
     pub before: Transaction,
     pub after: Transaction,
     pub would_write: Option<String>,
 }
 
-pub struct Proposal {
+pub struct ProposedChange {
     pub row: Transaction,
     pub actor: Actor,
     pub evidence: Evidence,
-    /// Whether to square it with the merchant's row, if it has one.
+    /// Whether to bring it into line with the merchant's row, if it has one.
     pub sync: bool,
 }
 
 /// Whether going from `before` to `after` concerns the merchant's table.
 pub fn concerns_source(before: &Transaction, after: &Transaction) -> bool {
-    after.link.is_some() && after.status.is_final() && after.differs_from(before)
+    after.source_row.is_some() && after.status.is_final() && after.differs_from(before)
 }
 
 /// `before` must be locked by the transaction on `conn`.
@@ -45,18 +45,18 @@ pub async fn apply(
     conn: &mut PgConnection,
     tables: &[Table],
     before: Transaction,
-    proposal: Proposal,
+    proposal: ProposedChange,
     now: Time,
-) -> sqlx::Result<Applied> {
-    let Proposal { row, actor, evidence, sync } = proposal;
-    let Synced { mut row, note, would_write } = match before.link.as_ref().filter(|_| sync) {
+) -> sqlx::Result<SavedChange> {
+    let ProposedChange { row, actor, evidence, sync } = proposal;
+    let Synced { mut row, note, would_write } = match before.source_row.as_ref().filter(|_| sync) {
         None => Synced { row, note: None, would_write: None },
-        Some(link) => match tables.iter().find(|table| table.name == link.source) {
+        Some(source_row) => match tables.iter().find(|table| table.name == source_row.source) {
             Some(table) => table.sync(conn, &before, row, now).await?,
             None => Synced::refused(
                 row,
                 Review::WriteFailed,
-                Text::new(format!("the settings have no source {:?}", link.source)),
+                Text::new(format!("the settings have no source {:?}", source_row.source)),
                 now,
             ),
         },
@@ -64,7 +64,8 @@ pub async fn apply(
     // A person's word ends a conflict with their row, and that row is then theirs to correct.
     if matches!(actor, Actor::Operator(_)) && row.review == Some(Review::Conflict) {
         row.review = None;
-        row.link = row.link.map(|link| Link { write_due_at: None, ..link });
+        row.source_row =
+            row.source_row.map(|source_row| SourceRow { write_due_at: None, ..source_row });
     }
 
     if (&row.terms, row.created_at) != (&before.terms, before.created_at) {
@@ -73,8 +74,10 @@ pub async fn apply(
             Err(_) => {
                 let problem =
                     Text::new("its row was edited to name a transaction that is tracked already");
-                let link = row.link.map(|link| Link { write_due_at: None, ..link });
-                row = Transaction { link, ..link::reopened(&before, &Err(problem), now) };
+                let source_row =
+                    row.source_row.map(|source_row| SourceRow { write_due_at: None, ..source_row });
+                row =
+                    Transaction { source_row, ..source_row::reopened(&before, &Err(problem), now) };
             }
         }
     }
@@ -89,17 +92,20 @@ pub async fn apply(
         ));
     }
     let [Change { row: after, .. }] = change;
-    Ok(Applied { before, after, would_write })
+    Ok(SavedChange { before, after, would_write })
 }
 
-impl Applied {
+impl SavedChange {
     pub fn report(&self, metrics: &Metrics) {
         let Self { before, after, would_write } = self;
         report(before, after, metrics);
         let (kind, reference) = (<&str>::from(after.terms.kind), after.terms.reference.as_str());
-        let Some(Link { source, key, word, .. }) = &after.link else { return };
+        let Some(SourceRow { source, key, word, .. }) = &after.source_row else { return };
         let replaced = after.is_superseded()
-            && before.link.as_ref().is_some_and(|link| link.state == LinkState::Open)
+            && before
+                .source_row
+                .as_ref()
+                .is_some_and(|source_row| source_row.state == SourceState::Open)
             && !before.status.is_final();
         if replaced || !before.terms.same_deal(&after.terms) {
             warn!(
@@ -117,7 +123,7 @@ impl Applied {
             info!(event = "dry_run_write", kind, reference, source, key, write);
         }
         if before.status == after.status
-            && before.link.as_ref().is_some_and(|link| link.word != *word)
+            && before.source_row.as_ref().is_some_and(|source_row| source_row.word != *word)
         {
             info!(event = "written_back", kind, reference, source, key, word);
         }

@@ -10,7 +10,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::change::{self, Applied, Proposal};
+use super::change::{self, ProposedChange, SavedChange};
 use crate::{
     daemon::context::Context,
     domain::{
@@ -41,12 +41,12 @@ pub struct Checked {
     pub at: Time,
 }
 
-pub struct Handover {
+pub struct AnswerToStore {
     pub checked: Box<Checked>,
-    pub _place: OwnedSemaphorePermit,
+    pub _permit: OwnedSemaphorePermit,
 }
 
-pub async fn run(ctx: Rc<Context>, mut inbox: mpsc::UnboundedReceiver<Handover>) {
+pub async fn run(ctx: Rc<Context>, mut inbox: mpsc::UnboundedReceiver<AnswerToStore>) {
     let mut batch = Vec::new();
     loop {
         ctx.health.beat(Loop::Commit);
@@ -55,7 +55,8 @@ pub async fn run(ctx: Rc<Context>, mut inbox: mpsc::UnboundedReceiver<Handover>)
                 timeout(Duration::from_secs(30), inbox.recv_many(&mut batch, LARGEST_BATCH)).await;
         }
         // One statement for many answers costs little more than one for a few.
-        if (1..LARGEST_BATCH).contains(&batch.len()) && ctx.room.taken() > batch.len() + inbox.len()
+        if (1..LARGEST_BATCH).contains(&batch.len())
+            && ctx.in_flight.taken() > batch.len() + inbox.len()
         {
             sleep(LINGER).await;
         }
@@ -135,7 +136,7 @@ pub async fn store_all(ctx: &Context, batch: &[Checked]) -> sqlx::Result<Vec<boo
     Ok(stored)
 }
 
-async fn store_patiently(ctx: Rc<Context>, handover: Handover) {
+async fn store_patiently(ctx: Rc<Context>, handover: AnswerToStore) {
     let mut lock_waits = 0;
     while let Err(error) = store_one(&ctx, &handover.checked).await {
         let locked = matches!(&*sqlstate(&error), "55P03" | "40P01");
@@ -160,7 +161,7 @@ async fn decide_again(
     ctx: &Context,
     conn: &mut PgConnection,
     checked: &Checked,
-) -> sqlx::Result<Option<Applied>> {
+) -> sqlx::Result<Option<SavedChange>> {
     let Checked { row: asked, answer, at } = checked;
     let Some((mut before, now)) = rows::lock(conn, asked.id).await? else { return Ok(None) };
     // An invoice's answer was worked out from the row as it was, and not only about it.
@@ -186,7 +187,7 @@ async fn decide_again(
         .filter(|_| (&before.terms, before.created_at) == (&asked.terms, asked.created_at));
     let row = answer.map_or_else(|| before.clone(), |answer| decided(ctx, &before, answer, *at));
     let sync = change::concerns_source(&before, &row);
-    let proposal = Proposal {
+    let proposal = ProposedChange {
         row,
         actor: Actor::Reconciler,
         evidence: answer.map(Answer::evidence).unwrap_or_default(),

@@ -7,7 +7,7 @@ use crate::{
         Time,
         answer::Answer,
         invoice::Number,
-        pause::Lane,
+        pause::AccountChannel,
         transaction::{Transaction, TransactionId},
     },
     store::{orders::Orders, reports, rows},
@@ -17,7 +17,7 @@ const AT_ONCE: usize = 500;
 
 pub async fn on_due_rows(
     ctx: &Context,
-    lane: &Lane,
+    channel: &AccountChannel,
     due_by: Time,
     answer: &Answer,
     at: Time,
@@ -25,7 +25,7 @@ pub async fn on_due_rows(
     let (default, mut after) = (&ctx.singapay.default_account, TransactionId(i64::MIN));
     while !ctx.stop.is_cancelled() {
         let due = async |conn: &mut _| {
-            rows::due_on_list(conn, lane, default, due_by, after, AT_ONCE).await
+            rows::due_on_list(conn, channel, default, due_by, after, AT_ONCE).await
         };
         let due = ctx.db.run(due).await?;
         let Some(last) = due.last() else { break };
@@ -37,11 +37,11 @@ pub async fn on_due_rows(
 
 pub async fn on_numbers(
     ctx: &Context,
-    lane: &Lane,
+    channel: &AccountChannel,
     numbers: &[Number],
     answer: &Answer,
 ) -> sqlx::Result<()> {
-    let orders = Orders::of(lane, &ctx.singapay.default_account);
+    let orders = Orders::of(channel, &ctx.singapay.default_account);
     for numbers in numbers.chunks(AT_ONCE) {
         let found = ctx.db.in_one_snapshot(async |conn| {
             Ok((orders.watched(conn, numbers).await?, reports::now(conn).await?))

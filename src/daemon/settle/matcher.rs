@@ -9,11 +9,11 @@ use tokio::{sync::Mutex, task::JoinSet, time::timeout};
 use super::{failures, outcome, snapshot};
 use crate::{
     daemon::{context::Context, sources},
-    domain::{answer::Answer, invoice::Number, pause::Lane, text::Text},
+    domain::{answer::Answer, invoice::Number, pause::AccountChannel, text::Text},
     observe::Loop,
     store::{
         describe, is_outage,
-        numbers::{self, Changed},
+        numbers::{self, ChangedNumber},
         orders::{Orders, Survey},
         reports,
     },
@@ -27,16 +27,16 @@ const LEASE: Duration = Duration::from_secs(10);
 /// The slow poll that covers a lost notification.
 const POLL: Duration = Duration::from_secs(2);
 
-type Notes = HashMap<Number, Vec<Changed>>;
+type Notes = HashMap<Number, Vec<ChangedNumber>>;
 
 pub struct Matcher {
     ctx: Rc<Context>,
     /// Large numbers are matched beside the rest, so that they hold up no other...
-    apart: JoinSet<(Lane, Number)>,
+    apart: JoinSet<(AccountChannel, Number)>,
     /// ...and one at a time, which bounds the memory that they take.
     turn: Rc<Mutex<()>>,
     /// For each number being matched apart, the notes that have come since.
-    busy: HashMap<(Lane, Number), Vec<i64>>,
+    busy: HashMap<(AccountChannel, Number), Vec<i64>>,
 }
 
 pub async fn run(ctx: Rc<Context>) {
@@ -88,37 +88,37 @@ impl Matcher {
 
         let taken =
             ctx.db.run(async |conn| numbers::take_changed(conn, NOTES_AT_ONCE, LEASE).await);
-        let (taken, mut lanes) = (taken.await?, HashMap::<Lane, Notes>::new());
+        let (taken, mut channels) = (taken.await?, HashMap::<AccountChannel, Notes>::new());
         let any = !taken.is_empty();
         for note in taken {
             let named = Some(&note.account_id).filter(|account| !account.0.is_empty());
             let account = named.unwrap_or(&ctx.singapay.default_account).clone();
-            let key = (Lane { kind: note.kind, account }, note.number.clone());
+            let key = (AccountChannel { kind: note.kind, account }, note.number.clone());
             match self.busy.get_mut(&key) {
                 Some(since) => since.push(note.id),
-                None => lanes.entry(key.0).or_default().entry(key.1).or_default().push(note),
+                None => channels.entry(key.0).or_default().entry(key.1).or_default().push(note),
             }
         }
-        for (lane, mut notes) in lanes {
-            for number in match_each(&ctx, &lane, &notes, LARGE).await? {
+        for (channel, mut notes) in channels {
+            for number in match_each(&ctx, &channel, &notes, LARGE).await? {
                 let own = notes.remove(&number).unwrap_or_default();
-                self.set_apart(lane.clone(), number, own);
+                self.set_apart(channel.clone(), number, own);
             }
         }
         Ok(any)
     }
 
-    fn set_apart(&mut self, lane: Lane, number: Number, notes: Vec<Changed>) {
-        self.busy.insert((lane.clone(), number.clone()), Vec::new());
+    fn set_apart(&mut self, channel: AccountChannel, number: Number, notes: Vec<ChangedNumber>) {
+        self.busy.insert((channel.clone(), number.clone()), Vec::new());
         let (ctx, turn) = (self.ctx.clone(), self.turn.clone());
         self.apart.spawn_local(async move {
             let _turn = turn.lock().await;
             let notes = Notes::from([(number.clone(), notes)]);
-            if let Err(error) = match_each(&ctx, &lane, &notes, usize::MAX).await {
+            if let Err(error) = match_each(&ctx, &channel, &notes, usize::MAX).await {
                 ctx.complain("matching payments", &error);
             }
             ctx.wake_matcher.notify_one();
-            (lane, number)
+            (channel, number)
         });
     }
 }
@@ -127,7 +127,7 @@ impl Matcher {
 /// number's rows. Returns those that are larger than `largest`, unmatched. Fails only in an outage.
 async fn match_each(
     ctx: &Context,
-    lane: &Lane,
+    channel: &AccountChannel,
     notes: &Notes,
     largest: usize,
 ) -> sqlx::Result<Vec<Number>> {
@@ -137,7 +137,7 @@ async fn match_each(
     let (mut large, mut batches) = (Vec::new(), vec![&all[..]]);
     while let Some(batch) = batches.pop().filter(|_| !ctx.stop.is_cancelled()) {
         ctx.health.beat(Loop::Match);
-        match match_together(ctx, lane, batch, &news, largest).await {
+        match match_together(ctx, channel, batch, &news, largest).await {
             Ok(left) => {
                 let done = batch.iter().filter(|number| {
                     !left.large.contains(number) && !left.unstored.contains(number)
@@ -153,7 +153,7 @@ async fn match_each(
             Err(error) => {
                 let why = Text::new(format!("it could not be matched: {}", describe(&error)));
                 ctx.tolerate("matching payments", error)?;
-                let landed = failures::on_numbers(ctx, lane, batch, &Answer::Failed(why)).await;
+                let landed = failures::on_numbers(ctx, channel, batch, &Answer::Failed(why)).await;
                 landed.or_else(|error| ctx.tolerate("matching payments", error))?;
             }
         }
@@ -170,12 +170,12 @@ struct Left {
 
 async fn match_together(
     ctx: &Context,
-    lane: &Lane,
+    channel: &AccountChannel,
     numbers: &[Number],
     news: &[Number],
     largest: usize,
 ) -> sqlx::Result<Left> {
-    let orders = Orders::of(lane, &ctx.singapay.default_account);
+    let orders = Orders::of(channel, &ctx.singapay.default_account);
     let surveyed = ctx.db.in_one_snapshot(async |conn| {
         Ok((reports::now(conn).await?, orders.survey(conn, numbers, news, LARGE + 1).await?))
     });
@@ -188,12 +188,12 @@ async fn match_together(
 
     let searched = ours.iter().filter(|(_, survey)| survey.needs_every_order());
     let searched = Vec::from_iter(searched.map(|(number, _)| number.clone()));
-    for (number, stale) in sources::numbers::find_stale(ctx, lane, &searched).await? {
+    for (number, stale) in sources::numbers::find_stale(ctx, channel, &searched).await? {
         if stale.count() > largest {
             ours.remove(&number);
             large.push(number);
         } else {
-            stale.refresh(ctx, lane, &number).await?;
+            stale.refresh(ctx, channel, &number).await?;
         }
     }
 
@@ -202,9 +202,9 @@ async fn match_together(
         return Ok(Left { large, unstored: Vec::new() });
     }
     let search = snapshot::Search { numbers: &searched, began_at: searched_at };
-    let weighed = ctx
-        .db
-        .in_one_snapshot(async |conn| snapshot::weigh(conn, lane, &orders, &numbers, search).await);
-    let unstored = outcome::store(ctx, lane, weighed.await?).await?;
+    let weighed = ctx.db.in_one_snapshot(async |conn| {
+        snapshot::weigh(conn, channel, &orders, &numbers, search).await
+    });
+    let unstored = outcome::store(ctx, channel, weighed.await?).await?;
     Ok(Left { large, unstored })
 }

@@ -15,11 +15,11 @@ use crate::{
     daemon::context::Context,
     domain::{
         invoice::{Entry, Number, OrderId, PaymentId},
-        pause::Lane,
+        pause::AccountChannel,
     },
     store::{
         lists, numbers,
-        payments::{self, Stored},
+        payments::{self, StoredPayment},
         reports, rows, sqlstate,
     },
 };
@@ -27,19 +27,23 @@ use crate::{
 const AT_ONCE: usize = 500;
 
 /// Returns the numbers that must be matched again, because something changed or was locked.
-pub async fn store(ctx: &Context, lane: &Lane, snapshot: Snapshot) -> sqlx::Result<Vec<Number>> {
+pub async fn store(
+    ctx: &Context,
+    channel: &AccountChannel,
+    snapshot: Snapshot,
+) -> sqlx::Result<Vec<Number>> {
     let numbers: Vec<_> = snapshot.numbers.iter().map(|weighed| weighed.number.clone()).collect();
-    let Some(mut unstored) = give_payments(ctx, lane, &snapshot, &numbers).await? else {
+    let Some(mut unstored) = give_payments(ctx, channel, &snapshot, &numbers).await? else {
         return Ok(numbers);
     };
 
-    let (mut checked, mut lacks) = (Vec::new(), Vec::new());
+    let (mut checked, mut needs) = (Vec::new(), Vec::new());
     for weighed in &snapshot.numbers {
-        let mut answers = Answers::new(ctx, lane, weighed, &snapshot);
+        let mut answers = Answers::new(ctx, channel, weighed, &snapshot);
         for watched in &weighed.rows {
             checked.extend(answers.to(watched).await?);
         }
-        lacks.extend(answers.lack());
+        needs.extend(answers.need());
     }
     for checked in checked.chunks(AT_ONCE) {
         let stored = commit::store_all(ctx, checked).await?;
@@ -58,18 +62,19 @@ pub async fn store(ctx: &Context, lane: &Lane, snapshot: Snapshot) -> sqlx::Resu
     let spare =
         outcomes().flat_map(|outcome| outcome.unmatched.iter().chain(&outcome.before_any_order));
     for spare in Vec::from_iter(spare.copied()).chunks(AT_ONCE) {
-        let new = in_turn(ctx, lane, async |conn| payments::mark_spare(conn, spare).await).await?;
+        let new =
+            in_turn(ctx, channel, async |conn| payments::mark_spare(conn, spare).await).await?;
         let new = new.iter().filter(|stored| unmatched.contains(&stored.id));
         new.for_each(|stored| warn_of("unmatched_payment", stored));
     }
-    in_turn(ctx, lane, async |conn| numbers::save_lacks(conn, lane, &lacks).await).await?;
-    if lacks.iter().any(|lack| lack.unread_from.or(lack.again_at).is_some()) {
+    in_turn(ctx, channel, async |conn| numbers::save_needs(conn, channel, &needs).await).await?;
+    if needs.iter().any(|need| need.unread_from.or(need.again_at).is_some()) {
         ctx.wake.notify_one();
     }
     Ok(unstored)
 }
 
-fn warn_of(event: &str, payment: &Stored) {
+fn warn_of(event: &str, payment: &StoredPayment) {
     let Entry { id, reference, record, .. } = &payment.entry;
     let (kind, reference) = (<&str>::from(payment.kind), reference.as_str());
     let amount = record.report.reported_amount.map(|amount| amount.to_string());
@@ -80,11 +85,11 @@ fn warn_of(event: &str, payment: &Stored) {
 /// For changes to many of a list's rows, which would otherwise deadlock with its readers'.
 async fn in_turn<T>(
     ctx: &Context,
-    lane: &Lane,
+    channel: &AccountChannel,
     work: impl AsyncFnOnce(&mut PgConnection) -> sqlx::Result<T>,
 ) -> sqlx::Result<T> {
     let locked = ctx.db.atomically(async |conn| {
-        lists::lock(conn, lane, None).await?;
+        lists::lock(conn, channel, None).await?;
         work(conn).await
     });
     locked.await
@@ -94,7 +99,7 @@ async fn in_turn<T>(
 /// numbers on which an owner's row could not be told.
 async fn give_payments(
     ctx: &Context,
-    lane: &Lane,
+    channel: &AccountChannel,
     snapshot: &Snapshot,
     numbers: &[Number],
 ) -> sqlx::Result<Option<Vec<Number>>> {
@@ -106,24 +111,28 @@ async fn give_payments(
     owners.sort_by_key(|owner| !waiting.contains(&owner.order));
 
     for (index, owners) in owners.chunks(AT_ONCE).enumerate() {
-        match in_turn(ctx, lane, async |conn| payments::give(conn, owners).await).await {
+        match in_turn(ctx, channel, async |conn| payments::give(conn, owners).await).await {
             Err(sqlx::Error::RowNotFound) => return Ok(None),
             Err(error) if sqlstate(&error) == "23505" => return Ok(None),
             given => given?,
         }
         if index == 0 && owners.len() == AT_ONCE {
-            tell_owners(ctx, lane, numbers).await?;
+            tell_owners(ctx, channel, numbers).await?;
         }
     }
-    tell_owners(ctx, lane, numbers).await.map(Some)
+    tell_owners(ctx, channel, numbers).await.map(Some)
 }
 
 /// Gives each owner's row its payment as it is now. Returns the numbers on which that failed.
-async fn tell_owners(ctx: &Context, lane: &Lane, numbers: &[Number]) -> sqlx::Result<Vec<Number>> {
+async fn tell_owners(
+    ctx: &Context,
+    channel: &AccountChannel,
+    numbers: &[Number],
+) -> sqlx::Result<Vec<Number>> {
     let (mut after, mut unstored) = (PaymentId(0), Vec::new());
     loop {
         let found = ctx.db.run(async |conn| {
-            let untold = payments::untold(conn, lane, numbers, after, AT_ONCE).await?;
+            let untold = payments::untold(conn, channel, numbers, after, AT_ONCE).await?;
             let ids = Vec::from_iter(untold.iter().filter_map(|stored| stored.transaction_id));
             let rows = if ids.is_empty() { Vec::new() } else { rows::by_id(conn, &ids).await? };
             Ok((untold, rows, reports::now(conn).await?))
@@ -139,8 +148,9 @@ async fn tell_owners(ctx: &Context, lane: &Lane, numbers: &[Number]) -> sqlx::Re
                 // A person who has decided with this payment in view is not asked again.
                 let ruled_on =
                     row.resolved_at.is_some() && row.verdict == stored.entry.record.status;
-                let answer =
-                    stored.answer_to(&row, &ctx.lane(&row.terms).account).filter(|_| !ruled_on)?;
+                let answer = stored
+                    .answer_to(&row, &ctx.channel(&row.terms).account)
+                    .filter(|_| !ruled_on)?;
                 Some(Checked { row, answer: Some(answer), at })
             })
             .collect();
@@ -155,6 +165,6 @@ async fn tell_owners(ctx: &Context, lane: &Lane, numbers: &[Number]) -> sqlx::Re
             .filter(|stored| missed.iter().all(|row| stored.transaction_id != Some(row.id)))
             .collect();
         unstored.extend(missed.iter().map(|row| row.terms.number()));
-        in_turn(ctx, lane, async |conn| payments::mark_told(conn, &told).await).await?;
+        in_turn(ctx, channel, async |conn| payments::mark_told(conn, &told).await).await?;
     }
 }

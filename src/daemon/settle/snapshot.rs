@@ -9,12 +9,12 @@ use crate::{
         Time,
         invoice::{self, Facts, Number, Outcome, PaymentId, Read, Verdict},
         lists::Span,
-        pause::Lane,
+        pause::AccountChannel,
     },
     store::{
         lists, numbers,
         orders::{Orders, Watched},
-        payments::{self, Stored},
+        payments::{self, StoredPayment},
         reports, rows,
     },
 };
@@ -27,13 +27,13 @@ pub struct Search<'a> {
 }
 
 pub struct Snapshot {
-    pub numbers: Vec<Weighed>,
+    pub numbers: Vec<MatchedNumber>,
     /// The entries that a verdict rests on, or that a watched row owns.
-    pub entries: HashMap<PaymentId, Stored>,
+    pub entries: HashMap<PaymentId, StoredPayment>,
     pub now: Time,
 }
 
-pub struct Weighed {
+pub struct MatchedNumber {
     pub number: Number,
     pub outcome: Outcome,
     /// Our rows that may need an answer.
@@ -47,14 +47,14 @@ pub struct Weighed {
 /// newer than the search too. Whatever stored that payment has queued the number again.
 pub async fn weigh(
     conn: &mut PgConnection,
-    lane: &Lane,
+    channel: &AccountChannel,
     orders: &Orders<'_>,
     numbers: &[Number],
     search: Search<'_>,
 ) -> sqlx::Result<Snapshot> {
     let now = reports::now(conn).await?;
-    let progress = lists::progress(conn, lane).await?;
-    let own_readings = numbers::own_readings(conn, lane, numbers).await?;
+    let progress = lists::progress(conn, channel).await?;
+    let own_readings = numbers::own_readings(conn, channel, numbers).await?;
     let surveys = orders.survey(conn, numbers, search.numbers, 2).await?;
 
     let (mut unowned, mut payments) = (orders.unowned(conn, numbers).await?, BTreeMap::new());
@@ -110,7 +110,7 @@ pub async fn weigh(
             orders.iter_mut().for_each(|order| order.numbered_at = None);
         }
         let outcome = invoice::weigh(Facts {
-            kind: lane.kind,
+            kind: channel.kind,
             orders,
             payments,
             owned: owned.remove(&number).unwrap_or_default(),
@@ -121,7 +121,7 @@ pub async fn weigh(
         let mut rows = rows.remove(&number).unwrap_or_default();
         rows.extend(newly_in_doubt(conn, &outcome, &rows).await?);
         let read_again_at = own.again_at.max(progress.whole_at);
-        weighed.push(Weighed { number, outcome, rows, read, read_again_at });
+        weighed.push(MatchedNumber { number, outcome, rows, read, read_again_at });
     }
 
     let cited = weighed.iter().flat_map(|weighed| {

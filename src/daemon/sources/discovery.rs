@@ -14,16 +14,15 @@ use crate::{
     daemon::context::Context,
     domain::{
         Time,
-        link::{Fingerprint, Standing, TheirRow},
+        source_row::{Fingerprint, TheirRow, WordMeaning},
         text::Text,
         transaction::TransactionId,
     },
     observe::{Loop, future_dates, repeats::log_once},
     source::{Keys, PAGE, Table, no_reference},
     store::{
-        describe, is_outage,
-        links::{self, LastReading, Newcomer},
-        reports,
+        describe, is_outage, reports,
+        source_rows::{self, LastReading, NewSourceRow},
     },
 };
 
@@ -69,13 +68,13 @@ impl<'a> Discovery<'a> {
     /// Reads the table if no other replica has just done so, and returns how long to rest.
     async fn take_turn(&mut self) -> sqlx::Result<Duration> {
         let (db, name) = (&self.ctx.db, &self.table.name);
-        if !db.run(async |conn| links::take_turn(conn, name, TURN).await).await? {
+        if !db.run(async |conn| source_rows::take_turn(conn, name, TURN).await).await? {
             return Ok(EVERY / 2);
         }
         let searching = self.read().await?;
         // A table that is slow to search is left alone three quarters of the time.
         let rest = (searching * 3).clamp(EVERY, Duration::from_secs(60));
-        db.run(async |conn| links::hold_turn(conn, name, rest).await).await?;
+        db.run(async |conn| source_rows::hold_turn(conn, name, rest).await).await?;
         Ok(rest)
     }
 
@@ -83,7 +82,7 @@ impl<'a> Discovery<'a> {
     pub async fn read(&mut self) -> sqlx::Result<Duration> {
         let (ctx, table, began) = (self.ctx, self.table, Instant::now());
         let opened = ctx.db.run(async |conn| {
-            let last = links::last_reading(conn, &table.name).await?;
+            let last = source_rows::last_reading(conn, &table.name).await?;
             Ok((last, reports::now(conn).await?, table.top_key(conn).await?))
         });
         let (last_reading, read_at, top_key) = opened.await?;
@@ -109,12 +108,16 @@ impl<'a> Discovery<'a> {
                     break;
                 }
                 after = keys.pop();
-                ctx.db.run(async |conn| links::hold_turn(conn, &table.name, TURN).await).await?;
+                ctx.db
+                    .run(async |conn| source_rows::hold_turn(conn, &table.name, TURN).await)
+                    .await?;
             }
         }
         if let Some(top_key) = top_key.filter(|_| !ctx.stop.is_cancelled()) {
             let reading = LastReading { read_at, top_key };
-            ctx.db.run(async |conn| links::note_reading(conn, &table.name, &reading).await).await?;
+            ctx.db
+                .run(async |conn| source_rows::note_reading(conn, &table.name, &reading).await)
+                .await?;
         }
         debug!(
             event = "source_read",
@@ -128,7 +131,7 @@ impl<'a> Discovery<'a> {
     async fn review_skipped(&mut self) -> sqlx::Result<()> {
         let (db, table) = (&self.ctx.db, self.table);
         let mut skipped =
-            db.run(async |conn| links::skipped_keys(conn, &table.name, PAGE).await).await?;
+            db.run(async |conn| source_rows::skipped_keys(conn, &table.name, PAGE).await).await?;
         for key in self.broken.clone() {
             skipped.retain(|skipped| *skipped != key);
             self.look_at(&[key]).await?;
@@ -141,30 +144,34 @@ impl<'a> Discovery<'a> {
         let ((mut theirs, broken), ours) = ctx
             .db
             .run(async |conn| {
-                Ok((table.rows(conn, keys).await?, links::linked(conn, &table.name, keys).await?))
+                Ok((
+                    table.rows(conn, keys).await?,
+                    source_rows::by_key(conn, &table.name, keys).await?,
+                ))
             })
             .await?;
         self.broken.retain(|key| !keys.contains(key));
         self.broken.extend(broken);
 
         for row in ours {
-            let Some(link) = &row.link else { continue };
+            let Some(source_row) = &row.source_row else { continue };
             // A row that has gone on to another attempt is a newcomer again.
-            if !link.has_missed(theirs.get(&link.key)) || self.follow(row.id).await? {
-                theirs.remove(&link.key);
+            if !source_row.has_missed(theirs.get(&source_row.key)) || self.follow(row.id).await? {
+                theirs.remove(&source_row.key);
             }
         }
 
-        let wanted =
-            |row: &TheirRow| row.standing == Standing::Pending && row.terms != Err(no_reference());
+        let wanted = |row: &TheirRow| {
+            row.standing == WordMeaning::Pending && row.terms != Err(no_reference())
+        };
         theirs.retain(|_, row| wanted(row));
         let over: Vec<_> = keys.iter().filter(|key| !theirs.contains_key(*key)).cloned().collect();
-        ctx.db.run(async |conn| links::unskip(conn, &table.name, &over).await).await?;
+        ctx.db.run(async |conn| source_rows::unskip(conn, &table.name, &over).await).await?;
 
         let mut newcomers = Vec::new();
         for (key, row) in &theirs {
             match row {
-                TheirRow { terms: Ok(terms), .. } => newcomers.push(Newcomer {
+                TheirRow { terms: Ok(terms), .. } => newcomers.push(NewSourceRow {
                     key,
                     row,
                     terms,
@@ -179,12 +186,12 @@ impl<'a> Discovery<'a> {
         if newcomers.is_empty() { Ok(()) } else { self.add(newcomers).await }
     }
 
-    async fn add(&self, mut newcomers: Vec<Newcomer<'_>>) -> sqlx::Result<()> {
+    async fn add(&self, mut newcomers: Vec<NewSourceRow<'_>>) -> sqlx::Result<()> {
         let (ctx, table) = (self.ctx, self.table);
         newcomers.sort_by_key(|new| (new.row.created_at, new.key.len(), new.key));
         let added = ctx.db.run(async |conn| {
             self.find_older_orders(conn, &mut newcomers).await?;
-            Ok((links::add(conn, &table.name, &newcomers).await?, reports::now(conn).await?))
+            Ok((source_rows::add(conn, &table.name, &newcomers).await?, reports::now(conn).await?))
         });
         let (added, now): (_, Time) = added.await?;
         let added = BTreeSet::from_iter(added);
@@ -203,7 +210,7 @@ impl<'a> Discovery<'a> {
     async fn find_older_orders(
         &self,
         conn: &mut PgConnection,
-        newcomers: &mut [Newcomer<'_>],
+        newcomers: &mut [NewSourceRow<'_>],
     ) -> sqlx::Result<()> {
         let Some(last) = &self.last_reading else { return Ok(()) };
         let older =
@@ -215,14 +222,14 @@ impl<'a> Discovery<'a> {
     }
 
     /// For a row that names a transaction that is tracked already.
-    async fn add_beside_another(&self, new: &Newcomer<'_>) -> sqlx::Result<()> {
+    async fn add_beside_another(&self, new: &NewSourceRow<'_>) -> sqlx::Result<()> {
         let (db, source) = (&self.ctx.db, &self.table.name);
-        match db.run(async |conn| links::adopt(conn, source, new).await).await? {
+        match db.run(async |conn| source_rows::adopt(conn, source, new).await).await? {
             Some(id) => self.follow(id).await.map(drop),
             // A permanent VA or link takes many orders.
             None if new.terms.kind.is_invoice() => {
-                let twin = [Newcomer { is_twin: true, ..*new }];
-                db.run(async |conn| links::add(conn, source, &twin).await).await.map(drop)
+                let twin = [NewSourceRow { is_twin: true, ..*new }];
+                db.run(async |conn| source_rows::add(conn, source, &twin).await).await.map(drop)
             }
             // With no fingerprint it is looked at again, for the other row may yet be corrected.
             None => {
@@ -254,7 +261,7 @@ impl<'a> Discovery<'a> {
         if self
             .ctx
             .db
-            .run(async |conn| links::skip(conn, source, key, fingerprint, problem).await)
+            .run(async |conn| source_rows::skip(conn, source, key, fingerprint, problem).await)
             .await?
         {
             warn!(event = "row_skipped", source, key, error = problem.as_str());

@@ -6,10 +6,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::write_back;
 use crate::{
     daemon::context::Context,
-    domain::{invoice::Number, pause::Lane},
+    domain::{invoice::Number, pause::AccountChannel},
     source::Table,
     store::{
-        links,
+        source_rows,
         untracked::{self, Untracked},
     },
 };
@@ -23,13 +23,13 @@ pub struct StaleRows(BTreeMap<usize, BTreeSet<String>>);
 /// Searches each source once for all of `numbers`.
 pub async fn find_stale(
     ctx: &Context,
-    lane: &Lane,
+    channel: &AccountChannel,
     numbers: &[Number],
 ) -> sqlx::Result<BTreeMap<Number, StaleRows>> {
     let mut stale = BTreeMap::<Number, StaleRows>::new();
     for (index, table) in ctx.tables.iter().enumerate().filter(|_| !numbers.is_empty()) {
         let found = ctx.db.run(async |conn| {
-            let mut found = table.rows_on(conn, lane.kind, numbers).await?;
+            let mut found = table.rows_on(conn, channel.kind, numbers).await?;
             // These may have gone, which a search cannot show.
             found.extend(untracked::pending(conn, &table.name, numbers).await?);
             Ok(found)
@@ -46,10 +46,15 @@ impl StaleRows {
         self.0.values().map(BTreeSet::len).sum()
     }
 
-    pub async fn refresh(self, ctx: &Context, lane: &Lane, number: &Number) -> sqlx::Result<()> {
+    pub async fn refresh(
+        self,
+        ctx: &Context,
+        channel: &AccountChannel,
+        number: &Number,
+    ) -> sqlx::Result<()> {
         for (index, keys) in self.0 {
             for keys in Vec::from_iter(keys).chunks(KEYS_AT_ONCE) {
-                refresh(ctx, &ctx.tables[index], lane, number, keys).await?;
+                refresh(ctx, &ctx.tables[index], channel, number, keys).await?;
             }
         }
         Ok(())
@@ -59,21 +64,21 @@ impl StaleRows {
 async fn refresh(
     ctx: &Context,
     table: &Table,
-    lane: &Lane,
+    channel: &AccountChannel,
     number: &Number,
     keys: &[String],
 ) -> sqlx::Result<()> {
     let read = ctx.db.run(async |conn| {
-        Ok((table.rows(conn, keys).await?.0, links::linked(conn, &table.name, keys).await?))
+        Ok((table.rows(conn, keys).await?.0, source_rows::by_key(conn, &table.name, keys).await?))
     });
     let (mut theirs, ours) = read.await?;
     for mut row in ours {
-        let Some(link) = row.link.clone() else { continue };
-        if link.has_missed(theirs.get(&link.key)) {
+        let Some(source_row) = row.source_row.clone() else { continue };
+        if source_row.has_missed(theirs.get(&source_row.key)) {
             row = write_back::follow(ctx, row.id).await?.unwrap_or(row);
         }
         if !row.is_superseded() && row.terms.number() == *number {
-            theirs.remove(&link.key);
+            theirs.remove(&source_row.key);
         }
     }
     theirs.retain(|_, row| row.terms.as_ref().map_or(true, |terms| terms.number() == *number));
@@ -81,7 +86,7 @@ async fn refresh(
     let gone: Vec<_> =
         keys.iter().filter(|key| !theirs.contains_key(*key)).map(String::as_str).collect();
     let rows: Vec<_> =
-        theirs.iter().map(|(key, row)| Untracked::new(key, row, lane, number)).collect();
+        theirs.iter().map(|(key, row)| Untracked::new(key, row, channel, number)).collect();
     ctx.db
         .run(async |conn| {
             untracked::save(conn, &table.name, &rows).await?;

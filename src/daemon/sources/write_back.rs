@@ -7,14 +7,14 @@ use sqlx::PgConnection;
 use crate::{
     daemon::{
         context::Context,
-        settle::change::{self, Applied, Proposal},
+        settle::change::{self, ProposedChange, SavedChange},
     },
     domain::{
         answer::Evidence,
         transaction::{Actor, Transaction, TransactionId},
     },
     observe::Loop,
-    store::{links, rows},
+    store::{rows, source_rows},
 };
 
 pub const FOLLOWING: &str = "following a source's row";
@@ -35,7 +35,8 @@ pub async fn retry_owed(ctx: &Context) -> sqlx::Result<()> {
         ctx.tables.iter().filter(|table| !table.dry_run).map(|table| table.name.as_str()).collect();
     while !ctx.stop.is_cancelled() {
         ctx.health.beat(Loop::WriteBack);
-        let Some(id) = ctx.db.run(async |conn| links::take_owed(conn, &live).await).await? else {
+        let Some(id) = ctx.db.run(async |conn| source_rows::take_owed(conn, &live).await).await?
+        else {
             break;
         };
         follow(ctx, id).await.map(drop).or_else(|error| ctx.tolerate(FOLLOWING, error))?;
@@ -54,12 +55,12 @@ async fn follow_under_lock(
     ctx: &Context,
     conn: &mut PgConnection,
     id: TransactionId,
-) -> sqlx::Result<Option<Applied>> {
+) -> sqlx::Result<Option<SavedChange>> {
     let Some((before, now)) = rows::lock(conn, id).await? else { return Ok(None) };
-    let Some(link) = &before.link else { return Ok(None) };
-    let proposal = Proposal {
+    let Some(source_row) = &before.source_row else { return Ok(None) };
+    let proposal = ProposedChange {
         row: before.clone(),
-        actor: Actor::Source(link.source.clone()),
+        actor: Actor::Source(source_row.source.clone()),
         evidence: Evidence::default(),
         sync: true,
     };

@@ -7,9 +7,9 @@ use super::{SKEW, WRONG_ZONE};
 use crate::domain::{
     Time,
     kind::Kind,
-    link::Standing,
     lists::{MEMORY, Span},
     money::{Amount, Figures},
+    source_row::WordMeaning,
     status::Status,
     transaction::TransactionId,
 };
@@ -128,7 +128,7 @@ impl OrderState {
     /// Of a row of ours. `standing` is their row's, once another hand has taken it out of pending.
     pub fn of_ours(
         status: Status,
-        standing: Option<Standing>,
+        standing: Option<WordMeaning>,
         seen: bool,
         resolved: bool,
         readable: bool,
@@ -138,23 +138,23 @@ impl OrderState {
             _ if resolved => Self::RuledOut,
             (Status::Failed | Status::Cancelled, _) => Self::Closed,
             (Status::Pending, _) if !readable => Self::Undiscovered,
-            (_, Some(Standing::Success | Standing::Refunded)) => Self::Paid { seen },
-            (_, Some(Standing::Closed)) => Self::Closed,
-            (_, Some(Standing::Other)) => Self::Unknown,
-            (_, None | Some(Standing::Pending | Standing::Expired)) => Self::Open,
+            (_, Some(WordMeaning::Success | WordMeaning::Refunded)) => Self::Paid { seen },
+            (_, Some(WordMeaning::Closed)) => Self::Closed,
+            (_, Some(WordMeaning::Other)) => Self::Unknown,
+            (_, None | Some(WordMeaning::Pending | WordMeaning::Expired)) => Self::Open,
         }
     }
 
     /// Of a row of the merchant's that we do not track.
-    pub fn of_theirs(standing: Standing, readable: bool) -> Self {
+    pub fn of_theirs(standing: WordMeaning, readable: bool) -> Self {
         match (standing, readable) {
-            (Standing::Closed, true) => Self::Closed,
-            (Standing::Closed, false) => Self::RuledOut,
+            (WordMeaning::Closed, true) => Self::Closed,
+            (WordMeaning::Closed, false) => Self::RuledOut,
             (_, false) => Self::Unreadable,
-            (Standing::Pending, _) => Self::Undiscovered,
-            (Standing::Expired, _) => Self::Open,
-            (Standing::Success | Standing::Refunded, _) => Self::Paid { seen: false },
-            (Standing::Other, _) => Self::Unknown,
+            (WordMeaning::Pending, _) => Self::Undiscovered,
+            (WordMeaning::Expired, _) => Self::Open,
+            (WordMeaning::Success | WordMeaning::Refunded, _) => Self::Paid { seen: false },
+            (WordMeaning::Other, _) => Self::Unknown,
         }
     }
 }

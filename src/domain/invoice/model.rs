@@ -15,10 +15,10 @@ use crate::domain::{
     answer::Answer,
     decide::{Policy, decide},
     kind::Kind,
-    link::{self, Link, LinkState, Standing, TheirRow},
     lists::Span,
     money::{Amount, Figures},
     schedule::Jitter,
+    source_row::{self, SourceRow, SourceState, TheirRow, WordMeaning},
     status::{Review, Status},
     testing::{at, pending, record},
     transaction::{Terms, Transaction, TransactionId},
@@ -44,7 +44,7 @@ struct Row {
     /// Ours, and since when.
     tracked: Option<(Transaction, Time)>,
     /// If we do not track it: what it meant when last seen, and since when.
-    untracked: Option<(Standing, Option<Time>)>,
+    untracked: Option<(WordMeaning, Option<Time>)>,
     ending: Ending,
 }
 
@@ -127,14 +127,14 @@ fn index_of((OrderId::Ours(TransactionId(index)) | OrderId::Theirs(index)): Orde
     index as usize
 }
 
-fn standing(word: Word) -> Standing {
+fn standing(word: Word) -> WordMeaning {
     match word {
-        Word::Pending => Standing::Pending,
-        Word::Paid | Word::Shipped => Standing::Success,
-        Word::Refunded => Standing::Refunded,
-        Word::Failed => Standing::Closed,
-        Word::Expired => Standing::Expired,
-        Word::Delivered | Word::Cancelled => Standing::Other,
+        Word::Pending => WordMeaning::Pending,
+        Word::Paid | Word::Shipped => WordMeaning::Success,
+        Word::Refunded => WordMeaning::Refunded,
+        Word::Failed => WordMeaning::Closed,
+        Word::Expired => WordMeaning::Expired,
+        Word::Delivered | Word::Cancelled => WordMeaning::Other,
     }
 }
 
@@ -170,10 +170,10 @@ impl Shop<'_> {
             if self.rows[index].tracked.is_some() {
                 self.change(index, None);
             } else if self.rows[index].word == Word::Pending {
-                let link = Link {
+                let source_row = SourceRow {
                     source: "shop".into(),
                     key: index.to_string(),
-                    state: LinkState::Open,
+                    state: SourceState::Open,
                     word: None,
                     standing: None,
                     fingerprint: None,
@@ -184,7 +184,7 @@ impl Shop<'_> {
                     id: TransactionId(index as i64),
                     terms: self.terms(index),
                     created_at: at(self.history.orders[index].made),
-                    link: Some(link),
+                    source_row: Some(source_row),
                     ..pending(self.kind())
                 };
                 self.rows[index].tracked = Some((ours, at(self.now)));
@@ -224,10 +224,10 @@ impl Shop<'_> {
         let concerns_them = proposed.status.is_final() && proposed.differs_from(before);
         let mut after =
             match concerns_them || answer.is_none() && (owns_none || before.review.is_some()) {
-                true => link::follow(before, proposed, &theirs, now),
+                true => source_row::follow(before, proposed, &theirs, now),
                 false => proposed,
             };
-        if let (true, Some(link)) = (after.may_write(), &mut after.link) {
+        if let (true, Some(source_row)) = (after.may_write(), &mut after.source_row) {
             row.word = match after.status {
                 Status::Success => Word::Paid,
                 Status::Refunded => Word::Refunded,
@@ -236,8 +236,8 @@ impl Shop<'_> {
             row.ending.booked += usize::from(row.word == Word::Paid);
             row.ending.refunded |= row.word == Word::Refunded;
             row.ending.expired |= row.word == Word::Expired;
-            (link.state, link.write_due_at) = (LinkState::Written, None);
-            link.word = Some(format!("{:?}", row.word));
+            (source_row.state, source_row.write_due_at) = (SourceState::Written, None);
+            source_row.word = Some(format!("{:?}", row.word));
         }
         std::mem::replace(before, after).status != before.status
     }
@@ -298,9 +298,9 @@ impl Shop<'_> {
             self.change(index, None);
             let (now, row) = (at(self.now), &mut self.rows[index]);
             row.untracked = Some(match (row.untracked, standing(row.word)) {
-                (_, Standing::Pending) => (Standing::Pending, None),
-                (Some(paid @ (Standing::Success | Standing::Refunded, _)), _) => paid,
-                (Some((_, Some(since))), other) if other != Standing::Success => {
+                (_, WordMeaning::Pending) => (WordMeaning::Pending, None),
+                (Some(paid @ (WordMeaning::Success | WordMeaning::Refunded, _)), _) => paid,
+                (Some((_, Some(since))), other) if other != WordMeaning::Success => {
                     (other, Some(since))
                 }
                 (_, other) => (other, Some(now)),
@@ -312,7 +312,7 @@ impl Shop<'_> {
         let (row, terms) = (&self.rows[index], self.terms(index));
         let (id, state, left_at, known_at) = match (&row.tracked, row.untracked) {
             (Some((ours, known_at)), _) => {
-                let (standing, seen) = (ours.link.as_ref()?.standing, ours.left_at.is_some());
+                let (standing, seen) = (ours.source_row.as_ref()?.standing, ours.left_at.is_some());
                 let state = OrderState::of_ours(ours.status, standing, seen, false, true);
                 (OrderId::Ours(ours.id), state, ours.left_at.or(ours.settled_at), Some(*known_at))
             }

@@ -37,7 +37,7 @@ pub fn plan(
     now: Time,
 ) -> Option<Goal> {
     let first = needs.iter().find(|need| need.due)?;
-    let (together, span, served) = match (first.unread_from, first.again) {
+    let (together, span, finished) = match (first.unread_from, first.again) {
         (Some(_), _) => {
             // A gap that no number waits for must not make their reading longer.
             let alike = needs.iter().filter(|need| {
@@ -49,15 +49,15 @@ pub fn plan(
             (newest_gap(from, read, now)?, Span { from, to: read.last()?.from }, alike.count())
         }
         (None, again) => {
-            let (span, served) = neighbours(again?, needs);
-            (Goal::Again(span), span, served)
+            let (span, finished) = neighbours(again?, needs);
+            (Goal::Again(span), span, finished)
         }
     };
     let cost = match span.from + DAY < span.to {
         true => pages.unwrap_or(PAGES_IF_UNKNOWN).max(PAGES_A_DAY),
         false => PAGES_A_DAY,
     };
-    let alone = by_number && (first.failed || served <= cost as usize);
+    let alone = by_number && (first.failed || finished <= cost as usize);
     Some(match first.number.clone().filter(|_| alone) {
         None => together,
         Some(number) => {

@@ -1,4 +1,4 @@
--- Takes one paused row to find out whether the trouble is over, and puts the next probe off.
+-- Takes one paused row to find out whether the pause can end, and puts the next probe off.
 -- A row whose last check went well is the fairest test.
 with {pauses}, {budget},
 candidate as materialized (

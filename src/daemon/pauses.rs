@@ -5,24 +5,24 @@ use std::{rc::Rc, time::Duration};
 use tokio::time::Instant;
 use tracing::{info, warn};
 
-use super::{breaker::Subject, context::Context, keyring::Key, pacer::Ticket};
+use super::{breaker::Subject, context::Context, keyring::Key, pacer::RequestSlot};
 use crate::{
     domain::{
-        pause::{Accounts, Cause, LONGEST_PAUSE, Lane, Pause, Scope},
+        pause::{AccountChannel, Accounts, Cause, LONGEST_PAUSE, Pause, Scope},
         text::Text,
     },
     singapay::{Fault, Token},
-    store::pauses::{self, Begun, Lifted},
+    store::pauses::{self, Lifted, PauseStart},
 };
 
 /// Long enough for a pause to be stored, and for the slots already claimed to pass.
 const BRAKE: Duration = Duration::from_secs(1);
 
 /// One request that was sent.
-pub struct Sighting<'a> {
-    pub lane: &'a Lane,
+pub struct SentRequest<'a> {
+    pub channel: &'a AccountChannel,
     pub subject: Subject,
-    pub ticket: Ticket,
+    pub slot: RequestSlot,
     pub sent: Instant,
     /// Some HTTP reply came.
     pub replied: bool,
@@ -30,8 +30,8 @@ pub struct Sighting<'a> {
     pub token: &'a Rc<Token>,
 }
 
-pub async fn weigh(ctx: &Context, sighting: Sighting<'_>, fault: Option<&Fault>) {
-    let Sighting { lane, subject, ticket, sent, replied, key, token } = sighting;
+pub async fn after_request(ctx: &Context, request: SentRequest<'_>, fault: Option<&Fault>) {
+    let SentRequest { channel, subject, slot, sent, replied, key, token } = request;
     let own_accounts = || Scope::from(key.credential.accounts.clone());
     // These are about one transaction, and come from a gateway that works.
     let fault = fault.filter(|fault| {
@@ -40,22 +40,22 @@ pub async fn weigh(ctx: &Context, sighting: Sighting<'_>, fault: Option<&Fault>)
 
     if let Some(fault) = fault {
         let if_widespread =
-            |cause| ctx.breaker.failed(lane, subject, sent).then(|| (cause, lane.into()));
+            |cause| ctx.breaker.failed(channel, subject, sent).then(|| (cause, channel.into()));
         let paused = match fault {
             Fault::RateLimited(_) => Some((Cause::RateLimited, Scope::EVERYTHING)),
             Fault::Unreachable(_) => Some((Cause::Unreachable, Scope::EVERYTHING)),
             Fault::IpNotAllowed(_) => Some((Cause::IpNotAllowed, own_accounts())),
             Fault::AccountRefused(_) if subject != Subject::SideReading => {
-                Some((Cause::AccountRefused, Accounts::Only(vec![lane.account.clone()]).into()))
+                Some((Cause::AccountRefused, Accounts::Only(vec![channel.account.clone()]).into()))
             }
             Fault::Forbidden(_) => if_widespread(Cause::AccountRefused),
             Fault::Unauthorized(_)
-                if subject == Subject::SideReading || key.works_elsewhere(token, lane) =>
+                if subject == Subject::SideReading || key.works_elsewhere(token, channel) =>
             {
                 if_widespread(Cause::AccountRefused)
             }
             Fault::Unauthorized(_) => {
-                if key.refused(token, lane) {
+                if key.refused(token, channel) {
                     log_paused(
                         "paused",
                         &Pause {
@@ -73,13 +73,13 @@ pub async fn weigh(ctx: &Context, sighting: Sighting<'_>, fault: Option<&Fault>)
             pause(ctx, cause, scope, fault).await;
         }
     } else {
-        ctx.breaker.succeeded(lane, sent);
-        if key.accepted(token, lane) {
+        ctx.breaker.succeeded(channel, sent);
+        if key.accepted(token, channel) {
             info!(event = "resumed", cause = %Cause::TokenRefused, scope = own_accounts().to_string());
         }
     }
 
-    if ticket.probe && replied {
+    if slot.probe && replied {
         let disproved = |cause| match (cause, fault) {
             (_, None) | (Cause::Unreachable, _) => true,
             (Cause::RateLimited, Some(fault)) => !matches!(fault, Fault::RateLimited(_)),
@@ -87,7 +87,7 @@ pub async fn weigh(ctx: &Context, sighting: Sighting<'_>, fault: Option<&Fault>)
         };
         let lifted = ctx
             .persist("resuming", async |conn| {
-                pauses::lift(conn, lane, ticket.claimed_at, disproved).await
+                pauses::lift(conn, channel, slot.claimed_at, disproved).await
             })
             .await;
         log_resumed(&lifted.unwrap_or_default());
@@ -119,9 +119,9 @@ async fn pause(ctx: &Context, cause: Cause, scope: Scope, fault: &Fault) {
     let pause = Pause { cause, scope, detail: Text::new(fault.to_string()) };
     match ctx.persist("pausing", async |conn| pauses::begin(conn, &pause, retry_after).await).await
     {
-        Some(Begun::First) => log_paused("paused", &pause),
-        Some(Begun::Wider) => log_paused("pause_widened", &pause),
-        Some(Begun::Already) | None => {}
+        Some(PauseStart::First) => log_paused("paused", &pause),
+        Some(PauseStart::Wider) => log_paused("pause_widened", &pause),
+        Some(PauseStart::Already) | None => {}
     }
 }
 
@@ -131,9 +131,9 @@ fn log_paused(event: &str, pause: &Pause) {
 }
 
 pub fn log_resumed(lifted: &[Lifted]) {
-    for Lifted { standing, last } in lifted {
+    for Lifted { active, last } in lifted {
         let event = if *last { "resumed" } else { "pause_narrowed" };
-        let Pause { cause, scope, .. } = &standing.pause;
-        info!(event, %cause, scope = scope.to_string(), since = %standing.since);
+        let Pause { cause, scope, .. } = &active.pause;
+        info!(event, %cause, scope = scope.to_string(), since = %active.since);
     }
 }

@@ -15,14 +15,14 @@ use super::{
 };
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Link {
+pub struct SourceRow {
     pub source: String,
     pub key: String,
-    pub state: LinkState,
+    pub state: SourceState,
     /// The status word that we wrote.
     pub word: Option<String>,
     /// Set while another hand has their row out of pending.
-    pub standing: Option<Standing>,
+    pub standing: Option<WordMeaning>,
     pub fingerprint: Option<Fingerprint>,
     /// Set while a write-back is owed.
     pub write_due_at: Option<Time>,
@@ -31,7 +31,7 @@ pub struct Link {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumString, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub enum LinkState {
+pub enum SourceState {
     /// Their row is pending.
     Open,
     /// Their row is pending again, after another hand had ended it.
@@ -51,7 +51,7 @@ pub struct Fingerprint(pub String);
 /// The merchant's row, as just read.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TheirRow {
-    pub standing: Standing,
+    pub standing: WordMeaning,
     pub word: Option<String>,
     pub fingerprint: Option<Fingerprint>,
     pub terms: Result<Terms, Text>,
@@ -61,7 +61,7 @@ pub struct TheirRow {
 /// What their status word means, by the source's settings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumString, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub enum Standing {
+pub enum WordMeaning {
     Pending,
     Success,
     Refunded,
@@ -72,7 +72,7 @@ pub enum Standing {
     Other,
 }
 
-impl Link {
+impl SourceRow {
     /// Whether their row has changed, or gone, since we last followed it.
     pub fn has_missed(&self, theirs: Option<&TheirRow>) -> bool {
         self.fingerprint.is_none()
@@ -83,7 +83,7 @@ impl Link {
 impl TheirRow {
     pub fn gone() -> Self {
         Self {
-            standing: Standing::Other,
+            standing: WordMeaning::Other,
             word: None,
             fingerprint: None,
             terms: Err(Text::new("the row is gone")),
@@ -100,35 +100,36 @@ pub fn follow(
     theirs: &TheirRow,
     now: Time,
 ) -> Transaction {
-    let Some(link) = &before.link else { return proposed };
+    let Some(source_row) = &before.source_row else { return proposed };
     let mut row = proposed;
-    let (state, disagrees) = if link.state == LinkState::Detached || is_retry(before, link, theirs)
-    {
-        (LinkState::Detached, superseded(before, link, &mut row, now))
-    } else if theirs.standing == Standing::Pending {
-        while_pending(before, link, &mut row, theirs, now)
-    } else if link.state == LinkState::Written && theirs.word == link.word {
-        let same_deal = theirs.terms.as_ref().is_ok_and(|terms| terms.same_deal(&before.terms));
-        (LinkState::Written, row.owes_write() && !same_deal)
-    } else {
-        let edited = theirs.terms.as_ref().is_ok_and(|terms| !terms.same_deal(&before.terms));
-        if !before.status.is_final() && edited {
-            row = reopened(before, &theirs.terms, now);
-        }
-        (LinkState::Left, left_by_another_hand(&mut row, theirs.standing, now))
-    };
+    let (state, disagrees) =
+        if source_row.state == SourceState::Detached || is_retry(before, source_row, theirs) {
+            (SourceState::Detached, superseded(before, source_row, &mut row, now))
+        } else if theirs.standing == WordMeaning::Pending {
+            while_pending(before, source_row, &mut row, theirs, now)
+        } else if source_row.state == SourceState::Written && theirs.word == source_row.word {
+            let same_deal = theirs.terms.as_ref().is_ok_and(|terms| terms.same_deal(&before.terms));
+            (SourceState::Written, row.owes_write() && !same_deal)
+        } else {
+            let edited = theirs.terms.as_ref().is_ok_and(|terms| !terms.same_deal(&before.terms));
+            if !before.status.is_final() && edited {
+                row = reopened(before, &theirs.terms, now);
+            }
+            (SourceState::Left, left_by_another_hand(&mut row, theirs.standing, now))
+        };
 
     // If it was waiting for their row to be readable again, that no longer matters.
-    let let_go = state != link.state && matches!(state, LinkState::Left | LinkState::Detached);
+    let let_go =
+        state != source_row.state && matches!(state, SourceState::Left | SourceState::Detached);
     if let_go && before.review == Some(Review::Invalid) && row.review == before.review {
         row.review = None;
         row.check_at((!row.status.is_final()).then_some(now));
     }
     let owed = match state {
-        LinkState::Open | LinkState::Returned => row.status.is_final(),
+        SourceState::Open | SourceState::Returned => row.status.is_final(),
         // Through a conflict too, which only holds the write back.
-        LinkState::Written => row.owes_write(),
-        LinkState::Left | LinkState::Detached => false,
+        SourceState::Written => row.owes_write(),
+        SourceState::Left | SourceState::Detached => false,
     };
     if disagrees {
         row.review = Some(Review::Conflict);
@@ -140,35 +141,37 @@ pub fn follow(
             review == Review::Conflict && at_peace || review.is_about_write_back() && !owed
         });
     }
-    let standing = (state == LinkState::Left).then_some(theirs.standing);
+    let standing = (state == SourceState::Left).then_some(theirs.standing);
     row.left_at = match state {
-        LinkState::Open | LinkState::Returned => None,
-        LinkState::Left if standing == Some(Standing::Success) && link.standing != standing => {
+        SourceState::Open | SourceState::Returned => None,
+        SourceState::Left
+            if standing == Some(WordMeaning::Success) && source_row.standing != standing =>
+        {
             Some(now)
         }
-        LinkState::Left | LinkState::Detached => row.left_at.or(Some(now)),
-        LinkState::Written => row.left_at,
+        SourceState::Left | SourceState::Detached => row.left_at.or(Some(now)),
+        SourceState::Written => row.left_at,
     };
-    if let Some(link) = &mut row.link {
-        link.state = state;
-        link.standing = standing;
-        link.fingerprint = theirs.fingerprint.clone();
-        link.write_due_at = owed.then(|| link.write_due_at.unwrap_or(now));
+    if let Some(source_row) = &mut row.source_row {
+        source_row.state = state;
+        source_row.standing = standing;
+        source_row.fingerprint = theirs.fingerprint.clone();
+        source_row.write_due_at = owed.then(|| source_row.write_due_at.unwrap_or(now));
     }
     row
 }
 
-/// Their row is pending. Returns the link's state, and whether the two rows disagree.
+/// Their row is pending. Returns its state, and whether the two rows disagree.
 fn while_pending(
     before: &Transaction,
-    link: &Link,
+    source_row: &SourceRow,
     row: &mut Transaction,
     theirs: &TheirRow,
     now: Time,
-) -> (LinkState, bool) {
+) -> (SourceState, bool) {
     // Put back after we wrote it. Writing again would run `then` twice.
-    if link.word.is_some() {
-        return (LinkState::Written, true);
+    if source_row.word.is_some() {
+        return (SourceState::Written, true);
     }
     let terms = theirs.terms.as_ref().ok();
     let extended = before.terms.kind.is_invoice()
@@ -176,22 +179,23 @@ fn while_pending(
         && terms.is_some_and(|terms| terms.expires_at != before.terms.expires_at);
     let redated = theirs.created_at.filter(|theirs_at| {
         before.terms.kind.is_invoice()
-            && theirs.fingerprint != link.fingerprint
+            && theirs.fingerprint != source_row.fingerprint
             && *theirs_at <= now
             && (*theirs_at - before.created_at).num_seconds() != 0
     });
-    let came_back = link.state == LinkState::Left;
+    let came_back = source_row.state == SourceState::Left;
     // Put back after it ended: a new attempt is under way, and the old answer is not its answer.
     if came_back
         && before.is_confirmed()
         && !extended
         && !(before.status.moved_money() && terms.is_some())
     {
-        return (LinkState::Left, true);
+        return (SourceState::Left, true);
     }
 
     let edited = terms.is_none_or(|terms| !terms.same_deal(&before.terms));
-    let repaired = before.review == Some(Review::Invalid) && theirs.fingerprint != link.fingerprint;
+    let repaired =
+        before.review == Some(Review::Invalid) && theirs.fingerprint != source_row.fingerprint;
     let adopted = came_back && before.status.is_final() && !before.is_confirmed();
     match &theirs.terms {
         // What Singapay has confirmed is kept, but not written until their row can be read.
@@ -208,13 +212,20 @@ fn while_pending(
         }
         _ => row.terms.expires_at = terms.and_then(|terms| terms.expires_at),
     }
-    (if link.state == LinkState::Open { LinkState::Open } else { LinkState::Returned }, false)
+    (
+        if source_row.state == SourceState::Open {
+            SourceState::Open
+        } else {
+            SourceState::Returned
+        },
+        false,
+    )
 }
 
 /// Returns whether their word and ours disagree about the money.
-fn left_by_another_hand(row: &mut Transaction, standing: Standing, now: Time) -> bool {
+fn left_by_another_hand(row: &mut Transaction, standing: WordMeaning, now: Time) -> bool {
     match (standing, row.status) {
-        (Standing::Success, Status::Pending | Status::Expired) => {
+        (WordMeaning::Success, Status::Pending | Status::Expired) => {
             row.set_status(Status::Success, now);
             row.clear_review_if(|review| {
                 !matches!(review, Review::AmountMismatch | Review::ReferenceMismatch)
@@ -222,9 +233,9 @@ fn left_by_another_hand(row: &mut Transaction, standing: Standing, now: Time) ->
             row.check_at(None);
             false
         }
-        (Standing::Success, status) => !status.moved_money(),
+        (WordMeaning::Success, status) => !status.moved_money(),
         // We adopted their success, and both sides have since gone on to a refund.
-        (Standing::Refunded, Status::Success) if row.verdict == Some(Status::Refunded) => {
+        (WordMeaning::Refunded, Status::Success) if row.verdict == Some(Status::Refunded) => {
             row.set_status(Status::Refunded, now);
             false
         }
@@ -250,14 +261,14 @@ pub fn reopened(before: &Transaction, terms: &Result<Terms, Text>, now: Time) ->
 
 impl Transaction {
     pub fn owes_write(&self) -> bool {
-        self.link.as_ref().is_some_and(|link| link.write_due_at.is_some())
+        self.source_row.as_ref().is_some_and(|source_row| source_row.write_due_at.is_some())
     }
 
     /// Whether its write would end their row as unpaid, on no person's word.
     pub fn needs_earlier_attempts(&self) -> bool {
         !self.status.moved_money()
             && self.resolved_at.is_none()
-            && self.link.as_ref().is_some_and(|link| link.word.is_none())
+            && self.source_row.as_ref().is_some_and(|source_row| source_row.word.is_none())
     }
 
     /// A status in doubt is not copied to their table until a person has looked.

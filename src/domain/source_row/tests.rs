@@ -1,18 +1,18 @@
 use super::*;
 use crate::domain::{kind::Kind, testing::*};
 
-fn linked(state: LinkState) -> Transaction {
-    let link = Link {
+fn by_key(state: SourceState) -> Transaction {
+    let source_row = SourceRow {
         source: "payments".into(),
         key: "1".into(),
         state,
-        word: (state == LinkState::Written).then(|| "ours".into()),
+        word: (state == SourceState::Written).then(|| "ours".into()),
         standing: None,
         fingerprint: None,
         write_due_at: None,
         write_attempts: 0,
     };
-    Transaction { link: Some(link), ..pending(Kind::Disbursement) }
+    Transaction { source_row: Some(source_row), ..pending(Kind::Disbursement) }
 }
 
 fn settled(row: &Transaction, status: Status) -> Transaction {
@@ -21,7 +21,7 @@ fn settled(row: &Transaction, status: Status) -> Transaction {
     row
 }
 
-fn theirs(standing: Standing, edit: impl FnOnce(&mut Terms)) -> TheirRow {
+fn theirs(standing: WordMeaning, edit: impl FnOnce(&mut Terms)) -> TheirRow {
     let mut terms = pending(Kind::Disbursement).terms;
     edit(&mut terms);
     TheirRow {
@@ -37,14 +37,14 @@ fn theirs(standing: Standing, edit: impl FnOnce(&mut Terms)) -> TheirRow {
 fn only_a_pending_row_is_written_and_moved_money_is_flagged() {
     let conflict = Some(Review::Conflict);
     for (standing, said, status, review, writes) in [
-        (Standing::Pending, Status::Failed, Status::Failed, None, true),
-        (Standing::Other, Status::Success, Status::Success, conflict, false),
-        (Standing::Other, Status::Failed, Status::Failed, None, false),
-        (Standing::Success, Status::Success, Status::Success, None, false),
-        (Standing::Success, Status::Expired, Status::Success, None, false),
-        (Standing::Success, Status::Failed, Status::Failed, conflict, false),
+        (WordMeaning::Pending, Status::Failed, Status::Failed, None, true),
+        (WordMeaning::Other, Status::Success, Status::Success, conflict, false),
+        (WordMeaning::Other, Status::Failed, Status::Failed, None, false),
+        (WordMeaning::Success, Status::Success, Status::Success, None, false),
+        (WordMeaning::Success, Status::Expired, Status::Success, None, false),
+        (WordMeaning::Success, Status::Failed, Status::Failed, conflict, false),
     ] {
-        let before = linked(LinkState::Open);
+        let before = by_key(SourceState::Open);
         let row = follow(&before, settled(&before, said), &theirs(standing, |_| ()), at(10));
         assert_eq!(
             (row.status, row.review, row.may_write()),
@@ -56,8 +56,8 @@ fn only_a_pending_row_is_written_and_moved_money_is_flagged() {
 
 #[test]
 fn an_answer_about_old_values_is_dropped() {
-    let before = linked(LinkState::Open);
-    let edited = theirs(Standing::Pending, |terms| terms.amount = Some(amount("60000")));
+    let before = by_key(SourceState::Open);
+    let edited = theirs(WordMeaning::Pending, |terms| terms.amount = Some(amount("60000")));
     let row = follow(&before, settled(&before, Status::Success), &edited, at(10));
     assert_eq!(
         (row.status, row.terms.amount, row.owes_write()),
@@ -67,8 +67,8 @@ fn an_answer_about_old_values_is_dropped() {
 
 #[test]
 fn a_payout_sent_again_keeps_its_first_attempt_under_watch() {
-    let before = linked(LinkState::Left);
-    let retry = theirs(Standing::Pending, |terms| terms.reference = "REF-2".into());
+    let before = by_key(SourceState::Left);
+    let retry = theirs(WordMeaning::Pending, |terms| terms.reference = "REF-2".into());
     let first = follow(&before, before.clone(), &retry, at(10));
     assert_eq!((first.terms.reference.as_str(), first.status), ("REF-1", Status::Pending));
 
@@ -79,13 +79,14 @@ fn a_payout_sent_again_keeps_its_first_attempt_under_watch() {
 #[test]
 fn a_retry_in_two_commits_neither_loses_the_first_attempt_nor_gets_its_answer() {
     let unnamed =
-        TheirRow { terms: Err(Text::new("no reference")), ..theirs(Standing::Pending, |_| ()) };
-    let left = linked(LinkState::Left);
-    let ended = |status| Transaction { link: left.link.clone(), ..settled(&left, status) };
+        TheirRow { terms: Err(Text::new("no reference")), ..theirs(WordMeaning::Pending, |_| ()) };
+    let left = by_key(SourceState::Left);
+    let ended =
+        |status| Transaction { source_row: left.source_row.clone(), ..settled(&left, status) };
     for first in [left.clone(), ended(Status::Failed), ended(Status::Success)] {
         for (halfway, standing) in [
-            (theirs(Standing::Pending, |_| ()), Standing::Pending),
-            (unnamed.clone(), Standing::Success),
+            (theirs(WordMeaning::Pending, |_| ()), WordMeaning::Pending),
+            (unnamed.clone(), WordMeaning::Success),
         ] {
             let row = follow(&first, first.clone(), &halfway, at(20));
             assert!(!row.may_write() || row.status.moved_money());
@@ -96,7 +97,7 @@ fn a_retry_in_two_commits_neither_loses_the_first_attempt_nor_gets_its_answer() 
                 at(30),
             );
             assert_eq!((row.terms.reference.as_str(), row.status), ("REF-1", first.status));
-            assert_eq!(row.link.unwrap().state, LinkState::Detached);
+            assert_eq!(row.source_row.unwrap().state, SourceState::Detached);
             assert_eq!(row.review, first.status.moved_money().then_some(Review::Conflict));
             assert!(
                 row.status.is_final()
@@ -112,11 +113,11 @@ fn a_late_write_is_held_while_their_row_differs_and_made_once_it_is_put_right() 
     let before = Transaction {
         status: Status::Expired,
         verdict: Some(Status::Expired),
-        ..linked(LinkState::Written)
+        ..by_key(SourceState::Written)
     };
     let ours = |total| TheirRow {
         word: Some("ours".into()),
-        ..theirs(Standing::Other, |terms| terms.amount = Some(amount(total)))
+        ..theirs(WordMeaning::Other, |terms| terms.amount = Some(amount(total)))
     };
     let mut row = follow(&before, settled(&before, Status::Success), &ours("1"), at(10));
     row = follow(&row, row.clone(), &ours("2"), at(20));
@@ -127,9 +128,9 @@ fn a_late_write_is_held_while_their_row_differs_and_made_once_it_is_put_right() 
 
 #[test]
 fn a_late_change_is_written_only_over_our_own_word() {
-    let mut before = linked(LinkState::Written);
+    let mut before = by_key(SourceState::Written);
     (before.status, before.verdict) = (Status::Expired, Some(Status::Expired));
-    let other = theirs(Standing::Other, |_| ());
+    let other = theirs(WordMeaning::Other, |_| ());
     let untouched = TheirRow { word: Some("ours".into()), ..other.clone() };
     assert!(follow(&before, settled(&before, Status::Success), &untouched, at(10)).may_write());
 
@@ -142,9 +143,9 @@ fn a_row_that_we_wrote_is_never_written_from_pending_again() {
     let mut row = Transaction {
         status: Status::Success,
         verdict: Some(Status::Success),
-        ..linked(LinkState::Written)
+        ..by_key(SourceState::Written)
     };
-    for standing in [Standing::Pending, Standing::Other, Standing::Pending] {
+    for standing in [WordMeaning::Pending, WordMeaning::Other, WordMeaning::Pending] {
         row = follow(&row, row.clone(), &theirs(standing, |_| ()), at(10));
         assert_eq!((row.review, row.owes_write()), (Some(Review::Conflict), false));
     }
@@ -152,9 +153,9 @@ fn a_row_that_we_wrote_is_never_written_from_pending_again() {
 
 #[test]
 fn an_adopted_success_is_never_written_back() {
-    let before = linked(LinkState::Open);
-    let adopted = follow(&before, before.clone(), &theirs(Standing::Success, |_| ()), at(10));
+    let before = by_key(SourceState::Open);
+    let adopted = follow(&before, before.clone(), &theirs(WordMeaning::Success, |_| ()), at(10));
     assert_eq!(adopted.status, Status::Success);
-    let undone = follow(&adopted, adopted.clone(), &theirs(Standing::Pending, |_| ()), at(20));
+    let undone = follow(&adopted, adopted.clone(), &theirs(WordMeaning::Pending, |_| ()), at(20));
     assert_eq!((undone.status, undone.owes_write()), (Status::Pending, false));
 }

@@ -9,8 +9,8 @@ use super::types::{counter, interval};
 use crate::domain::{
     Time,
     kind::Kind,
-    link::{Fingerprint, Link, TheirRow},
     money::Amount,
+    source_row::{Fingerprint, SourceRow, TheirRow},
     text::Text,
     transaction::{AccountId, Terms, Transaction, TransactionId},
 };
@@ -35,7 +35,7 @@ pub async fn hold_turn(conn: &mut PgConnection, source: &str, hold: Duration) ->
     held.bind(source).bind(interval(hold)).execute(conn).await.map(drop)
 }
 
-pub async fn linked(
+pub async fn by_key(
     conn: &mut PgConnection,
     source: &str,
     keys: &[String],
@@ -52,12 +52,12 @@ pub async fn linked(
 /// The attempts that their row has gone on from.
 pub async fn earlier_attempts(
     conn: &mut PgConnection,
-    link: &Link,
+    source_row: &SourceRow,
 ) -> sqlx::Result<Vec<Transaction>> {
     let query = sqlx::query_as(transactions!(
         "where source = $1 and source_key = $2 and source_state = 'detached'"
     ));
-    query.bind(&link.source).bind(&link.key).fetch_all(conn).await
+    query.bind(&source_row.source).bind(&source_row.key).fetch_all(conn).await
 }
 
 /// The last reading of a source that got to its end.
@@ -92,7 +92,7 @@ pub async fn note_reading(
 
 /// A pending row of theirs that has no row of ours yet.
 #[derive(Clone, Copy)]
-pub struct Newcomer<'a> {
+pub struct NewSourceRow<'a> {
     pub key: &'a str,
     pub row: &'a TheirRow,
     pub terms: &'a Terms,
@@ -106,7 +106,7 @@ pub struct Newcomer<'a> {
 pub async fn add(
     conn: &mut PgConnection,
     source: &str,
-    rows: &[Newcomer<'_>],
+    rows: &[NewSourceRow<'_>],
 ) -> sqlx::Result<Vec<String>> {
     #[derive(Serialize)]
     struct Added<'a> {
@@ -123,21 +123,22 @@ pub async fn add(
         created_at: Option<Time>,
         order_is_older: bool,
     }
-    let rows = rows.iter().map(|&Newcomer { key, row, terms, order_is_older, is_twin }| Added {
-        key,
-        twin: is_twin.then(|| format!("{source}\n{key}")),
-        fingerprint: row.fingerprint.as_ref(),
-        kind: terms.kind,
-        reference: &terms.reference,
-        amount: terms.amount,
-        account_id: terms.account.as_ref(),
-        merchant_reference: terms.merchant_reference.as_deref(),
-        expires_at: terms.expires_at,
-        options: terms.options.as_deref(),
-        created_at: row.created_at,
-        order_is_older,
-    });
-    let add = sqlx::query_scalar(sql!("add_linked")).bind(source);
+    let rows =
+        rows.iter().map(|&NewSourceRow { key, row, terms, order_is_older, is_twin }| Added {
+            key,
+            twin: is_twin.then(|| format!("{source}\n{key}")),
+            fingerprint: row.fingerprint.as_ref(),
+            kind: terms.kind,
+            reference: &terms.reference,
+            amount: terms.amount,
+            account_id: terms.account.as_ref(),
+            merchant_reference: terms.merchant_reference.as_deref(),
+            expires_at: terms.expires_at,
+            options: terms.options.as_deref(),
+            created_at: row.created_at,
+            order_is_older,
+        });
+    let add = sqlx::query_scalar(sql!("add_source_rows")).bind(source);
     add.bind(Json(Vec::from_iter(rows))).persistent(false).fetch_all(conn).await
 }
 
@@ -146,7 +147,7 @@ pub async fn add(
 pub async fn adopt(
     conn: &mut PgConnection,
     source: &str,
-    new: &Newcomer<'_>,
+    new: &NewSourceRow<'_>,
 ) -> sqlx::Result<Option<TransactionId>> {
     sqlx::query_scalar(sql!("adopt"))
         .bind(source)

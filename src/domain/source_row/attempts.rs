@@ -1,6 +1,6 @@
 //! An order may name one transaction after another. Each is an attempt, with its own row with us.
 
-use super::{Link, LinkState, TheirRow};
+use super::{SourceRow, SourceState, TheirRow};
 use crate::domain::{
     Time,
     status::{Review, Status},
@@ -9,7 +9,7 @@ use crate::domain::{
 
 /// Whether their row now names another transaction. Each attempt keeps its own row with us: it may
 /// yet turn out to have moved money.
-pub(super) fn is_retry(before: &Transaction, link: &Link, theirs: &TheirRow) -> bool {
+pub(super) fn is_retry(before: &Transaction, source_row: &SourceRow, theirs: &TheirRow) -> bool {
     let Ok(terms) = &theirs.terms else { return false };
     // A row that names no account may mean the very one that the other names.
     let names_none = |terms: &Terms| terms.account_or(&AccountId::default()).0.is_empty();
@@ -17,12 +17,12 @@ pub(super) fn is_retry(before: &Transaction, link: &Link, theirs: &TheirRow) -> 
         && terms.same_reference(&before.terms)
         && (names_none(terms) || names_none(&before.terms));
     !(may_be_the_same || terms.same_subject(&before.terms))
-        && match link.state {
+        && match source_row.state {
             // Another kind or account under the same reference is a correction.
-            LinkState::Open => before.status.is_final() || !terms.same_reference(&before.terms),
+            SourceState::Open => before.status.is_final() || !terms.same_reference(&before.terms),
             // Our own write may have changed what the reference is read from.
-            LinkState::Written => theirs.word != link.word,
-            LinkState::Returned | LinkState::Left | LinkState::Detached => true,
+            SourceState::Written => theirs.word != source_row.word,
+            SourceState::Returned | SourceState::Left | SourceState::Detached => true,
         }
 }
 
@@ -30,16 +30,16 @@ pub(super) fn is_retry(before: &Transaction, link: &Link, theirs: &TheirRow) -> 
 /// does not reflect.
 pub(super) fn superseded(
     before: &Transaction,
-    link: &Link,
+    source_row: &SourceRow,
     row: &mut Transaction,
     now: Time,
 ) -> bool {
-    let just_now = link.state != LinkState::Detached;
+    let just_now = source_row.state != SourceState::Detached;
     // What became of the order waits on this attempt: see `Hold`.
     if just_now && !row.status.is_final() {
         row.check_at(Some(now));
     }
-    let written = link.word.is_some()
+    let written = source_row.word.is_some()
         && !row.owes_write()
         && (just_now || before.review != Some(Review::Conflict));
     !written && row.status.moved_money() && row.is_confirmed()
@@ -57,7 +57,8 @@ pub enum Hold {
 /// What the `earlier` attempts at an order say against calling it unpaid.
 pub fn hold(earlier: &[Transaction]) -> Option<Hold> {
     let holds = earlier.iter().filter_map(|attempt| {
-        let written = attempt.link.as_ref().is_some_and(|link| link.word.is_some());
+        let written =
+            attempt.source_row.as_ref().is_some_and(|source_row| source_row.word.is_some());
         let polling = &attempt.polling;
         // "Not found" is an answer. Any other error is none.
         let answered = attempt.left_at <= polling.last_checked_at
