@@ -7,13 +7,10 @@ use chrono::Utc;
 use secrecy::ExposeSecret;
 use sqlx::PgConnection;
 
-use super::{
-    explain,
-    output::{print, printable, span},
-};
+use super::output::{explain, print, printable, span};
 use crate::{
     config::{Credential, Settings, Singapay, TokenVersion},
-    domain::{JAKARTA, Time, invoice::SKEW, pause::Cause, schedule::Jitter, source_row::TheirRow},
+    domain::{JAKARTA, Time, invoice::SKEW, pause::Cause, schedule::Jitter, their_row::TheirRow},
     singapay::{Client, Fault, read_token},
     source,
     store::{self, reports, schema},

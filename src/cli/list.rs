@@ -2,7 +2,10 @@
 
 use std::num::NonZeroUsize;
 
-use super::output::{Detail, Format, one_of, or_blank, rupiah, table, time};
+use super::{
+    connect::connect,
+    output::{Detail, Format, one_of, or_blank, rupiah, table, time},
+};
 use crate::{
     config::Settings,
     domain::{
@@ -37,7 +40,7 @@ pub async fn list(settings: &Settings, args: Args) -> anyhow::Result<()> {
         review: args.review,
         most: args.limit.get().saturating_add(1),
     };
-    let mut rows = reports::list(&mut super::connect(settings).await?, &filter).await?;
+    let mut rows = reports::list(&mut connect(settings).await?, &filter).await?;
     if rows.len() > args.limit.get() {
         rows.truncate(args.limit.get());
         eprintln!("Showing the newest {}; --limit shows more.", args.limit.get());

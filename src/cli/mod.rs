@@ -1,6 +1,7 @@
 //! The command line. Results go to stdout, and logs and errors to stderr.
 
 mod check;
+mod connect;
 mod demo;
 mod health;
 mod list;
@@ -22,13 +23,10 @@ use std::{
 };
 
 use clap::{Parser, Subcommand};
-use sqlx::PgConnection;
 use tokio::task::LocalSet;
 
-use crate::{
-    config::{STARTER, Settings, SettingsError},
-    store::{self, schema},
-};
+use self::output::explain;
+use crate::config::{STARTER, Settings, SettingsError};
 
 /// Settles pending Singapay transactions in Postgres, by asking Singapay until it knows.
 #[derive(Parser)]
@@ -116,29 +114,4 @@ impl Cli {
             Command::Simulate(args) => simulate::simulate(args).await,
         }
     }
-}
-
-/// A connection to a database whose schema is this binary's.
-async fn connect(settings: &Settings) -> anyhow::Result<PgConnection> {
-    let mut conn = store::connect(&settings.database).await?;
-    schema::require_current(&mut conn).await?;
-    sqlx::raw_sql(store::SHORT_LOCKS).execute(&mut conn).await?;
-    Ok(conn)
-}
-
-/// The error and its causes, each said once.
-fn explain(error: &anyhow::Error) -> String {
-    let mut text = error.to_string();
-    for cause in error.chain().skip(1) {
-        let cause = match cause.downcast_ref() {
-            Some(sqlx::Error::Database(refusal)) => {
-                return format!("{text}: {}", refusal.message());
-            }
-            _ => cause.to_string(),
-        };
-        if !text.contains(&cause) {
-            text = format!("{text}: {cause}");
-        }
-    }
-    text
 }

@@ -3,6 +3,7 @@
 use sqlx::Connection;
 
 use super::{
+    connect::connect,
     lookup::Which,
     output::{Detail, Format, name, time},
 };
@@ -21,7 +22,7 @@ pub struct Args {
 }
 
 pub async fn recheck(settings: &Settings, args: Args) -> anyhow::Result<()> {
-    let mut conn = super::connect(settings).await?;
+    let mut conn = connect(settings).await?;
     let mut transaction = conn.begin().await?;
     let (mut row, now) = args.which.lock(&mut transaction).await?;
     // A request may be on its way, and only its lease knows how late it could arrive.

@@ -9,6 +9,7 @@ use sqlx::Connection;
 use strum::VariantNames;
 
 use super::{
+    connect::connect,
     lookup::Which,
     output::{Detail, Format, name, or_blank},
 };
@@ -46,7 +47,7 @@ fn final_status() -> impl TypedValueParser<Value = Status> {
 }
 
 pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
-    let mut conn = super::connect(settings).await?;
+    let mut conn = connect(settings).await?;
     let source_row = args.which.find(&mut conn).await?.source_row;
     let mut tables = Vec::new();
     for source in settings.sources.iter().filter(|source| {

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
+    connect::connect,
     lookup::Which,
     output::{Detail, Format, name, or_blank, printable, rupiah, table, time},
 };
@@ -73,7 +74,7 @@ struct Gist {
 }
 
 pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
-    let mut conn = super::connect(settings).await?;
+    let mut conn = connect(settings).await?;
     let Some(row) = args.which.try_find(&mut conn).await? else {
         let listed = args.which.payments(&mut conn).await?;
         let payments = Vec::from_iter(listed.into_iter().map(ListedPayment::from));

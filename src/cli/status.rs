@@ -1,13 +1,16 @@
 //! `status`
 
-use super::output::{Format, or_blank, span, table, time};
+use super::{
+    connect::connect,
+    output::{Format, or_blank, span, table, time},
+};
 use crate::{
     config::Settings,
     store::reports::{self, Overview},
 };
 
 pub async fn status(settings: &Settings, format: Format) -> anyhow::Result<()> {
-    let overview = reports::overview(&mut super::connect(settings).await?).await?;
+    let overview = reports::overview(&mut connect(settings).await?).await?;
     format.print(&overview, || describe(&overview))
 }
 

@@ -3,7 +3,10 @@
 use anyhow::Context;
 use clap::builder::NonEmptyStringValueParser;
 
-use super::output::{Detail, Format, name, one_of, printable, time};
+use super::{
+    connect::connect,
+    output::{Detail, Format, name, one_of, printable, time},
+};
 use crate::{
     config::{Settings, refuse},
     domain::{
@@ -83,7 +86,7 @@ pub async fn track(settings: &Settings, args: Args) -> anyhow::Result<()> {
     {
         refuse!("this {kind} could not be asked about: {why}");
     }
-    let row = rows::insert(&mut super::connect(settings).await?, &terms, created_at)
+    let row = rows::insert(&mut connect(settings).await?, &terms, created_at)
         .await
         .context("cannot add the transaction")?;
     let row = row.with_context(|| {

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use url::Url;
 
 use super::{
-    SettingsError, refuse,
+    error::{SettingsError, refuse},
     values::{Secret, private_url, required, secret},
 };
 

@@ -8,7 +8,7 @@ use sqlx::{ConnectOptions, postgres::PgConnectOptions};
 use url::Url;
 
 use super::{
-    SettingsError, refuse,
+    error::{SettingsError, refuse},
     values::{Secret, secret},
 };
 

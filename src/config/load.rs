@@ -5,7 +5,7 @@ use std::{env, fs, path::Path};
 use config::{Config, ConfigError, FileFormat, Value};
 use serde::de::DeserializeOwned;
 
-use super::{SettingsError, refuse};
+use super::error::{SettingsError, refuse};
 
 const DEFAULT_FILES: [&str; 2] = ["config/reconciler.toml", "/etc/singapay-reconciler/config.toml"];
 const PREFIX: &str = "RECONCILER_";

@@ -2,6 +2,7 @@
 
 mod callback;
 mod database;
+mod error;
 mod load;
 mod polling;
 mod singapay;
@@ -12,10 +13,12 @@ use std::{net::SocketAddr, path::Path, time::Duration};
 
 use serde::Deserialize;
 
+pub(crate) use self::error::refuse;
 use self::values::{Parsed, Span};
 pub use self::{
     callback::Callback,
     database::Database,
+    error::SettingsError,
     polling::Policies,
     singapay::{Credential, Singapay, TokenVersion},
     source::{OurColumn, Source, Write},
@@ -23,16 +26,6 @@ pub use self::{
 
 /// The commented file that `init` prints.
 pub const STARTER: &str = include_str!("../../config/reconciler.example.toml");
-
-/// The settings, or the command line, cannot be used as they are. It never holds a secret.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct SettingsError(pub String);
-
-macro_rules! refuse {
-    ($($message:tt)*) => { return Err($crate::config::SettingsError(format!($($message)*)).into()) };
-}
-pub(crate) use refuse;
 
 pub struct Settings {
     /// Which file was read, for messages.

@@ -7,9 +7,8 @@ use serde::Deserialize;
 use strum::{VariantArray, VariantNames};
 
 use super::{
-    SettingsError,
+    error::{SettingsError, refuse},
     load::typed,
-    refuse,
     values::{List, Parsed, Span},
 };
 use crate::domain::{decide::Policy, kind::Kind, status::Status};

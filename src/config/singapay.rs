@@ -7,7 +7,7 @@ use serde::Deserialize;
 use url::Url;
 
 use super::{
-    SettingsError, refuse,
+    error::{SettingsError, refuse},
     values::{List, Parsed, Secret, Span, private_url, required, secret, web_url, words},
 };
 use crate::domain::{pause::Accounts, rate::Rate, transaction::AccountId};

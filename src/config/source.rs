@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::{
-    SettingsError, refuse,
+    error::{SettingsError, refuse},
     values::{List, Parsed, words},
 };
 use crate::domain::{source_row::WordMeaning, status::Status};

@@ -6,7 +6,10 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Deserializer, de};
 use url::{Host, Url};
 
-use super::{SettingsError, load, refuse};
+use super::{
+    error::{SettingsError, refuse},
+    load,
+};
 
 /// A value read through its `FromStr`.
 #[derive(Clone, Copy, Debug, Default)]

@@ -1,7 +1,9 @@
 //! What a transaction is and every rule about it. Nothing here does I/O or reads a clock.
 
 pub mod answer;
+pub mod attempts;
 pub mod decide;
+pub mod follow;
 pub mod invoice;
 pub mod kind;
 pub mod lists;
@@ -12,6 +14,7 @@ pub mod schedule;
 pub mod source_row;
 pub mod status;
 pub mod text;
+pub mod their_row;
 pub mod transaction;
 pub mod view;
 

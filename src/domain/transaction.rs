@@ -172,6 +172,22 @@ impl Transaction {
         self.review.take_if(|review| ended(*review));
     }
 
+    pub fn owes_write(&self) -> bool {
+        self.source_row.as_ref().is_some_and(|source_row| source_row.write_due_at.is_some())
+    }
+
+    /// Whether its write would end their row as unpaid, on no person's word.
+    pub fn needs_earlier_attempts(&self) -> bool {
+        !self.status.moved_money()
+            && self.resolved_at.is_none()
+            && self.source_row.as_ref().is_some_and(|source_row| source_row.word.is_none())
+    }
+
+    /// A status in doubt is not copied to their table until a person has looked.
+    pub fn may_write(&self) -> bool {
+        self.owes_write() && self.review.is_none_or(Review::is_about_write_back)
+    }
+
     /// Whether the step from `before` to this needs an event.
     pub fn differs_from(&self, before: &Self) -> bool {
         (self.status, self.review) != (before.status, before.review)

@@ -6,12 +6,13 @@ use std::{
 };
 
 use anyhow::Context;
-use reqwest::{RequestBuilder, StatusCode, header, redirect};
+use reqwest::{RequestBuilder, header, redirect};
 use secrecy::ExposeSecret;
 use url::Url;
 
 use super::{
     envelope::Fault,
+    reply::Reply,
     request::Request,
     token::{self, Token},
 };
@@ -28,17 +29,6 @@ pub struct Client {
     base_url: String,
     token_version: TokenVersion,
     timeout: Duration,
-}
-
-#[derive(Debug, Default)]
-pub struct Reply {
-    pub status: StatusCode,
-    pub retry_after: Option<Duration>,
-    /// Singapay's clock.
-    pub date: Option<Time>,
-    /// Empty when it is larger than we read.
-    pub body: String,
-    pub too_large: bool,
 }
 
 /// A client for `url` that follows no redirect and takes no proxy from the environment.

@@ -5,7 +5,7 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use super::{client::Reply, json::Object};
+use super::{json::Object, reply::Reply};
 use crate::domain::text::Text;
 
 /// None of these says anything about the money.

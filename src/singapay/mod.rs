@@ -7,14 +7,16 @@ mod json;
 mod kinds;
 mod page;
 mod record;
+mod reply;
 mod request;
 mod token;
 
-pub use client::{Client, Reply, http_client, transport_error};
+pub use client::{Client, http_client, transport_error};
 pub use envelope::Fault;
 pub use kinds::lists_by_number;
 pub use page::{Page, read_page};
 pub use record::read_answer;
+pub use reply::Reply;
 pub use request::Request;
 pub use token::{Token, read_token};
 

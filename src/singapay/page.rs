@@ -1,11 +1,11 @@
 //! Reads one page of a list.
 
 use super::{
-    client::Reply,
     envelope::{self, Fault},
     json::Object,
     kinds::wire,
     record::read_record,
+    reply::Reply,
 };
 use crate::domain::{
     Time,

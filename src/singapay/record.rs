@@ -1,10 +1,10 @@
 //! Reads Singapay's record of one transaction.
 
 use super::{
-    client::Reply,
     envelope::{self, Fault},
     json::{Json, Object},
     kinds::{StatusStyle, Wire, wire},
+    reply::Reply,
 };
 use crate::domain::{
     answer::{Answer, Record, Report},

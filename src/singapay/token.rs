@@ -7,8 +7,8 @@ use ring::hmac;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::{
-    client::Reply,
     envelope::{self, Fault},
+    reply::Reply,
 };
 use crate::{
     config::{Credential, TokenVersion},

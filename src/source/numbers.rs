@@ -6,16 +6,8 @@ use std::sync::Arc;
 use sqlx::{AssertSqlSafe, PgConnection};
 use tokio::time::Instant;
 
-use super::{PAGE, Table, read::is_about_a_row};
+use super::{failures::is_about_a_row, statements::PAGE, table::Table};
 use crate::domain::{invoice::Number, kind::Kind};
-
-/// Rows whose number cannot be read, so that they must be left out of every search.
-#[derive(Default)]
-pub struct Unsearchable {
-    keys: Vec<String>,
-    /// They are tried again no sooner, so that many of them do not take all of the time.
-    rest_until: Option<Instant>,
-}
 
 struct Search<'a> {
     table: &'a Table,

@@ -5,21 +5,24 @@ use std::collections::HashMap;
 use sqlx::{AssertSqlSafe, FromRow, PgConnection};
 use strum::VariantNames;
 
-use super::{Table, attempt};
+use super::{
+    failures::{attempt, is_about_a_row},
+    table::Table,
+};
 use crate::{
     domain::{
         Time,
         invoice::WHITE_SPACE,
         kind::Kind,
         money::Amount,
-        source_row::{Fingerprint, TheirRow, WordMeaning},
+        source_row::{Fingerprint, WordMeaning},
         text::Text,
+        their_row::TheirRow,
         transaction::{AccountId, Terms},
     },
-    store::{describe, sqlstate},
+    store::describe,
 };
 
-pub const PAGE: usize = 2000;
 /// Well within what an index entry can hold.
 const LONGEST_FIELD: usize = 800;
 
@@ -52,11 +55,6 @@ struct Full {
     options: Option<String>,
     expires_at: Option<f64>,
     created_at: Option<f64>,
-}
-
-/// Whether an error is some row's doing: a failed cast, a subquery with two rows, a `raise`.
-pub(super) fn is_about_a_row(error: &sqlx::Error) -> bool {
-    ["21", "22", "23", "P0"].iter().any(|class| sqlstate(error).starts_with(class))
 }
 
 impl Table {

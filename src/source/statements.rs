@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{PAGE, catalog::Column};
+use super::catalog::Column;
 use crate::{config::OurColumn, domain::source_row::WordMeaning};
+
+/// How many keys one search returns.
+pub const PAGE: usize = 2000;
 
 /// The parts of a source, each checked and ready to be spliced in.
 pub struct Parts<'a> {

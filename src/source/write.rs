@@ -4,15 +4,21 @@ use std::time::Duration;
 
 use sqlx::{AssertSqlSafe, PgConnection};
 
-use super::{Table, WriteBack, attempt};
+use super::{
+    failures::attempt,
+    table::{Table, WriteBack},
+};
 use crate::{
     config::OurColumn,
     domain::{
         Time,
+        attempts::{self, Hold},
+        follow::follow,
         schedule::{FLOOR, backoff},
-        source_row::{self, Hold, SourceState, TheirRow},
+        source_row::{SourceRow, SourceState},
         status::Review,
         text::Text,
+        their_row::TheirRow,
         transaction::Transaction,
     },
     store::{describe, source_rows},
@@ -72,7 +78,7 @@ impl Table {
         else {
             let note = Some(Text::new("their row has gone on to another transaction"));
             return Ok(Synced {
-                row: source_row::follow(before, proposed, &TheirRow::gone(), now),
+                row: follow(before, proposed, &TheirRow::gone(), now),
                 note,
                 would_write: None,
             });
@@ -92,7 +98,7 @@ impl Table {
             }
         };
 
-        let mut row = source_row::follow(before, proposed, &theirs, now);
+        let mut row = follow(before, proposed, &theirs, now);
         let note = Some(Text::new(
             theirs
                 .word
@@ -103,7 +109,7 @@ impl Table {
             return Ok(Synced { row, note, would_write: None });
         }
         if row.needs_earlier_attempts()
-            && let Some(hold) = source_row::hold(&source_rows::earlier_attempts(conn, source_row).await?)
+            && let Some(hold) = attempts::hold(&source_rows::earlier_attempts(conn, source_row).await?)
             // Nothing retries a dry run's write, so it does not wait.
             && (hold == Hold::PaidEarlier || !self.dry_run)
         {
@@ -136,7 +142,7 @@ impl Table {
             row.polling.last_error = None;
         }
         let note = Some(Text::new(format!("wrote {word}")));
-        row.source_row = Some(source_row::SourceRow {
+        row.source_row = Some(SourceRow {
             state: SourceState::Written,
             word: Some(word),
             fingerprint: None,

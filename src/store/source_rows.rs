@@ -10,8 +10,9 @@ use crate::domain::{
     Time,
     kind::Kind,
     money::Amount,
-    source_row::{Fingerprint, SourceRow, TheirRow},
+    source_row::{Fingerprint, SourceRow},
     text::Text,
+    their_row::TheirRow,
     transaction::{AccountId, Terms, Transaction, TransactionId},
 };
 

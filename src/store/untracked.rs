@@ -4,13 +4,8 @@ use serde::Serialize;
 use sqlx::{PgConnection, types::Json};
 
 use crate::domain::{
-    Time,
-    invoice::Number,
-    kind::Kind,
-    money::Amount,
-    pause::AccountChannel,
-    source_row::{Fingerprint, TheirRow},
-    transaction::AccountId,
+    Time, invoice::Number, kind::Kind, money::Amount, pause::AccountChannel,
+    source_row::Fingerprint, their_row::TheirRow, transaction::AccountId,
 };
 
 #[derive(Serialize)]

@@ -7,7 +7,8 @@ use crate::{
     domain::{
         Time,
         answer::Evidence,
-        source_row::{self, SourceRow, SourceState},
+        follow::reopened,
+        source_row::{SourceRow, SourceState},
         status::{Review, Status},
         text::Text,
         transaction::{Actor, Transaction},
@@ -76,8 +77,7 @@ pub async fn apply(
                     Text::new("its row was edited to name a transaction that is tracked already");
                 let source_row =
                     row.source_row.map(|source_row| SourceRow { write_due_at: None, ..source_row });
-                row =
-                    Transaction { source_row, ..source_row::reopened(&before, &Err(problem), now) };
+                row = Transaction { source_row, ..reopened(&before, &Err(problem), now) };
             }
         }
     }

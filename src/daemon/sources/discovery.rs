@@ -14,8 +14,9 @@ use crate::{
     daemon::context::Context,
     domain::{
         Time,
-        source_row::{Fingerprint, TheirRow, WordMeaning},
+        source_row::{Fingerprint, WordMeaning},
         text::Text,
+        their_row::TheirRow,
         transaction::TransactionId,
     },
     observe::{Loop, future_dates, repeats::log_once},

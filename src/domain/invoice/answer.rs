@@ -1,6 +1,6 @@
 //! What matching says to one row, in the terms that `decide` takes.
 
-use super::{SKEW, doubt::Doubt, entry::Entry, expiry::Verdict, facts::PaymentId};
+use super::{doubt::Doubt, entry::Entry, expiry::Verdict, facts::PaymentId, margins::SKEW};
 use crate::domain::{
     Time,
     answer::{Answer, Record},

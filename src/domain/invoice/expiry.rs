@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::{
-    LATE, SKEW,
     doubt::Doubt,
     facts::{Facts, Order, OrderState, Payment, PaymentId, PaymentState, Read, newest_before},
+    margins::{LATE, SKEW},
     ownership::Shares,
 };
 use crate::domain::{

@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 
-use super::{SKEW, WRONG_ZONE};
+use super::margins::{SKEW, WRONG_ZONE};
 use crate::domain::{
     Time,
     kind::Kind,

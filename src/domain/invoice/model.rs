@@ -14,13 +14,15 @@ use crate::domain::{
     Time,
     answer::Answer,
     decide::{Policy, decide},
+    follow::follow,
     kind::Kind,
     lists::Span,
     money::{Amount, Figures},
     schedule::Jitter,
-    source_row::{self, SourceRow, SourceState, TheirRow, WordMeaning},
+    source_row::{SourceRow, SourceState, WordMeaning},
     status::{Review, Status},
     testing::{at, pending, record},
+    their_row::TheirRow,
     transaction::{Terms, Transaction, TransactionId},
 };
 
@@ -224,7 +226,7 @@ impl Shop<'_> {
         let concerns_them = proposed.status.is_final() && proposed.differs_from(before);
         let mut after =
             match concerns_them || answer.is_none() && (owns_none || before.review.is_some()) {
-                true => source_row::follow(before, proposed, &theirs, now),
+                true => follow(before, proposed, &theirs, now),
                 false => proposed,
             };
         if let (true, Some(source_row)) = (after.may_write(), &mut after.source_row) {

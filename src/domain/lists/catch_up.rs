@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Goal, MEMORY, OVERLAP, Span};
+use super::{
+    reading::Goal,
+    span::{MEMORY, OVERLAP, Span},
+};
 use crate::domain::{Time, invoice::Number};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);

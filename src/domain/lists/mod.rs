@@ -7,27 +7,11 @@ mod catch_up;
 mod reading;
 mod span;
 
-use std::time::Duration;
-
-use strum::{EnumString, IntoStaticStr};
-
 pub use self::{
     catch_up::{Need, plan},
-    reading::{Filter, Goal, Head, PageSummary, Query, Reading, Step},
-    span::Span,
+    reading::{Filter, Goal, Head, PageSummary, Query, Reader, Reading, Step},
+    span::{MEMORY, Span},
 };
-
-/// Singapay's lists reach back twelve months.
-pub const MEMORY: Duration = Duration::from_secs(360 * 24 * 3600);
-/// How late an entry may appear, or be backdated, and still be found by reading on from a span.
-const OVERLAP: Duration = Duration::from_secs(30 * 60);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumString, IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum Reader {
-    Head,
-    Past,
-}
 
 #[cfg(test)]
 mod tests;

@@ -7,8 +7,9 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use strum::{EnumString, IntoStaticStr};
 
-use super::{MEMORY, OVERLAP, Span};
+use super::span::{MEMORY, OVERLAP, Span};
 use crate::domain::{
     Time,
     invoice::{Number, SKEW},
@@ -17,6 +18,13 @@ use crate::domain::{
 const THOROUGH_EVERY: Duration = Duration::from_secs(5 * 60);
 /// A page is tried this often before its reading is given up.
 const TRIES: u8 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumString, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Reader {
+    Head,
+    Past,
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Reading {

@@ -1,8 +1,15 @@
 //! A stretch of time.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use crate::domain::Time;
+
+/// Singapay's lists reach back twelve months.
+pub const MEMORY: Duration = Duration::from_secs(360 * 24 * 3600);
+/// How late an entry may appear, or be backdated, and still be found by reading on from a span.
+pub const OVERLAP: Duration = Duration::from_secs(30 * 60);
 
 /// Both ends are in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

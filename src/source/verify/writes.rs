@@ -2,14 +2,14 @@
 
 use sqlx::{AssertSqlSafe, Connection, Executor, Postgres, SqlSafeStr, Statement, Type};
 
-use super::{Verifier, blame};
+use super::verifier::{Verifier, blame};
 use crate::{
     config::{self, OurColumn, refuse},
     domain::status::Status,
     source::{
-        WriteBack,
         catalog::{Column, Relation},
         statements::Parts,
+        table::WriteBack,
     },
     store::sqlstate,
 };

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::{Doubt, Sharing, furthest_reach};
+use super::sharing::{Sharing, furthest_reach};
 use crate::domain::{
     invoice::{
+        doubt::Doubt,
         facts::{Facts, Order, OrderId, OrderState, Payment},
         pairing::{Blocked, Claim, Pairing, Shelf},
     },

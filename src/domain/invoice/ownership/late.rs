@@ -1,10 +1,11 @@
 //! Payments that lie in no candidate's window.
 
-use super::{Doubt, Sharing, furthest_reach};
+use super::sharing::{Sharing, furthest_reach};
 use crate::domain::{
     invoice::{
-        LATE,
+        doubt::Doubt,
         facts::{Facts, Order, OrderState, Payment, newest_before},
+        margins::LATE,
     },
     kind::Kind,
     lists::Span,

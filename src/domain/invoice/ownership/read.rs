@@ -1,11 +1,11 @@
 //! Whether enough of the list is in our copy for a conclusion. Each "no" notes what must be read.
 
-use super::Sharing;
+use super::sharing::Sharing;
 use crate::domain::{
     Time,
     invoice::{
-        SKEW,
         facts::{Facts, OrderState},
+        margins::SKEW,
         pairing::Blocked,
     },
     lists::MEMORY,

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::{Doubt, Sharing};
+use super::sharing::Sharing;
 use crate::domain::invoice::{
+    doubt::Doubt,
     facts::{Facts, OrderState, PaymentState},
     pairing::{Claim, Pairing},
 };

@@ -1,11 +1,12 @@
 //! Payments that cannot be reasoned about: one with no time, or one that an unreadable row may own.
 
-use super::{Doubt, Sharing};
+use super::sharing::Sharing;
 use crate::domain::{
     Time,
     invoice::{
-        LATE,
+        doubt::Doubt,
         facts::{Facts, Order, OrderState},
+        margins::LATE,
         pairing::{Claim, Shelf},
     },
     kind::Kind,

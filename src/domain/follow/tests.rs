@@ -1,7 +1,7 @@
 use super::*;
 use crate::domain::{kind::Kind, testing::*};
 
-fn by_key(state: SourceState) -> Transaction {
+fn from_source(state: SourceState) -> Transaction {
     let source_row = SourceRow {
         source: "payments".into(),
         key: "1".into(),
@@ -44,7 +44,7 @@ fn only_a_pending_row_is_written_and_moved_money_is_flagged() {
         (WordMeaning::Success, Status::Expired, Status::Success, None, false),
         (WordMeaning::Success, Status::Failed, Status::Failed, conflict, false),
     ] {
-        let before = by_key(SourceState::Open);
+        let before = from_source(SourceState::Open);
         let row = follow(&before, settled(&before, said), &theirs(standing, |_| ()), at(10));
         assert_eq!(
             (row.status, row.review, row.may_write()),
@@ -56,7 +56,7 @@ fn only_a_pending_row_is_written_and_moved_money_is_flagged() {
 
 #[test]
 fn an_answer_about_old_values_is_dropped() {
-    let before = by_key(SourceState::Open);
+    let before = from_source(SourceState::Open);
     let edited = theirs(WordMeaning::Pending, |terms| terms.amount = Some(amount("60000")));
     let row = follow(&before, settled(&before, Status::Success), &edited, at(10));
     assert_eq!(
@@ -67,7 +67,7 @@ fn an_answer_about_old_values_is_dropped() {
 
 #[test]
 fn a_payout_sent_again_keeps_its_first_attempt_under_watch() {
-    let before = by_key(SourceState::Left);
+    let before = from_source(SourceState::Left);
     let retry = theirs(WordMeaning::Pending, |terms| terms.reference = "REF-2".into());
     let first = follow(&before, before.clone(), &retry, at(10));
     assert_eq!((first.terms.reference.as_str(), first.status), ("REF-1", Status::Pending));
@@ -80,7 +80,7 @@ fn a_payout_sent_again_keeps_its_first_attempt_under_watch() {
 fn a_retry_in_two_commits_neither_loses_the_first_attempt_nor_gets_its_answer() {
     let unnamed =
         TheirRow { terms: Err(Text::new("no reference")), ..theirs(WordMeaning::Pending, |_| ()) };
-    let left = by_key(SourceState::Left);
+    let left = from_source(SourceState::Left);
     let ended =
         |status| Transaction { source_row: left.source_row.clone(), ..settled(&left, status) };
     for first in [left.clone(), ended(Status::Failed), ended(Status::Success)] {
@@ -113,7 +113,7 @@ fn a_late_write_is_held_while_their_row_differs_and_made_once_it_is_put_right() 
     let before = Transaction {
         status: Status::Expired,
         verdict: Some(Status::Expired),
-        ..by_key(SourceState::Written)
+        ..from_source(SourceState::Written)
     };
     let ours = |total| TheirRow {
         word: Some("ours".into()),
@@ -128,7 +128,7 @@ fn a_late_write_is_held_while_their_row_differs_and_made_once_it_is_put_right() 
 
 #[test]
 fn a_late_change_is_written_only_over_our_own_word() {
-    let mut before = by_key(SourceState::Written);
+    let mut before = from_source(SourceState::Written);
     (before.status, before.verdict) = (Status::Expired, Some(Status::Expired));
     let other = theirs(WordMeaning::Other, |_| ());
     let untouched = TheirRow { word: Some("ours".into()), ..other.clone() };
@@ -143,7 +143,7 @@ fn a_row_that_we_wrote_is_never_written_from_pending_again() {
     let mut row = Transaction {
         status: Status::Success,
         verdict: Some(Status::Success),
-        ..by_key(SourceState::Written)
+        ..from_source(SourceState::Written)
     };
     for standing in [WordMeaning::Pending, WordMeaning::Other, WordMeaning::Pending] {
         row = follow(&row, row.clone(), &theirs(standing, |_| ()), at(10));
@@ -153,7 +153,7 @@ fn a_row_that_we_wrote_is_never_written_from_pending_again() {
 
 #[test]
 fn an_adopted_success_is_never_written_back() {
-    let before = by_key(SourceState::Open);
+    let before = from_source(SourceState::Open);
     let adopted = follow(&before, before.clone(), &theirs(WordMeaning::Success, |_| ()), at(10));
     assert_eq!(adopted.status, Status::Success);
     let undone = follow(&adopted, adopted.clone(), &theirs(WordMeaning::Pending, |_| ()), at(20));

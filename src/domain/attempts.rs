@@ -1,9 +1,10 @@
 //! An order may name one transaction after another. Each is an attempt, with its own row with us.
 
-use super::{SourceRow, SourceState, TheirRow};
-use crate::domain::{
+use super::{
     Time,
+    source_row::{SourceRow, SourceState},
     status::{Review, Status},
+    their_row::TheirRow,
     transaction::{AccountId, Terms, Transaction},
 };
 

@@ -1,0 +1,16 @@
+//! The connection that a command works on.
+
+use sqlx::PgConnection;
+
+use crate::{
+    config::Settings,
+    store::{self, schema},
+};
+
+/// A connection to a database whose schema is this binary's.
+pub async fn connect(settings: &Settings) -> anyhow::Result<PgConnection> {
+    let mut conn = store::connect(&settings.database).await?;
+    schema::require_current(&mut conn).await?;
+    sqlx::raw_sql(store::SHORT_LOCKS).execute(&mut conn).await?;
+    Ok(conn)
+}

@@ -1,0 +1,182 @@
+//! How one of our rows follows the merchant's row that it came from.
+
+use super::{
+    Time,
+    answer::Report,
+    attempts::{is_retry, superseded},
+    source_row::{SourceRow, SourceState, WordMeaning},
+    status::{Review, Status},
+    text::Text,
+    their_row::TheirRow,
+    transaction::{Terms, Transaction},
+};
+
+/// Brings `proposed`, which is `before` with a change applied, into line with their row. If the
+/// result still has `write_due_at` and `may_write`, their row is ours to write.
+pub fn follow(
+    before: &Transaction,
+    proposed: Transaction,
+    theirs: &TheirRow,
+    now: Time,
+) -> Transaction {
+    let Some(source_row) = &before.source_row else { return proposed };
+    let mut row = proposed;
+    let (state, disagrees) =
+        if source_row.state == SourceState::Detached || is_retry(before, source_row, theirs) {
+            (SourceState::Detached, superseded(before, source_row, &mut row, now))
+        } else if theirs.standing == WordMeaning::Pending {
+            while_pending(before, source_row, &mut row, theirs, now)
+        } else if source_row.state == SourceState::Written && theirs.word == source_row.word {
+            let same_deal = theirs.terms.as_ref().is_ok_and(|terms| terms.same_deal(&before.terms));
+            (SourceState::Written, row.owes_write() && !same_deal)
+        } else {
+            let edited = theirs.terms.as_ref().is_ok_and(|terms| !terms.same_deal(&before.terms));
+            if !before.status.is_final() && edited {
+                row = reopened(before, &theirs.terms, now);
+            }
+            (SourceState::Left, left_by_another_hand(&mut row, theirs.standing, now))
+        };
+
+    // If it was waiting for their row to be readable again, that no longer matters.
+    let let_go =
+        state != source_row.state && matches!(state, SourceState::Left | SourceState::Detached);
+    if let_go && before.review == Some(Review::Invalid) && row.review == before.review {
+        row.review = None;
+        row.check_at((!row.status.is_final()).then_some(now));
+    }
+    let owed = match state {
+        SourceState::Open | SourceState::Returned => row.status.is_final(),
+        // Through a conflict too, which only holds the write back.
+        SourceState::Written => row.owes_write(),
+        SourceState::Left | SourceState::Detached => false,
+    };
+    if disagrees {
+        row.review = Some(Review::Conflict);
+        row.check_at(None);
+    } else {
+        // Only a conflict with their row ends here, never one between us and Singapay.
+        let at_peace = row.is_confirmed();
+        row.clear_review_if(|review| {
+            review == Review::Conflict && at_peace || review.is_about_write_back() && !owed
+        });
+    }
+    let standing = (state == SourceState::Left).then_some(theirs.standing);
+    row.left_at = match state {
+        SourceState::Open | SourceState::Returned => None,
+        SourceState::Left
+            if standing == Some(WordMeaning::Success) && source_row.standing != standing =>
+        {
+            Some(now)
+        }
+        SourceState::Left | SourceState::Detached => row.left_at.or(Some(now)),
+        SourceState::Written => row.left_at,
+    };
+    if let Some(source_row) = &mut row.source_row {
+        source_row.state = state;
+        source_row.standing = standing;
+        source_row.fingerprint = theirs.fingerprint.clone();
+        source_row.write_due_at = owed.then(|| source_row.write_due_at.unwrap_or(now));
+    }
+    row
+}
+
+/// Their row is pending. Returns its state, and whether the two rows disagree.
+fn while_pending(
+    before: &Transaction,
+    source_row: &SourceRow,
+    row: &mut Transaction,
+    theirs: &TheirRow,
+    now: Time,
+) -> (SourceState, bool) {
+    // Put back after we wrote it. Writing again would run `then` twice.
+    if source_row.word.is_some() {
+        return (SourceState::Written, true);
+    }
+    let terms = theirs.terms.as_ref().ok();
+    let extended = before.terms.kind.is_invoice()
+        && matches!(row.status, Status::Pending | Status::Expired)
+        && terms.is_some_and(|terms| terms.expires_at != before.terms.expires_at);
+    let redated = theirs.created_at.filter(|theirs_at| {
+        before.terms.kind.is_invoice()
+            && theirs.fingerprint != source_row.fingerprint
+            && *theirs_at <= now
+            && (*theirs_at - before.created_at).num_seconds() != 0
+    });
+    let came_back = source_row.state == SourceState::Left;
+    // Put back after it ended: a new attempt is under way, and the old answer is not its answer.
+    if came_back
+        && before.is_confirmed()
+        && !extended
+        && !(before.status.moved_money() && terms.is_some())
+    {
+        return (SourceState::Left, true);
+    }
+
+    let edited = terms.is_none_or(|terms| !terms.same_deal(&before.terms));
+    let repaired =
+        before.review == Some(Review::Invalid) && theirs.fingerprint != source_row.fingerprint;
+    let adopted = came_back && before.status.is_final() && !before.is_confirmed();
+    match &theirs.terms {
+        // What Singapay has confirmed is kept, but not written until their row can be read.
+        Err(problem) if before.is_confirmed() => {
+            row.review = Some(Review::Invalid);
+            row.polling.last_error = Some(problem.clone());
+        }
+        // Whatever was proposed rests on values that no longer hold.
+        _ if edited || extended || repaired || adopted || redated.is_some() => {
+            *row = reopened(before, &theirs.terms, now);
+            if let Some(created_at) = redated {
+                (row.created_at, row.began_at) = (created_at, None);
+            }
+        }
+        _ => row.terms.expires_at = terms.and_then(|terms| terms.expires_at),
+    }
+    (
+        if source_row.state == SourceState::Open {
+            SourceState::Open
+        } else {
+            SourceState::Returned
+        },
+        false,
+    )
+}
+
+/// Returns whether their word and ours disagree about the money.
+fn left_by_another_hand(row: &mut Transaction, standing: WordMeaning, now: Time) -> bool {
+    match (standing, row.status) {
+        (WordMeaning::Success, Status::Pending | Status::Expired) => {
+            row.set_status(Status::Success, now);
+            row.clear_review_if(|review| {
+                !matches!(review, Review::AmountMismatch | Review::ReferenceMismatch)
+            });
+            row.check_at(None);
+            false
+        }
+        (WordMeaning::Success, status) => !status.moved_money(),
+        // We adopted their success, and both sides have since gone on to a refund.
+        (WordMeaning::Refunded, Status::Success) if row.verdict == Some(Status::Refunded) => {
+            row.set_status(Status::Refunded, now);
+            false
+        }
+        (_, status) => status.moved_money() && row.is_confirmed(),
+    }
+}
+
+/// Starts over with their row's terms, or waits until their row can be read again.
+pub fn reopened(before: &Transaction, terms: &Result<Terms, Text>, now: Time) -> Transaction {
+    let mut row = before.clone();
+    row.set_status(Status::Pending, now);
+    row.verdict = None;
+    row.report = Report::default();
+    row.polling.misses = 0;
+    row.polling.last_error = terms.as_ref().err().cloned();
+    row.review = terms.is_err().then_some(Review::Invalid);
+    row.check_at(terms.is_ok().then_some(now));
+    if let Ok(terms) = terms {
+        row.terms = terms.clone();
+    }
+    row
+}
+
+#[cfg(test)]
+mod tests;
