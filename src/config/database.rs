@@ -12,6 +12,7 @@ use super::{
     values::{Secret, secret},
 };
 
+#[derive(Clone)]
 pub struct Database {
     pub connection: PgConnectOptions,
     pub migrate: bool,

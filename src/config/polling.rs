@@ -25,6 +25,12 @@ impl Index<Kind> for Policies {
     }
 }
 
+impl Policies {
+    pub fn interval(&self, kind: Kind) -> Duration {
+        self[kind].pace.interval()
+    }
+}
+
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Section {

@@ -1,22 +1,26 @@
 //! Decides what the next slots of the budget are spent on, claims it, and starts it.
 
-use std::{rc::Rc, time::Duration};
+use std::{rc::Rc, sync::Arc, time::Duration};
 
 use strum::VariantArray;
 use tokio::{
     task::spawn_local,
-    time::{Instant, sleep_until, timeout, timeout_at},
+    time::{Instant, sleep_until, timeout_at},
 };
+use tokio_util::sync::CancellationToken;
 
 use super::{
-    context::Context,
-    inquiry,
-    lists::{self, plan, qris},
-    pacer::{LEAD, SEND_WINDOW},
+    gateway::Keyring,
+    inquiry::Inquiries,
+    lists::{Lists, WORTH_A_LIST},
+    postgres::Postgres,
+    schedule::{InFlightLimit, LEAD, Pacer, SEND_WINDOW},
+    signals::{Wakeup, rest},
 };
 use crate::{
+    config::{Policies, Singapay},
     domain::{Time, kind::Kind, pause::AccountChannel},
-    observe::Loop,
+    observe::{Health, Loop, Metrics},
     store::{
         self,
         lists::WaitingList,
@@ -32,34 +36,51 @@ const LONGEST_SWEEP: u8 = 5;
 /// The longest-due rows get one slot in this many, however many young rows are due.
 const OLDEST_SHARE: usize = 4;
 
-pub async fn run(ctx: Rc<Context>) {
-    let mut dispatcher = Dispatcher::new(ctx.clone(), None);
-    while !ctx.stop.is_cancelled() {
-        match dispatcher.turn().await {
-            Ok(Turn::Busy) => {}
-            Ok(Turn::Idle(span)) => {
-                ctx.stop.run_until_cancelled(timeout(span, ctx.wake.notified())).await;
-            }
-            Err(error) => {
-                ctx.complain("claiming", &error);
-                ctx.rest(TURN / 2).await;
-            }
-        }
-    }
+pub struct Dispatch {
+    pub db: Postgres,
+    pub pacer: Rc<Pacer>,
+    pub in_flight: Rc<InFlightLimit>,
+    pub keyring: Rc<Keyring>,
+    pub inquiries: Rc<Inquiries>,
+    pub lists: Rc<Lists>,
+    pub singapay: Singapay,
+    pub policies: Rc<Policies>,
+    pub wakeup: Wakeup,
+    pub health: Arc<Health>,
+    pub metrics: Arc<Metrics>,
+    pub stop: CancellationToken,
 }
 
-/// Returns when all that was due by `due_by` has been asked and stored, or is paused.
-pub async fn run_once(ctx: Rc<Context>, due_by: Time) -> sqlx::Result<()> {
-    let mut dispatcher = Dispatcher::new(ctx.clone(), Some(due_by));
-    while !ctx.stop.is_cancelled() {
-        let nothing_in_flight = ctx.in_flight.taken() == 0;
-        match dispatcher.turn().await? {
-            Turn::Idle(_) if nothing_in_flight => break,
-            Turn::Idle(_) => drop(timeout(TURN / 20, ctx.wake.notified()).await),
-            Turn::Busy => {}
+impl Dispatch {
+    pub async fn run(self) {
+        let mut dispatcher = Dispatcher::new(&self, None);
+        while !self.stop.is_cancelled() {
+            match dispatcher.turn().await {
+                Ok(Turn::Busy) => {}
+                Ok(Turn::Idle(span)) => {
+                    _ = self.stop.run_until_cancelled(self.wakeup.wait(span)).await
+                }
+                Err(error) => {
+                    self.db.complain("claiming", &error);
+                    rest(&self.stop, TURN / 2).await;
+                }
+            }
         }
     }
-    Ok(())
+
+    /// Returns when all that was due by `due_by` has been asked and stored, or is paused.
+    pub async fn run_once(&self, due_by: Time) -> sqlx::Result<()> {
+        let mut dispatcher = Dispatcher::new(self, Some(due_by));
+        while !self.stop.is_cancelled() {
+            let nothing_in_flight = self.in_flight.taken() == 0;
+            match dispatcher.turn().await? {
+                Turn::Idle(_) if nothing_in_flight => break,
+                Turn::Idle(_) => self.wakeup.wait(TURN / 20).await,
+                Turn::Busy => {}
+            }
+        }
+        Ok(())
+    }
 }
 
 enum Turn {
@@ -67,8 +88,8 @@ enum Turn {
     Idle(Duration),
 }
 
-struct Dispatcher {
-    ctx: Rc<Context>,
+struct Dispatcher<'a> {
+    ctx: &'a Dispatch,
     lease: LeaseTerms,
     due_by: Option<Time>,
     budget_opens: Instant,
@@ -90,13 +111,16 @@ struct Work {
     young_rows: bool,
 }
 
-impl Dispatcher {
-    fn new(ctx: Rc<Context>, due_by: Option<Time>) -> Self {
+impl<'a> Dispatcher<'a> {
+    fn new(ctx: &'a Dispatch, due_by: Option<Time>) -> Self {
         let lease = LeaseTerms {
             spacing: ctx.singapay.rate_limit.spacing(),
             lead: LEAD,
             length: SEND_WINDOW + ctx.singapay.timeout,
-            intervals: Kind::VARIANTS.iter().map(|kind| (*kind, ctx.interval(*kind))).collect(),
+            intervals: Kind::VARIANTS
+                .iter()
+                .map(|kind| (*kind, ctx.policies.interval(*kind)))
+                .collect(),
         };
         Self {
             ctx,
@@ -111,7 +135,7 @@ impl Dispatcher {
     }
 
     async fn turn(&mut self) -> sqlx::Result<Turn> {
-        let ctx = self.ctx.clone();
+        let ctx = self.ctx;
         ctx.health.beat(Loop::Dispatch);
         let Some(mut work) = self.look().await? else { return Ok(Turn::Idle(TURN / 2)) };
         self.sweep_turns = (self.sweep_turns + 1) % LONGEST_SWEEP;
@@ -164,13 +188,14 @@ impl Dispatcher {
             due_by: self.due_by,
         };
         let (mut lists, mut outlook) = ctx
+            .db
             .queue
             .run(async |conn| {
                 let lists = store::lists::awaited(
                     conn,
                     &filter,
-                    ctx.interval(Kind::Qris),
-                    qris::WORTH_A_LIST,
+                    ctx.policies.interval(Kind::Qris),
+                    WORTH_A_LIST,
                 )
                 .await?;
                 let listed = lists.iter().filter(|list| {
@@ -188,8 +213,8 @@ impl Dispatcher {
                 ))
             })
             .await?;
-        ctx.database_answered();
-        ctx.va_route.set(outlook.va_route.or(ctx.va_route.get()));
+        ctx.db.answered();
+        ctx.inquiries.va_route.set(outlook.va_route.or(ctx.inquiries.va_route.get()));
 
         let times = lists.iter().flat_map(|list| [Some(list.due_at), list.next_page_at]).flatten();
         outlook.next_at = times.filter(|at| *at > outlook.now).chain(outlook.next_at).min();
@@ -218,6 +243,7 @@ impl Dispatcher {
         let asked = Instant::now();
         let claim = self
             .ctx
+            .db
             .queue
             .run(async |conn| {
                 queue::claim(conn, &work.filter, &self.lease, &mut self.cursor, most, young).await
@@ -246,6 +272,7 @@ impl Dispatcher {
         let asked = Instant::now();
         let claim = self
             .ctx
+            .db
             .queue
             .run(async |conn| queue::claim_probe(conn, &work.filter, &self.lease).await)
             .await?;
@@ -267,7 +294,7 @@ impl Dispatcher {
                 .next_check_at
                 .and_then(|due_at| (claim.slots.now - due_at).to_std().ok());
             ctx.metrics.picked_up(lag.unwrap_or_default());
-            spawn_local(inquiry::check(ctx.clone(), row, slot, permit));
+            spawn_local(ctx.inquiries.clone().check(row, slot, permit));
         }
         taken
     }
@@ -275,14 +302,18 @@ impl Dispatcher {
     async fn claim_page(&mut self, list: WaitingList, work: &mut Work) -> sqlx::Result<usize> {
         let ctx = &self.ctx;
         let channel = AccountChannel { kind: list.kind, account: list.account_id.clone() };
-        let interval = ctx.interval(channel.kind);
-        let plan =
-            if list.under_way { None } else { plan::next(ctx, &channel, list.reader).await? };
+        let interval = ctx.policies.interval(channel.kind);
+        let plan = if list.under_way {
+            None
+        } else {
+            ctx.lists.planner.next(&channel, list.reader).await?
+        };
         if plan.is_none() && !list.under_way {
             return Ok(0);
         }
         let asked = Instant::now();
         let (slots, page) = ctx
+            .db
             .queue
             .run(async |conn| {
                 store::lists::claim(conn, &channel, list.reader, &self.lease, interval).await
@@ -296,14 +327,14 @@ impl Dispatcher {
         let Some((page, permit)) = page.zip(ctx.in_flight.take()) else { return Ok(0) };
         self.owed_to_oldest += 1;
         let slot = ctx.pacer.slot(slots, asked, 0, page.probe);
-        spawn_local(lists::read(ctx.clone(), page, plan, slot, permit));
+        spawn_local(ctx.lists.clone().read(page, plan, slot, permit));
         Ok(1)
     }
 }
 
 fn wants_page(list: &WaitingList) -> bool {
     let wants_round = match list.kind {
-        Kind::Qris => list.due && list.soon >= qris::WORTH_A_LIST,
+        Kind::Qris => list.due && list.soon >= WORTH_A_LIST,
         _ => list.due || list.pending && list.read_before,
     };
     list.free && (list.under_way || wants_round && !list.done)

@@ -6,13 +6,19 @@ use anyhow::bail;
 use sqlx::Connection;
 use tracing::{info, warn};
 
-use super::Mode;
 use crate::{
     config::{Settings, Singapay},
     observe::repeats::log_once,
     source::{self, Table},
     store::{self, fleet, schema},
 };
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Forever,
+    /// Do what is due now, then return.
+    Once,
+}
 
 /// The daemon waits for a Postgres that is away. A wrong password, schema or source ends it.
 pub async fn prepare(

@@ -26,6 +26,16 @@ pub struct Revision(pub i64);
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct AccountId(pub String);
 
+impl AccountId {
+    /// This account without the white space around it, or `default` if that leaves nothing.
+    pub fn or(&self, default: &Self) -> Self {
+        match self.0.trim_matches(WHITE_SPACE) {
+            "" => default.clone(),
+            own => Self(own.into()),
+        }
+    }
+}
+
 impl fmt::Display for AccountId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         Text::new(&self.0).fmt(f)
@@ -91,9 +101,7 @@ impl Polling {
 
 impl Terms {
     pub fn account_or(&self, default: &AccountId) -> AccountId {
-        let own = self.account.as_ref().map(|account| account.0.trim_matches(WHITE_SPACE));
-        own.filter(|own| !own.is_empty())
-            .map_or_else(|| default.clone(), |own| AccountId(own.into()))
+        self.account.as_ref().map_or_else(|| default.clone(), |own| own.or(default))
     }
 
     pub fn number(&self) -> Number {

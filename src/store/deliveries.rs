@@ -33,7 +33,7 @@ pub struct Delivery {
 /// its write-back, and nothing is sent about the sources in `dry_runs`.
 pub async fn claim(
     conn: &mut PgConnection,
-    dry_runs: &[&str],
+    dry_runs: &[String],
     most: usize,
     lease: Duration,
 ) -> sqlx::Result<Vec<Delivery>> {

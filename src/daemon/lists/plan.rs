@@ -1,17 +1,19 @@
 //! What a reader's next reading is for. It is worked out before a slot is taken, which would not
 //! wait for it.
 
-use std::time::Duration;
+use std::{rc::Rc, time::Duration};
 
 use sqlx::PgConnection;
 
 use crate::{
-    daemon::context::Context,
+    config::Policies,
+    daemon::postgres::Postgres,
     domain::{
         Time,
         kind::Kind,
         lists::{self, Goal, Head, MEMORY, Reader, Reading},
         pause::AccountChannel,
+        transaction::AccountId,
     },
     singapay::lists_by_number,
     store::{
@@ -38,31 +40,39 @@ impl Plan {
     }
 }
 
-/// `None` when there is nothing to read after all.
-pub async fn next(
-    ctx: &Context,
-    channel: &AccountChannel,
-    reader: Reader,
-) -> sqlx::Result<Option<Plan>> {
-    let default = &ctx.singapay.default_account;
-    let plan = async |conn: &mut PgConnection| match (channel.kind, reader) {
-        (Kind::Qris, _) => {
-            let now = reports::now(conn).await?;
-            let soon = now + ctx.interval(channel.kind);
-            let (_, oldest) = rows::count_due_on_list(conn, channel, default, soon).await?;
-            let from = oldest.map(|oldest| (oldest - QRIS_LEAD).max(now - MEMORY));
-            Ok(from.map(|from| Plan::Other(Goal::Shortcut { from, answered: 0 })))
-        }
-        (_, Reader::Head) => {
-            let head = store::lists::progress(conn, channel).await?.head();
-            Ok(Some(Plan::Head {
-                head,
-                proof: numbers::await_proof(conn, channel, default).await?,
-            }))
-        }
-        (_, Reader::Past) => Ok(catch_up(conn, channel).await?.map(Plan::Other)),
-    };
-    ctx.db.atomically(plan).await
+pub struct Planner {
+    pub db: Postgres,
+    pub policies: Rc<Policies>,
+    pub default_account: AccountId,
+}
+
+impl Planner {
+    /// `None` when there is nothing to read after all.
+    pub async fn next(
+        &self,
+        channel: &AccountChannel,
+        reader: Reader,
+    ) -> sqlx::Result<Option<Plan>> {
+        let default = &self.default_account;
+        let plan = async |conn: &mut PgConnection| match (channel.kind, reader) {
+            (Kind::Qris, _) => {
+                let now = reports::now(conn).await?;
+                let soon = now + self.policies.interval(channel.kind);
+                let (_, oldest) = rows::count_due_on_list(conn, channel, default, soon).await?;
+                let from = oldest.map(|oldest| (oldest - QRIS_LEAD).max(now - MEMORY));
+                Ok(from.map(|from| Plan::Other(Goal::Shortcut { from, answered: 0 })))
+            }
+            (_, Reader::Head) => {
+                let head = store::lists::progress(conn, channel).await?.head();
+                Ok(Some(Plan::Head {
+                    head,
+                    proof: numbers::await_proof(conn, channel, default).await?,
+                }))
+            }
+            (_, Reader::Past) => Ok(catch_up(conn, channel).await?.map(Plan::Other)),
+        };
+        self.db.pool.atomically(plan).await
+    }
 }
 
 async fn catch_up(conn: &mut PgConnection, channel: &AccountChannel) -> sqlx::Result<Option<Goal>> {

@@ -3,11 +3,10 @@
 use std::{collections::HashMap, time::Duration};
 
 use super::{
-    commit::{self, Checked},
+    commit::{Checked, Committer},
     snapshot::{MatchedNumber, Snapshot},
 };
 use crate::{
-    daemon::context::Context,
     domain::{
         Time,
         answer::Answer,
@@ -18,14 +17,15 @@ use crate::{
         transaction::{Transaction, TransactionId},
     },
     singapay::lists_by_number,
-    store::{numbers::ReadingNeed, orders::Watched, payments},
+    store::{Db, numbers::ReadingNeed, orders::Watched, payments},
 };
 
 /// How often an unfinished entry is read again, in case it has turned paid under an old date.
 const UNFINISHED_EVERY: Duration = Duration::from_secs(5 * 60);
 
 pub struct Answers<'a> {
-    ctx: &'a Context,
+    db: &'a Db,
+    committer: &'a Committer,
     channel: &'a AccountChannel,
     weighed: &'a MatchedNumber,
     snapshot: &'a Snapshot,
@@ -36,15 +36,14 @@ pub struct Answers<'a> {
 
 impl<'a> Answers<'a> {
     pub fn new(
-        ctx: &'a Context,
+        db: &'a Db,
+        committer: &'a Committer,
         channel: &'a AccountChannel,
         weighed: &'a MatchedNumber,
         snapshot: &'a Snapshot,
     ) -> Self {
-        let verdicts = weighed.outcome.verdicts.iter().copied();
-        let verdicts =
-            verdicts.filter(|(_, verdict)| !matches!(verdict, Verdict::Paid(_))).collect();
-        Self { ctx, channel, weighed, snapshot, verdicts, again: None }
+        let verdicts = weighed.outcome.verdicts.iter().copied().collect();
+        Self { db, committer, channel, weighed, snapshot, verdicts, again: None }
     }
 
     /// A row that is due gets its answer, and any other only if that changes it.
@@ -75,7 +74,7 @@ impl<'a> Answers<'a> {
         };
         let error_is_over =
             !row.status.is_final() && row.polling.last_error.is_some() && answer.error().is_none();
-        let changes = || commit::decided(self.ctx, row, &answer, at).differs_from(row);
+        let changes = || self.committer.decided(row, &answer, at).differs_from(row);
         let is_news = || own.is_none() && (error_is_over || changes());
         Ok((due || is_news()).then(|| Checked { row: row.clone(), answer: Some(answer), at }))
     }
@@ -101,7 +100,7 @@ impl<'a> Answers<'a> {
                 let listed = async |conn: &mut _| {
                     payments::listed_between(conn, self.channel, number, start).await
                 };
-                self.ctx.db.run(listed).await?
+                self.db.run(listed).await?
             }
         };
         self.again = again.into_iter().chain(self.again).reduce(Span::hull);

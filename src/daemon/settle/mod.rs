@@ -1,14 +1,26 @@
 //! Turns what is known into changes to rows.
 //!
-//! `matcher` takes the numbers that a page or an order has changed. `snapshot` gathers one's facts
-//! and has `domain::invoice` weigh them, and `outcome` stores the owners and the rows' `answers`.
-//! Every answer, an inquiry's too, is then stored by `commit`, and by `change` if its row must be
-//! locked.
+//! Every answer is decided on and stored by `commit`, and by `change` if its row must be locked.
+//! An inquiry's answer comes through `batches`. An invoice's comes from `matcher`, which takes the
+//! numbers that have changed, and has `matching` weigh each: `their_orders`, `snapshot`, `outcome`.
 
 mod answers;
+mod batches;
 pub mod change;
-pub mod commit;
-pub mod failures;
-pub mod matcher;
+mod commit;
+mod failures;
+mod matcher;
+mod matching;
 mod outcome;
 mod snapshot;
+mod their_orders;
+
+pub use self::{
+    batches::{AnswerToStore, Batches},
+    commit::{Checked, Committer},
+    failures::InvoiceFailures,
+    matcher::Matcher,
+    matching::Matching,
+    outcome::Outcomes,
+    their_orders::TheirOrders,
+};

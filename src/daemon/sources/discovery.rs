@@ -3,15 +3,15 @@
 //! Each reading compares all pending rows with ours. It keeps no high-water mark, so a row that
 //! commits late or out of key order is found like any other.
 
-use std::{collections::BTreeSet, rc::Rc, time::Duration};
+use std::{collections::BTreeSet, time::Duration};
 
 use sqlx::PgConnection;
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 use tracing::{debug, warn};
 
-use super::write_back;
 use crate::{
-    daemon::context::Context,
+    daemon::{postgres::Postgres, settle::Committer, signals::rest},
     domain::{
         Time,
         source_row::{Fingerprint, WordMeaning},
@@ -19,7 +19,7 @@ use crate::{
         their_row::TheirRow,
         transaction::TransactionId,
     },
-    observe::{Loop, future_dates, repeats::log_once},
+    observe::{Health, Loop, future_dates, repeats::log_once},
     source::{Keys, PAGE, Table, no_reference},
     store::{
         describe, is_outage, reports,
@@ -34,27 +34,12 @@ const TURN: Duration = Duration::from_secs(8);
 /// log each time.
 const REVIEW_EVERY: Duration = Duration::from_secs(10);
 
-pub async fn run(ctx: Rc<Context>, index: usize) {
-    let table = &ctx.tables[index];
-    let mut discovery = Discovery::new(&ctx, table);
-    loop {
-        ctx.health.beat(Loop::Discovery);
-        let rest = discovery.take_turn().await.unwrap_or_else(|error| {
-            match is_outage(&error) {
-                true => ctx.complain("reading a source", &error),
-                false => log_once!(error, "source_failed", describe(&error), source = table.name),
-            }
-            EVERY
-        });
-        if !ctx.rest(rest).await {
-            return;
-        }
-    }
-}
-
 pub struct Discovery<'a> {
-    ctx: &'a Context,
     table: &'a Table,
+    db: &'a Postgres,
+    committer: &'a Committer,
+    health: &'a Health,
+    stop: &'a CancellationToken,
     /// Rows on which an expression fails. They are read apart, or every reading would fail too.
     broken: BTreeSet<String>,
     reviewed: Option<Instant>,
@@ -62,13 +47,45 @@ pub struct Discovery<'a> {
 }
 
 impl<'a> Discovery<'a> {
-    pub fn new(ctx: &'a Context, table: &'a Table) -> Self {
-        Self { ctx, table, broken: BTreeSet::new(), reviewed: None, last_reading: None }
+    pub fn new(
+        table: &'a Table,
+        db: &'a Postgres,
+        committer: &'a Committer,
+        health: &'a Health,
+        stop: &'a CancellationToken,
+    ) -> Self {
+        Self {
+            table,
+            db,
+            committer,
+            health,
+            stop,
+            broken: BTreeSet::new(),
+            reviewed: None,
+            last_reading: None,
+        }
+    }
+
+    pub async fn run(mut self) {
+        loop {
+            self.health.beat(Loop::Discovery);
+            let span = self.take_turn().await.unwrap_or_else(|error| {
+                let source = &self.table.name;
+                match is_outage(&error) {
+                    true => self.db.complain("reading a source", &error),
+                    false => log_once!(error, "source_failed", describe(&error), source),
+                }
+                EVERY
+            });
+            if !rest(self.stop, span).await {
+                return;
+            }
+        }
     }
 
     /// Reads the table if no other replica has just done so, and returns how long to rest.
     async fn take_turn(&mut self) -> sqlx::Result<Duration> {
-        let (db, name) = (&self.ctx.db, &self.table.name);
+        let (db, name) = (&self.db.pool, &self.table.name);
         if !db.run(async |conn| source_rows::take_turn(conn, name, TURN).await).await? {
             return Ok(EVERY / 2);
         }
@@ -81,8 +98,8 @@ impl<'a> Discovery<'a> {
 
     /// Returns how long the slowest search took.
     pub async fn read(&mut self) -> sqlx::Result<Duration> {
-        let (ctx, table, began) = (self.ctx, self.table, Instant::now());
-        let opened = ctx.db.run(async |conn| {
+        let (db, table, began) = (&self.db.pool, self.table, Instant::now());
+        let opened = db.run(async |conn| {
             let last = source_rows::last_reading(conn, &table.name).await?;
             Ok((last, reports::now(conn).await?, table.top_key(conn).await?))
         });
@@ -95,10 +112,9 @@ impl<'a> Discovery<'a> {
         }
         for walk in [Keys::Changed, Keys::Moved] {
             let mut after: Option<String> = None;
-            while !ctx.stop.is_cancelled() {
+            while !self.stop.is_cancelled() {
                 let (asked, broken) = (Instant::now(), Vec::from_iter(self.broken.iter().cloned()));
-                let mut keys = ctx
-                    .db
+                let mut keys = db
                     .run(async |conn| table.keys(conn, walk, after.as_deref(), &broken).await)
                     .await?;
                 slowest = slowest.max(asked.elapsed());
@@ -109,15 +125,12 @@ impl<'a> Discovery<'a> {
                     break;
                 }
                 after = keys.pop();
-                ctx.db
-                    .run(async |conn| source_rows::hold_turn(conn, &table.name, TURN).await)
-                    .await?;
+                db.run(async |conn| source_rows::hold_turn(conn, &table.name, TURN).await).await?;
             }
         }
-        if let Some(top_key) = top_key.filter(|_| !ctx.stop.is_cancelled()) {
+        if let Some(top_key) = top_key.filter(|_| !self.stop.is_cancelled()) {
             let reading = LastReading { read_at, top_key };
-            ctx.db
-                .run(async |conn| source_rows::note_reading(conn, &table.name, &reading).await)
+            db.run(async |conn| source_rows::note_reading(conn, &table.name, &reading).await)
                 .await?;
         }
         debug!(
@@ -130,7 +143,7 @@ impl<'a> Discovery<'a> {
 
     /// Tries the broken rows again, and forgets skipped rows that are no longer pending.
     async fn review_skipped(&mut self) -> sqlx::Result<()> {
-        let (db, table) = (&self.ctx.db, self.table);
+        let (db, table) = (&self.db.pool, self.table);
         let mut skipped =
             db.run(async |conn| source_rows::skipped_keys(conn, &table.name, PAGE).await).await?;
         for key in self.broken.clone() {
@@ -141,9 +154,8 @@ impl<'a> Discovery<'a> {
     }
 
     async fn look_at(&mut self, keys: &[String]) -> sqlx::Result<()> {
-        let (ctx, table) = (self.ctx, self.table);
-        let ((mut theirs, broken), ours) = ctx
-            .db
+        let (db, table) = (&self.db.pool, self.table);
+        let ((mut theirs, broken), ours) = db
             .run(async |conn| {
                 Ok((
                     table.rows(conn, keys).await?,
@@ -167,7 +179,7 @@ impl<'a> Discovery<'a> {
         };
         theirs.retain(|_, row| wanted(row));
         let over: Vec<_> = keys.iter().filter(|key| !theirs.contains_key(*key)).cloned().collect();
-        ctx.db.run(async |conn| source_rows::unskip(conn, &table.name, &over).await).await?;
+        db.run(async |conn| source_rows::unskip(conn, &table.name, &over).await).await?;
 
         let mut newcomers = Vec::new();
         for (key, row) in &theirs {
@@ -188,9 +200,9 @@ impl<'a> Discovery<'a> {
     }
 
     async fn add(&self, mut newcomers: Vec<NewSourceRow<'_>>) -> sqlx::Result<()> {
-        let (ctx, table) = (self.ctx, self.table);
+        let (db, table) = (&self.db.pool, self.table);
         newcomers.sort_by_key(|new| (new.row.created_at, new.key.len(), new.key));
-        let added = ctx.db.run(async |conn| {
+        let added = db.run(async |conn| {
             self.find_older_orders(conn, &mut newcomers).await?;
             Ok((source_rows::add(conn, &table.name, &newcomers).await?, reports::now(conn).await?))
         });
@@ -200,7 +212,7 @@ impl<'a> Discovery<'a> {
             if added.contains(new.key) {
                 future_dates::warn(new.terms, new.row.created_at.unwrap_or(now), now);
             } else if let Err(error) = self.add_beside_another(new).await {
-                ctx.tolerate("linking a row", error)?;
+                self.db.tolerate("linking a row", error)?;
             }
         }
         Ok(())
@@ -224,7 +236,7 @@ impl<'a> Discovery<'a> {
 
     /// For a row that names a transaction that is tracked already.
     async fn add_beside_another(&self, new: &NewSourceRow<'_>) -> sqlx::Result<()> {
-        let (db, source) = (&self.ctx.db, &self.table.name);
+        let (db, source) = (&self.db.pool, &self.table.name);
         match db.run(async |conn| source_rows::adopt(conn, source, new).await).await? {
             Some(id) => self.follow(id).await.map(drop),
             // A permanent VA or link takes many orders.
@@ -241,13 +253,13 @@ impl<'a> Discovery<'a> {
 
     /// Returns whether our row still stands for theirs.
     async fn follow(&self, id: TransactionId) -> sqlx::Result<bool> {
-        self.ctx.health.beat(Loop::Discovery);
-        if self.ctx.stop.is_cancelled() {
+        self.health.beat(Loop::Discovery);
+        if self.stop.is_cancelled() {
             return Ok(true);
         }
-        match write_back::follow(self.ctx, id).await {
+        match self.committer.follow(id).await {
             Ok(ours) => Ok(ours.is_none_or(|ours| !ours.is_superseded())),
-            Err(error) => self.ctx.tolerate(write_back::FOLLOWING, error).map(|()| true),
+            Err(error) => self.db.tolerate("following a source's row", error).map(|()| true),
         }
     }
 
@@ -258,10 +270,10 @@ impl<'a> Discovery<'a> {
         problem: &Text,
     ) -> sqlx::Result<()> {
         let source = &self.table.name;
-        self.ctx.health.beat(Loop::Discovery);
+        self.health.beat(Loop::Discovery);
         if self
-            .ctx
             .db
+            .pool
             .run(async |conn| source_rows::skip(conn, source, key, fingerprint, problem).await)
             .await?
         {

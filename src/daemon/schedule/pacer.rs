@@ -1,13 +1,9 @@
-//! When this process may send: each request in its own slot of the fleet's budget, and no more at
-//! once than there is room for.
+//! When this process may send: each request in its own slot of the fleet's budget.
 
-use std::{cell::Cell, num::NonZeroU32, sync::Arc, time::Duration};
+use std::{cell::Cell, num::NonZeroU32, time::Duration};
 
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter, clock::Clock};
-use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore},
-    time::{Instant, sleep, sleep_until, timeout},
-};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::{domain::Time, store::queue::Budget};
 
@@ -64,7 +60,7 @@ impl Pacer {
         usize::try_from(LEAD.as_micros().div_ceil(self.spacing.as_micros())).unwrap_or(usize::MAX)
     }
 
-    /// The slot for slot `index` of a claim that was sent at `asked` and has just come back.
+    /// Slot `index` of a claim that was sent at `asked` and has just come back.
     pub fn slot(&self, slots: Budget, asked: Instant, index: u32, probe: bool) -> RequestSlot {
         let offset = until_slot(slots) + self.spacing * index;
         let at = Instant::now() + offset;
@@ -109,63 +105,6 @@ impl Pacer {
 
 fn until_slot(slots: Budget) -> Duration {
     (slots.first_slot - slots.now).to_std().unwrap_or_default()
-}
-
-/// Bounds the requests that are open, and the claims whose results are not yet stored.
-pub struct InFlightLimit {
-    sending: Arc<Semaphore>,
-    unstored: Arc<Semaphore>,
-    most_sending: usize,
-}
-
-/// The place of one claim. Drop `sending` when the reply is in, and `unstored` once it is stored.
-pub struct InFlightPermit {
-    pub sending: OwnedSemaphorePermit,
-    pub unstored: OwnedSemaphorePermit,
-}
-
-impl InFlightLimit {
-    const UNSTORED_PER_REQUEST: usize = 4;
-
-    pub fn new(max_in_flight: usize) -> Self {
-        Self {
-            sending: Arc::new(Semaphore::new(max_in_flight)),
-            unstored: Arc::new(Semaphore::new(max_in_flight * Self::UNSTORED_PER_REQUEST)),
-            most_sending: max_in_flight,
-        }
-    }
-
-    /// Waits for room, and returns how many places are free, up to `most`. It lingers a moment for
-    /// more, because one claim of many rows costs little more than a claim of one.
-    pub async fn free(&self, most: usize) -> usize {
-        let plenty = most.min(self.most_sending.div_ceil(2));
-        if timeout(Duration::from_millis(5), self.wait_for(plenty)).await.is_err() {
-            self.wait_for(1).await;
-        }
-        most.min(self.sending.available_permits()).min(self.unstored.available_permits())
-    }
-
-    async fn wait_for(&self, permits: usize) {
-        for semaphore in [&self.unstored, &self.sending] {
-            drop(semaphore.acquire_many(permits.try_into().unwrap_or(1)).await);
-        }
-    }
-
-    pub fn take(&self) -> Option<InFlightPermit> {
-        Some(InFlightPermit {
-            sending: self.sending.clone().try_acquire_owned().ok()?,
-            unstored: self.unstored.clone().try_acquire_owned().ok()?,
-        })
-    }
-
-    pub fn taken(&self) -> usize {
-        self.most_sending * Self::UNSTORED_PER_REQUEST - self.unstored.available_permits()
-    }
-
-    pub async fn emptied(&self) {
-        let all = self.most_sending * Self::UNSTORED_PER_REQUEST;
-        drop(self.unstored.acquire_many(all.try_into().unwrap_or(1)).await);
-    }
 }
 
 #[cfg(test)]

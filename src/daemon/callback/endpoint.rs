@@ -1,0 +1,91 @@
+//! One event as a signed POST, by the Standard Webhooks scheme.
+
+use std::time::Duration;
+
+use anyhow::Context as _;
+use base64::{Engine, engine::general_purpose::STANDARD};
+use chrono::Utc;
+use reqwest::header::CONTENT_TYPE;
+use ring::hmac;
+use serde::Serialize;
+
+use crate::{
+    config::Callback,
+    domain::{Time, status::Status, text::Text, view::View},
+    singapay::{http_client, transport_error},
+    store::deliveries::Delivery,
+};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Endpoint {
+    settings: Callback,
+    http: reqwest::Client,
+}
+
+#[derive(Serialize)]
+struct Message<'a> {
+    r#type: String,
+    timestamp: Time,
+    data: Data<'a>,
+}
+
+#[derive(Serialize)]
+struct Data<'a> {
+    #[serde(flatten)]
+    transaction: View<'a>,
+    event_id: i64,
+    previous_status: Status,
+    actor: &'a str,
+}
+
+impl Endpoint {
+    pub fn new(settings: Callback) -> anyhow::Result<Self> {
+        let http = http_client(&settings.url, None)
+            .context("cannot set up HTTPS for the callback; are CA certificates installed?")?;
+        Ok(Self { settings, http })
+    }
+
+    pub async fn post(&self, delivery: &Delivery) -> Result<(), Text> {
+        let body = serde_json::to_string(&message(delivery))
+            .map_err(|error| Text::new(error.to_string()))?;
+        let (id, timestamp) = (format!("msg_{}", delivery.webhook_id), Utc::now().timestamp());
+        let signature =
+            hmac::sign(&self.settings.key, format!("{id}.{timestamp}.{body}").as_bytes());
+        let request = self
+            .http
+            .post(self.settings.url.clone())
+            .timeout(TIMEOUT)
+            .header(CONTENT_TYPE, "application/json")
+            .header("webhook-id", id)
+            .header("webhook-timestamp", timestamp)
+            .header("webhook-signature", format!("v1,{}", STANDARD.encode(signature)));
+        match request.body(body).send().await.map_err(transport_error)?.status() {
+            status if status.is_success() => Ok(()),
+            status => Err(Text::new(format!("HTTP {}", status.as_u16()))),
+        }
+    }
+}
+
+fn message(delivery: &Delivery) -> Message<'_> {
+    let name = if delivery.from_status == delivery.to_status {
+        "review"
+    } else {
+        delivery.to_status.into()
+    };
+    let transaction = View {
+        status: delivery.to_status,
+        review_reason: delivery.event_review,
+        ..delivery.transaction.view()
+    };
+    Message {
+        r#type: format!("transaction.{name}"),
+        timestamp: delivery.at,
+        data: Data {
+            transaction,
+            event_id: delivery.event_id,
+            previous_status: delivery.from_status,
+            actor: &delivery.actor,
+        },
+    }
+}

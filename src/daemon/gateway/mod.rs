@@ -1,0 +1,117 @@
+//! Spends one slot: on the request if there is a token for it, and otherwise on a token.
+
+mod breaker;
+mod faults;
+mod keyring;
+
+use std::{rc::Rc, sync::Arc};
+
+use chrono::Utc;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tracing::debug;
+
+pub use self::{
+    breaker::{Breaker, Subject},
+    keyring::Keyring,
+};
+use self::{
+    faults::SentRequest,
+    keyring::{Access, Key},
+};
+use super::{
+    schedule::{Pacer, Pauses, RequestSlot},
+    signals::Wakeup,
+};
+use crate::{
+    domain::{Time, answer::Answer, pause::AccountChannel, text::Text},
+    observe::Metrics,
+    singapay::{Client, Fault, Reply, Request, read_token},
+};
+
+pub struct Gateway {
+    pub client: Client,
+    pub keyring: Rc<Keyring>,
+    pub breaker: Breaker,
+    pub pacer: Rc<Pacer>,
+    pub pauses: Pauses,
+    pub metrics: Arc<Metrics>,
+    pub dispatcher: Wakeup,
+    pub stop: CancellationToken,
+}
+
+pub struct Exchange<T> {
+    pub result: Result<T, Fault>,
+    /// When the reply was in, by the database's clock.
+    pub at: Time,
+}
+
+impl Gateway {
+    /// `None` when the request was not sent, and its subject is as it was.
+    pub async fn exchange<T>(
+        &self,
+        channel: &AccountChannel,
+        subject: Subject,
+        slot: RequestSlot,
+        request: &Request,
+        read: impl FnOnce(&Reply) -> Result<T, Fault>,
+    ) -> Option<Exchange<T>> {
+        if !self.pacer.admit(&slot).await || self.stop.is_cancelled() {
+            return None;
+        }
+        let key = self.keyring.key(&channel.account);
+        let token = match key.access() {
+            Access::Token(token) => token,
+            Access::Wait => return None,
+            Access::Renew => {
+                Box::pin(self.renew(key, channel, slot)).await;
+                return None;
+            }
+        };
+
+        let sent = Instant::now();
+        let reply = self.client.ask(request, &key.credential, &token).await;
+        let replied = reply.is_ok();
+        let result = reply.and_then(|reply| read(&reply));
+        let at = slot.now();
+        self.metrics.request(Some(channel.kind), result.as_ref().err(), sent.elapsed());
+
+        let request = SentRequest { channel, subject, slot, sent, replied, key, token: &token };
+        request.pause_or_resume(result.as_ref().err(), &self.breaker, &self.pauses).await;
+        Some(Exchange { result, at })
+    }
+
+    async fn renew(&self, key: &Key, channel: &AccountChannel, slot: RequestSlot) {
+        let sent = Instant::now();
+        let reply = self.client.ask_for_token(&key.credential, Utc::now()).await;
+        let result = reply.and_then(|reply| read_token(&reply));
+        self.metrics.request(None, result.as_ref().err(), sent.elapsed());
+        match &result {
+            Ok(token) => {
+                debug!(
+                    event = "token_renewed",
+                    credential = key.credential.name,
+                    lifetime_seconds = token.lifetime.as_secs()
+                );
+                if slot.probe {
+                    self.pauses.probe_again(channel, slot).await;
+                }
+            }
+            Err(fault) => {
+                let (cause, scope) = faults::pause_for_token(key, fault);
+                self.pauses.begin(cause, scope, fault).await;
+            }
+        }
+        key.renewed(result.ok());
+        self.dispatcher.send();
+    }
+}
+
+/// What a fault means for any transaction. Not-found and rejections are the caller's to read.
+pub fn failure(fault: &Fault) -> Answer {
+    let why = Text::new(fault.to_string());
+    match fault {
+        Fault::RateLimited(_) | Fault::Unauthorized(_) => Answer::Deferred(why),
+        _ => Answer::Failed(why),
+    }
+}

@@ -1,0 +1,112 @@
+//! Asks about one claimed transaction.
+
+use std::{cell::Cell, rc::Rc};
+
+use tokio::sync::mpsc::UnboundedSender;
+use tracing::debug;
+
+use super::{
+    gateway::{self, Exchange, Gateway, Subject},
+    postgres::Postgres,
+    schedule::{InFlightPermit, RequestSlot},
+    settle::{AnswerToStore, Checked},
+};
+use crate::{
+    domain::{
+        Time,
+        answer::Answer,
+        kind::{Kind, VaRoute},
+        pause::AccountChannel,
+        text::Text,
+        transaction::{AccountId, Transaction},
+    },
+    observe::repeats::log_once,
+    singapay::{Fault, Request, read_answer},
+    store::fleet,
+};
+
+pub struct Inquiries {
+    pub db: Postgres,
+    pub gateway: Rc<Gateway>,
+    pub default_account: AccountId,
+    pub va_route: Cell<Option<VaRoute>>,
+    /// The `InFlightLimit` bounds it.
+    pub answers: UnboundedSender<AnswerToStore>,
+}
+
+impl Inquiries {
+    pub async fn check(
+        self: Rc<Self>,
+        row: Transaction,
+        slot: RequestSlot,
+        permit: InFlightPermit,
+    ) {
+        let (answer, at) = self
+            .ask(&row, slot)
+            .await
+            .map_or((None, slot.now()), |(answer, at)| (Some(answer), at));
+        drop(permit.sending);
+        // The receiver lives as long as the process does.
+        let _ = self.answers.send(AnswerToStore {
+            checked: Box::new(Checked { row, answer, at }),
+            _permit: permit.unstored,
+        });
+    }
+
+    async fn ask(&self, row: &Transaction, slot: RequestSlot) -> Option<(Answer, Time)> {
+        let terms = &row.terms;
+        let channel =
+            AccountChannel { kind: terms.kind, account: terms.account_or(&self.default_account) };
+        let known_route = self.va_route.get();
+        let route = VaRoute::choose(known_route, row.polling.attempts, row.polling.misses > 0);
+        let request = match Request::inquiry(terms, &channel.account, route) {
+            Ok(request) => request,
+            Err(why) => return Some((Answer::Invalid(why), slot.now())),
+        };
+        let Exchange { result, at } = self
+            .gateway
+            .exchange(&channel, Subject::Transaction(row.id), slot, &request, |reply| {
+                read_answer(reply, terms)
+            })
+            .await?;
+        let (kind, reference) = (<&str>::from(terms.kind), terms.reference.as_str());
+        debug!(
+            event = "checked",
+            kind,
+            reference,
+            outcome = result.as_ref().err().map_or("ok", <&str>::from)
+        );
+
+        if terms.kind == Kind::Va
+            && result.is_ok()
+            && self.va_route.replace(Some(route)) != Some(route)
+        {
+            self.db
+                .persist("remembering the VA route", async |conn| {
+                    fleet::remember_va_route(conn, route).await
+                })
+                .await;
+        }
+        let trusted_route = terms.kind != Kind::Va || known_route == Some(route);
+        let answer = result.unwrap_or_else(|fault| match fault {
+            Fault::NotFound(_) => {
+                Answer::NotFound { conclusive: trusted_route || row.polling.misses > 0 }
+            }
+            Fault::Rejected(_) if trusted_route => Answer::Invalid(Text::new(fault.to_string())),
+            _ => {
+                log_once!(warn, "check_failed", fault, kind, reference);
+                match gateway::failure(&fault) {
+                    // Turned away twice, it is failing, and must back off and age like any other row.
+                    Answer::Deferred(why)
+                        if matches!(fault, Fault::Unauthorized(_))
+                            && row.polling.last_error.as_ref() == Some(&why) =>
+                    {
+                        Answer::Failed(why)
+                    }
+                    answer => answer,
+                }
+            }
+        });
+        Some((answer, at))
+    }
+}

@@ -1,0 +1,256 @@
+//! Builds the jobs, and hands each one what it uses. No job imports this file.
+
+use std::{cell::Cell, rc::Rc, sync::Arc};
+
+use tokio::sync::mpsc::{self, UnboundedReceiver};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    callback::{Callbacks, Endpoint},
+    chores::Chores,
+    dispatch::Dispatch,
+    gateway::{Breaker, Gateway, Keyring},
+    inquiry::Inquiries,
+    lists::{Lists, Pages, Planner, Shortcut},
+    postgres::Postgres,
+    schedule::{InFlightLimit, Pacer, Pauses},
+    settle::{
+        AnswerToStore, Batches, Committer, InvoiceFailures, Matcher, Matching, Outcomes,
+        TheirOrders,
+    },
+    signals::Wakeup,
+    sources::{Sources, WriteBacks},
+    summary::Summary,
+};
+use crate::{
+    config::{Policies, Settings, Singapay},
+    observe::{Health, Metrics},
+    singapay::Client,
+    source::Table,
+};
+
+/// What starting up has prepared.
+pub struct Prepared<'a> {
+    pub settings: &'a Settings,
+    pub singapay: &'a Singapay,
+    pub tables: Rc<[Table]>,
+    pub db: Postgres,
+    pub in_flight: Rc<InFlightLimit>,
+    pub health: Arc<Health>,
+    pub metrics: Arc<Metrics>,
+    pub stop: CancellationToken,
+}
+
+pub struct Jobs {
+    pub dispatch: Dispatch,
+    pub matcher: Matcher,
+    pub sources: Sources,
+    pub write_backs: WriteBacks,
+    pub callbacks: Option<Callbacks>,
+    pub chores: Chores,
+    pub summary: Summary,
+    /// The channels on which Postgres says that there is work, and who is woken by each.
+    pub wakeups: Vec<(&'static str, Wakeup)>,
+}
+
+struct Builder<'a> {
+    with: &'a Prepared<'a>,
+    policies: Rc<Policies>,
+    committer: Rc<Committer>,
+    failures: Rc<InvoiceFailures>,
+    keyring: Rc<Keyring>,
+    pacer: Rc<Pacer>,
+    dispatcher: Wakeup,
+    matcher: Wakeup,
+}
+
+/// Also returns what stores the answers, which must outlast the jobs.
+pub fn build(
+    with: &Prepared,
+    client: Client,
+    endpoint: Option<Endpoint>,
+) -> (Jobs, Batches, UnboundedReceiver<AnswerToStore>) {
+    let Prepared { settings, singapay, tables, db, health, metrics, stop, .. } = with;
+    let builder = Builder::new(with);
+    let (answers, inbox) = mpsc::unbounded_channel();
+    let callbacks = endpoint.map(|endpoint| builder.callbacks(endpoint));
+    let mut wakeups = vec![
+        ("reconciler_wake", builder.dispatcher.clone()),
+        ("reconciler_numbers", builder.matcher.clone()),
+    ];
+    wakeups.extend(callbacks.as_ref().map(|job| ("reconciler_events", job.wakeup.clone())));
+    let jobs = Jobs {
+        dispatch: builder.dispatch(client, answers),
+        matcher: Matcher::new(builder.matching(), builder.matcher.clone()),
+        sources: Sources {
+            db: db.clone(),
+            committer: builder.committer.clone(),
+            tables: tables.clone(),
+            health: health.clone(),
+            stop: stop.clone(),
+        },
+        write_backs: WriteBacks {
+            db: db.clone(),
+            committer: builder.committer.clone(),
+            tables: tables.clone(),
+            health: health.clone(),
+            stop: stop.clone(),
+        },
+        chores: Chores {
+            db: db.clone(),
+            keep_finished: settings.keep_finished,
+            health: health.clone(),
+            stop: stop.clone(),
+        },
+        summary: Summary {
+            db: db.clone(),
+            keyring: builder.keyring.clone(),
+            rate_limit: singapay.rate_limit.clone(),
+            metrics: metrics.clone(),
+            stop: stop.clone(),
+        },
+        callbacks,
+        wakeups,
+    };
+    let batches = Batches {
+        db: db.clone(),
+        committer: builder.committer,
+        in_flight: with.in_flight.clone(),
+        dispatcher: builder.dispatcher,
+        health: health.clone(),
+    };
+    (jobs, batches, inbox)
+}
+
+impl<'a> Builder<'a> {
+    fn new(with: &'a Prepared<'a>) -> Self {
+        let Prepared { settings, singapay, tables, db, metrics, stop, .. } = with;
+        let policies = Rc::new(settings.policies.clone());
+        let committer = Rc::new(Committer {
+            db: db.clone(),
+            policies: policies.clone(),
+            tables: tables.clone(),
+            metrics: metrics.clone(),
+        });
+        let failures = Rc::new(InvoiceFailures {
+            db: db.clone(),
+            committer: committer.clone(),
+            default_account: singapay.default_account.clone(),
+            stop: stop.clone(),
+        });
+        Self {
+            with,
+            policies,
+            committer,
+            failures,
+            keyring: Rc::new(Keyring::new(&singapay.credentials)),
+            pacer: Rc::new(Pacer::new(singapay.rate_limit.spacing())),
+            dispatcher: Wakeup::default(),
+            matcher: Wakeup::default(),
+        }
+    }
+
+    fn dispatch(&self, client: Client, answers: mpsc::UnboundedSender<AnswerToStore>) -> Dispatch {
+        let Prepared { singapay, db, in_flight, health, metrics, stop, .. } = self.with;
+        let gateway = Rc::new(self.gateway(client));
+        let inquiries = Inquiries {
+            db: db.clone(),
+            gateway: gateway.clone(),
+            default_account: singapay.default_account.clone(),
+            va_route: Cell::new(None),
+            answers,
+        };
+        Dispatch {
+            db: db.clone(),
+            pacer: self.pacer.clone(),
+            in_flight: in_flight.clone(),
+            keyring: self.keyring.clone(),
+            inquiries: Rc::new(inquiries),
+            lists: Rc::new(self.lists(gateway)),
+            singapay: (*singapay).clone(),
+            policies: self.policies.clone(),
+            wakeup: self.dispatcher.clone(),
+            health: health.clone(),
+            metrics: metrics.clone(),
+            stop: stop.clone(),
+        }
+    }
+
+    fn gateway(&self, client: Client) -> Gateway {
+        let Prepared { db, metrics, stop, .. } = self.with;
+        let (pacer, dispatcher) = (self.pacer.clone(), self.dispatcher.clone());
+        Gateway {
+            client,
+            keyring: self.keyring.clone(),
+            breaker: Breaker::default(),
+            pauses: Pauses { db: db.clone(), pacer: pacer.clone(), dispatcher: dispatcher.clone() },
+            pacer,
+            dispatcher,
+            metrics: metrics.clone(),
+            stop: stop.clone(),
+        }
+    }
+
+    fn lists(&self, gateway: Rc<Gateway>) -> Lists {
+        let (db, default_account) = (&self.with.db, &self.with.singapay.default_account);
+        Lists {
+            db: db.clone(),
+            gateway,
+            planner: Planner {
+                db: db.clone(),
+                policies: self.policies.clone(),
+                default_account: default_account.clone(),
+            },
+            pages: Pages {
+                db: db.clone(),
+                failures: self.failures.clone(),
+                policies: self.policies.clone(),
+                default_account: default_account.clone(),
+                matcher: self.matcher.clone(),
+            },
+            shortcut: Shortcut {
+                db: db.clone(),
+                committer: self.committer.clone(),
+                policies: self.policies.clone(),
+                default_account: default_account.clone(),
+            },
+            dispatcher: self.dispatcher.clone(),
+        }
+    }
+
+    fn matching(&self) -> Matching {
+        let Prepared { singapay, tables, db, health, stop, .. } = self.with;
+        Matching {
+            db: db.clone(),
+            their_orders: TheirOrders {
+                db: db.clone(),
+                committer: self.committer.clone(),
+                tables: tables.clone(),
+            },
+            outcomes: Outcomes {
+                db: db.clone(),
+                committer: self.committer.clone(),
+                default_account: singapay.default_account.clone(),
+                dispatcher: self.dispatcher.clone(),
+            },
+            failures: self.failures.clone(),
+            default_account: singapay.default_account.clone(),
+            health: health.clone(),
+            stop: stop.clone(),
+        }
+    }
+
+    fn callbacks(&self, endpoint: Endpoint) -> Callbacks {
+        let Prepared { tables, db, health, metrics, stop, .. } = self.with;
+        let dry_runs = tables.iter().filter(|table| table.dry_run);
+        Callbacks {
+            db: db.clone(),
+            endpoint,
+            dry_runs: dry_runs.map(|table| table.name.clone()).collect(),
+            wakeup: Wakeup::default(),
+            health: health.clone(),
+            metrics: metrics.clone(),
+            stop: stop.clone(),
+        }
+    }
+}
