@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use super::{
     Time,
     answer::{AmountCheck, Answer, Report},
+    description::describe,
     kind::Kind,
     schedule::{Jitter, Pace},
     status::{Review, Status},
@@ -34,11 +35,9 @@ impl Default for Policy {
 }
 
 impl Policy {
-    /// What this general policy means for a kind that has no settings of its own. Singapay asks
-    /// for minutes between the checks on an e-wallet payout.
+    /// What this general policy means for a kind that has no settings of its own.
     pub fn for_kind(&self, kind: Kind) -> Self {
-        let least =
-            if kind == Kind::EwalletPayout { Duration::from_secs(120) } else { Duration::ZERO };
+        let least = describe(kind).least_interval;
         let pace = self.pace.with(None, Some(self.pace.interval().max(least)), None);
         Self { pace: pace.unwrap_or(self.pace), ..self.clone() }
     }

@@ -1,4 +1,4 @@
-//! The kinds of transaction. How each one looks on the wire is in `singapay::kinds`.
+//! The kinds of transaction. All that differs between them is in `description`.
 
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString, IntoStaticStr, VariantArray, VariantNames};
@@ -32,14 +32,6 @@ pub enum Kind {
     Ewallet,
     VaNumber,
     PaymentLink,
-}
-
-impl Kind {
-    /// An invoice has no transaction to ask about until somebody pays it, so it is settled from
-    /// Singapay's lists.
-    pub fn is_invoice(self) -> bool {
-        matches!(self, Self::VaNumber | Self::PaymentLink)
-    }
 }
 
 /// Singapay documents two routes for one VA transaction, and a gateway may serve either.

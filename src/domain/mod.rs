@@ -3,6 +3,7 @@
 pub mod answer;
 pub mod attempts;
 pub mod decide;
+pub mod description;
 pub mod follow;
 pub mod invoice;
 pub mod kind;

@@ -4,7 +4,6 @@
 mod client;
 mod envelope;
 mod json;
-mod kinds;
 mod page;
 mod record;
 mod reply;
@@ -13,7 +12,6 @@ mod token;
 
 pub use client::{Client, http_client, transport_error};
 pub use envelope::Fault;
-pub use kinds::lists_by_number;
 pub use page::{Page, read_page};
 pub use record::read_answer;
 pub use reply::Reply;

@@ -3,12 +3,12 @@
 use super::{
     envelope::{self, Fault},
     json::Object,
-    kinds::wire,
     record::read_record,
     reply::Reply,
 };
 use crate::domain::{
     Time,
+    description::describe,
     invoice::{Entry, EntryId, Number, UNDATED_ATTEMPT},
     kind::Kind,
     lists::PageSummary,
@@ -86,16 +86,16 @@ pub fn read_page(reply: &Reply, kind: Kind, asked: u32) -> Result<Page, Fault> {
 }
 
 fn read_entry(data: &Object, kind: Kind) -> Option<Entry> {
-    let wire = wire(kind);
-    let list = wire.list.as_ref()?;
+    let described = describe(kind);
+    let list = described.list.as_ref()?;
     // Postgres stores no NUL and indexes no long text, so such a value matches no order of ours.
     let key = |field| {
         data.text(field).filter(|key| key.len() <= 1024).map(|key| key.replace('\0', "\u{fffd}"))
     };
-    let reference = Number::new(&key(wire.reference)?);
+    let reference = Number::new(&key(described.reference)?);
     let made_at = data.time(list.made);
     let listed_at = data.time(&[list.listed]).or(made_at);
-    let mut record = read_record(data, &wire);
+    let mut record = read_record(data, &described);
     let id = match &record.report.singapay_id {
         Some(id) => id.to_string(),
         // Without an id it could be counted twice, so it may raise a doubt but settle nothing.

@@ -3,11 +3,11 @@
 use super::{
     envelope::{self, Fault},
     json::{Json, Object},
-    kinds::{StatusStyle, Wire, wire},
     reply::Reply,
 };
 use crate::domain::{
     answer::{Answer, Record, Report},
+    description::{Description, StatusStyle, describe},
     money::Amount,
     status::Status,
     text::Text,
@@ -16,7 +16,7 @@ use crate::domain::{
 
 /// Reads the reply to an inquiry about `terms`.
 pub fn read_answer(reply: &Reply, terms: &Terms) -> Result<Answer, Fault> {
-    let wire = wire(terms.kind);
+    let described = describe(terms.kind);
     let missing = |what: &str| Fault::Unexpected(Text::new(format!("it has no {what}")));
     let data = envelope::open(reply)?.get("data").ok_or_else(|| missing("data"))?;
     // The VA page calls `data` an array, though its example is an object.
@@ -25,8 +25,8 @@ pub fn read_answer(reply: &Reply, terms: &Terms) -> Result<Answer, Fault> {
         _ => data.object(),
     };
     let data = data.ok_or_else(|| missing("data"))?;
-    let reference = data.text(wire.reference).ok_or_else(|| missing(wire.reference))?;
-    let record = read_record(&data, &wire);
+    let reference = data.text(described.reference).ok_or_else(|| missing(described.reference))?;
+    let record = read_record(&data, &described);
     if reference != terms.reference {
         Ok(Answer::Foreign(record))
     } else if record.report.singapay_status.is_none() {
@@ -36,16 +36,16 @@ pub fn read_answer(reply: &Reply, terms: &Terms) -> Result<Answer, Fault> {
     }
 }
 
-pub(super) fn read_record(data: &Object, wire: &Wire) -> Record {
-    let (status, said) = match wire.status {
+pub(super) fn read_record(data: &Object, described: &Description) -> Record {
+    let (status, said) = match described.status {
         StatusStyle::Code => status_by_code(data),
         StatusStyle::Word => status_by_word(data),
     };
 
     // The VA page's example repeats `amount`; by its field table the second is `total_amount`.
-    let mut amounts = data.all(wire.net);
+    let mut amounts = data.all(described.net);
     let net = amounts.next().map(Json::money).unwrap_or_default();
-    let gross = data.get(wire.gross).or(amounts.next()).map(Json::money).unwrap_or_default();
+    let gross = data.get(described.gross).or(amounts.next()).map(Json::money).unwrap_or_default();
     let currencies = [net.1, gross.1, data.text("currency")];
     let foreign_currency = currencies
         .into_iter()
@@ -59,17 +59,19 @@ pub(super) fn read_record(data: &Object, wire: &Wire) -> Record {
     Record {
         status,
         report: Report {
-            singapay_id: data.text(wire.id).map(Text::new),
+            singapay_id: data.text(described.id).map(Text::new),
             singapay_status: said,
             reported_amount: net.0,
-            fee: data.get(wire.fee).and_then(fee),
+            fee: data.get(described.fee).and_then(fee),
             failure_code: failure(["failed_code", "provider_result_code"])
                 .map(|code| Text::without_numbers(&code)),
             failure_reason: failure(["failed_reason", "provider_result_message"])
                 .map(|reason| anonymous(&reason, data)),
-            finished_at: data.time(wire.finished).filter(|_| status.is_some_and(Status::is_final)),
+            finished_at: data
+                .time(described.finished)
+                .filter(|_| status.is_some_and(Status::is_final)),
         },
-        reference: data.text(wire.reference).map(Text::new),
+        reference: data.text(described.reference).map(Text::new),
         gross_amount: gross.0,
         foreign_currency: foreign_currency.map(Text::new),
     }

@@ -4,9 +4,9 @@ use chrono::SecondsFormat;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
-use super::kinds::{Inquiry, TimeStyle, wire};
 use crate::domain::{
     JAKARTA, Time,
+    description::{Inquiry, TimeStyle, describe},
     kind::VaRoute,
     lists::{Filter, Query},
     pause::AccountChannel,
@@ -77,7 +77,7 @@ impl Request {
                 body: Some(Body { reference_number: reference.clone(), qris }),
             })
         };
-        match wire(terms.kind).inquiry {
+        match describe(terms.kind).inquiry {
             Inquiry::Get(path) => get(path),
             Inquiry::GetById(path) if reference.bytes().all(|b| b.is_ascii_digit()) => get(path),
             Inquiry::GetById(_) => Err(Text::new("the reference must be Singapay's numeric id")),
@@ -89,7 +89,7 @@ impl Request {
     }
 
     pub fn page(channel: &AccountChannel, query: &Query) -> Result<Self, Text> {
-        let list = wire(channel.kind).list.ok_or_else(|| Text::new("this kind has no list"))?;
+        let list = describe(channel.kind).list.ok_or_else(|| Text::new("this kind has no list"))?;
         // Always by id, the one order without ties. The second pass starts at the old end, which
         // the first has not seen.
         let (field, order) = match query.filter {

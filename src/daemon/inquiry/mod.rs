@@ -15,7 +15,7 @@ use crate::{
     domain::{
         Time,
         answer::Answer,
-        kind::{Kind, VaRoute},
+        kind::VaRoute,
         pause::AccountChannel,
         text::Text,
         transaction::{AccountId, Transaction},
@@ -77,7 +77,7 @@ impl Inquiries {
             outcome = result.as_ref().err().map_or("ok", <&str>::from)
         );
 
-        if terms.kind == Kind::Va
+        if terms.kind.has_two_routes()
             && result.is_ok()
             && self.va_route.replace(Some(route)) != Some(route)
         {
@@ -87,7 +87,7 @@ impl Inquiries {
                 })
                 .await;
         }
-        let trusted_route = terms.kind != Kind::Va || known_route == Some(route);
+        let trusted_route = !terms.kind.has_two_routes() || known_route == Some(route);
         let answer = result.unwrap_or_else(|fault| match fault {
             Fault::NotFound(_) => {
                 Answer::NotFound { conclusive: trusted_route || row.polling.misses > 0 }

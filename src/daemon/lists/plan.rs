@@ -10,12 +10,10 @@ use crate::{
     daemon::postgres::Postgres,
     domain::{
         Time,
-        kind::Kind,
         lists::{self, Goal, Head, MEMORY, Reader, Reading},
         pause::AccountChannel,
         transaction::AccountId,
     },
-    singapay::lists_by_number,
     store::{
         self,
         numbers::{self, FinishedReading},
@@ -23,8 +21,8 @@ use crate::{
     },
 };
 
-/// A QRIS may have been made well before its row.
-const QRIS_LEAD: Duration = Duration::from_secs(24 * 3600);
+/// A transaction may have been made well before its row.
+const SHORTCUT_LEAD: Duration = Duration::from_secs(24 * 3600);
 
 pub enum Plan {
     Head { head: Option<Head>, proof: bool },
@@ -54,22 +52,22 @@ impl Planner {
         reader: Reader,
     ) -> sqlx::Result<Option<Plan>> {
         let default = &self.default_account;
-        let plan = async |conn: &mut PgConnection| match (channel.kind, reader) {
-            (Kind::Qris, _) => {
+        let plan = async |conn: &mut PgConnection| match reader {
+            _ if !channel.kind.is_invoice() => {
                 let now = reports::now(conn).await?;
                 let soon = now + self.policies.interval(channel.kind);
                 let (_, oldest) = rows::count_due_on_list(conn, channel, default, soon).await?;
-                let from = oldest.map(|oldest| (oldest - QRIS_LEAD).max(now - MEMORY));
+                let from = oldest.map(|oldest| (oldest - SHORTCUT_LEAD).max(now - MEMORY));
                 Ok(from.map(|from| Plan::Other(Goal::Shortcut { from, answered: 0 })))
             }
-            (_, Reader::Head) => {
+            Reader::Head => {
                 let head = store::lists::progress(conn, channel).await?.head();
                 Ok(Some(Plan::Head {
                     head,
                     proof: numbers::await_proof(conn, channel, default).await?,
                 }))
             }
-            (_, Reader::Past) => Ok(catch_up(conn, channel).await?.map(Plan::Other)),
+            Reader::Past => Ok(catch_up(conn, channel).await?.map(Plan::Other)),
         };
         self.db.pool.atomically(plan).await
     }
@@ -84,5 +82,5 @@ async fn catch_up(conn: &mut PgConnection, channel: &AccountChannel) -> sqlx::Re
 
     let progress = store::lists::progress(conn, channel).await?;
     let needs = numbers::needs(conn, channel).await?;
-    Ok(lists::plan(&needs, &progress.spans, progress.pages, lists_by_number(channel.kind), now))
+    Ok(lists::plan(&needs, &progress.spans, progress.pages, channel.kind.lists_by_number(), now))
 }

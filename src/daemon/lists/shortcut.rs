@@ -1,4 +1,5 @@
-//! Answers many QRIS rows from one page of their list, while that is cheaper than asking about each.
+//! Answers many rows from one page, for a kind that has both an inquiry and a list, while that is
+//! cheaper than asking about each.
 
 use std::{rc::Rc, time::Duration};
 
@@ -12,7 +13,6 @@ use crate::{
     domain::{
         Time,
         answer::Answer,
-        kind::Kind,
         lists::{Goal, Reading},
         pause::AccountChannel,
         transaction::AccountId,
@@ -44,7 +44,7 @@ impl Shortcut {
         page: Result<Page, Answer>,
         slot: RequestSlot,
     ) -> (Option<Reading>, Duration) {
-        let interval = self.policies.interval(Kind::Qris);
+        let interval = self.policies.interval(channel.kind);
         let (page, answered) = match (page, &mut reading.goal) {
             (Ok(page), Goal::Shortcut { answered, .. }) => (page, answered),
             (Err(Answer::Deferred(_)), _) => return (None, interval),
@@ -56,7 +56,7 @@ impl Shortcut {
                 left
             }
             Err(error) => {
-                self.db.complain("storing the QRIS list", &error);
+                self.db.complain("answering rows from a list", &error);
                 return (None, interval);
             }
         };
@@ -83,7 +83,7 @@ impl Shortcut {
         at: Time,
     ) -> sqlx::Result<(u32, u32)> {
         let (default, soon) =
-            (&self.default_account, began_at + self.policies.interval(Kind::Qris));
+            (&self.default_account, began_at + self.policies.interval(channel.kind));
         let references: Vec<_> = page.entries.iter().map(|entry| &entry.reference).collect();
         let (mut checked, mut answered) = (Vec::new(), 0);
         for row in self

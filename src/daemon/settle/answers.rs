@@ -16,7 +16,6 @@ use crate::{
         text::Text,
         transaction::{Transaction, TransactionId},
     },
-    singapay::lists_by_number,
     store::{Db, numbers::ReadingNeed, orders::Watched, payments},
 };
 
@@ -93,7 +92,7 @@ impl<'a> Answers<'a> {
             Some(entry) => entry.listed_at.map(|at| Span { from: at, to: at }),
             // It is followed as an open order is, by the head.
             None if row.given_up_at().is_some() => None,
-            None if lists_by_number(self.channel.kind) => {
+            None if self.channel.kind.lists_by_number() => {
                 Some(Span { from: start.min(due_at), to: due_at })
             }
             None => {

@@ -50,7 +50,7 @@ pub enum Goal {
     Again(Span),
     /// One VA's entries, up to now unless they have been read from `to` on.
     Number { number: Number, from: Time, to: Option<Time> },
-    /// QRIS rows that one page answers together, and how many it has so far.
+    /// Rows that could be asked about singly, and how many its pages have answered so far.
     Shortcut { from: Time, answered: u32 },
 }
 

@@ -2,6 +2,7 @@
 
 use super::sharing::{Sharing, furthest_reach};
 use crate::domain::{
+    description::describe,
     invoice::{
         doubt::Doubt,
         facts::{Facts, Order, OrderState, Payment, newest_before},
@@ -75,7 +76,8 @@ impl<'a> Sharing<'a> {
 
 fn takes_late(kind: Kind, order: &Order, payment: &Payment) -> bool {
     let since_the_ruling = order.state != OrderState::RuledOut || order.left_at < Some(payment.at);
-    let in_time =
-        order.end().is_some_and(|end| kind == Kind::PaymentLink || payment.at < end + LATE);
+    let in_time = order
+        .end()
+        .is_some_and(|end| !describe(kind).reference_is_reused || payment.at < end + LATE);
     order.fits(&payment.figures) && order.had_its_number(payment.at) && since_the_ruling && in_time
 }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::domain::{
     Time,
+    description::describe,
     invoice::{
         doubt::Doubt,
         facts::{Facts, Order, OrderState},
@@ -113,7 +114,10 @@ pub(super) fn furthest_reach(kind: Kind, order: &Order) -> Span {
         span.from = order.earliest();
     }
     if order.state == (OrderState::Paid { seen: true }) {
-        span.to = if kind == Kind::PaymentLink { marked_by } else { marked_by.min(span.to + LATE) };
+        span.to = match describe(kind).reference_is_reused {
+            true => marked_by.min(span.to + LATE),
+            false => marked_by,
+        };
     }
     span
 }

@@ -3,13 +3,13 @@
 use super::sharing::Sharing;
 use crate::domain::{
     Time,
+    description::describe,
     invoice::{
         doubt::Doubt,
         facts::{Facts, Order, OrderState},
         margins::LATE,
         pairing::{Claim, Shelf},
     },
-    kind::Kind,
     lists::Span,
 };
 
@@ -56,6 +56,7 @@ impl Sharing<'_> {
         let possible = |order: &Order| order.start() <= payment.at && order.fits(&payment.figures);
         let mut possible = self.unpaid().filter(|(_, order)| possible(order));
         let (index, order) = possible.next().filter(|_| possible.next().is_none())?;
-        (self.facts.kind == Kind::PaymentLink || payment.bears_name_of(order)).then_some(index)
+        let reused = describe(self.facts.kind).reference_is_reused;
+        (!reused || payment.bears_name_of(order)).then_some(index)
     }
 }

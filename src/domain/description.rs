@@ -1,10 +1,18 @@
-//! Each kind on the wire: its request, and where its reply keeps what we need.
+//! Each kind, described once: how it is asked about, listed and read. Other code asks the
+//! description, and does not name the kind.
 
-use crate::domain::kind::{Kind, VaRoute};
+use std::time::Duration;
 
-pub struct Wire {
+use super::kind::{Kind, VaRoute};
+
+pub struct Description {
     pub inquiry: Inquiry,
     pub list: Option<List>,
+    /// What `polling.interval` is raised to, unless the kind has a setting of its own.
+    pub least_interval: Duration,
+    /// Its reference may have served other customers before, and will again. A payment on it is
+    /// therefore not an order's merely for being the only one.
+    pub reference_is_reused: bool,
     /// The field that repeats our reference.
     pub reference: &'static str,
     /// The field with Singapay's own id.
@@ -58,9 +66,11 @@ pub enum StatusStyle {
     Word,
 }
 
-const MONEY_IN: Wire = Wire {
+const MONEY_IN: Description = Description {
     inquiry: Inquiry::None,
     list: None,
+    least_interval: Duration::ZERO,
+    reference_is_reused: false,
     reference: "transaction_id",
     id: "transaction_id",
     status: StatusStyle::Word,
@@ -70,7 +80,7 @@ const MONEY_IN: Wire = Wire {
     finished: &["processed_timestamp"],
 };
 
-const MONEY_OUT: Wire = Wire {
+const MONEY_OUT: Description = Description {
     reference: "reference_number",
     status: StatusStyle::Code,
     net: "net_amount",
@@ -79,40 +89,54 @@ const MONEY_OUT: Wire = Wire {
     ..MONEY_IN
 };
 
-/// Whether the kind's list can be asked for one number's entries.
-pub fn lists_by_number(kind: Kind) -> bool {
-    wire(kind).list.is_some_and(|list| list.by_number.is_some())
+impl Kind {
+    /// An invoice has no transaction to ask about until somebody pays it, so it is settled from
+    /// Singapay's lists. In SQL this is `reconciler.is_invoice`.
+    pub fn is_invoice(self) -> bool {
+        matches!(describe(self).inquiry, Inquiry::None)
+    }
+
+    /// Whether its list can be asked for one number's entries.
+    pub fn lists_by_number(self) -> bool {
+        describe(self).list.is_some_and(|list| list.by_number.is_some())
+    }
+
+    pub fn has_two_routes(self) -> bool {
+        matches!(describe(self).inquiry, Inquiry::GetByRoute(_))
+    }
 }
 
-pub fn wire(kind: Kind) -> Wire {
+pub fn describe(kind: Kind) -> Description {
     match kind {
-        Kind::Card => Wire {
+        Kind::Card => Description {
             inquiry: Inquiry::Get("/api/v2.0/card/{account}/inquiry-status/{reference}"),
             finished: &["completed_at", "failed_at"],
             ..MONEY_IN
         },
-        Kind::Va => Wire {
+        Kind::Va => Description {
             inquiry: Inquiry::GetByRoute(|route| match route {
                 VaRoute::VaTransactions => "/api/v1.0/va-transactions/{account}/{reference}",
                 VaRoute::Transactions => "/api/v1.0/transactions/{account}/{reference}",
             }),
             ..MONEY_IN
         },
-        Kind::Disbursement => Wire {
+        Kind::Disbursement => Description {
             inquiry: Inquiry::Post("/api/v2.0/disbursement/{account}/inquiry-status"),
             ..MONEY_OUT
         },
-        Kind::EwalletPayout => Wire {
+        Kind::EwalletPayout => Description {
             inquiry: Inquiry::Post("/api/v2.0/ewallet/{account}/inquiry-status"),
+            // Singapay asks for minutes between these checks.
+            least_interval: Duration::from_secs(120),
             net: "amount",
             fee: "fee_amount",
             ..MONEY_OUT
         },
-        Kind::QrisPayout => Wire {
+        Kind::QrisPayout => Description {
             inquiry: Inquiry::PostWithQrisOptions("/api/v2.0/qris/status/{account}"),
             ..MONEY_OUT
         },
-        Kind::Qris => Wire {
+        Kind::Qris => Description {
             inquiry: Inquiry::GetById("/api/v1.0/qris-dynamic/{account}/show/{reference}"),
             list: Some(List {
                 path: "/api/v1.0/qris-dynamic/{account}",
@@ -127,7 +151,7 @@ pub fn wire(kind: Kind) -> Wire {
             id: "id",
             ..MONEY_IN
         },
-        Kind::Ewallet => Wire {
+        Kind::Ewallet => Description {
             inquiry: Inquiry::GetById(
                 "/api/v1.0/ewallet-native/{account}/inquiry-status/{reference}",
             ),
@@ -136,7 +160,7 @@ pub fn wire(kind: Kind) -> Wire {
             fee: "merchant_fee",
             ..MONEY_IN
         },
-        Kind::VaNumber => Wire {
+        Kind::VaNumber => Description {
             list: Some(List {
                 path: "/api/v1.0/va-transactions/{account}",
                 listed: "post_timestamp",
@@ -146,10 +170,11 @@ pub fn wire(kind: Kind) -> Wire {
                 made: &["post_timestamp", "processed_timestamp"],
                 merchant_reference: Some("merchant_reff_no"),
             }),
+            reference_is_reused: true,
             reference: "va_number",
             ..MONEY_IN
         },
-        Kind::PaymentLink => Wire {
+        Kind::PaymentLink => Description {
             list: Some(List {
                 path: "/api/v1.0/payment-link-histories/{account}",
                 listed: "created_at",
