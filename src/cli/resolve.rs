@@ -20,6 +20,7 @@ use crate::{
         answer::Evidence,
         status::{Review, Status},
         transaction::Actor,
+        transitions::Party,
     },
     source,
 };
@@ -59,7 +60,7 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
     let mut transaction = conn.begin().await?;
     let (before, now) = args.which.lock(&mut transaction).await?;
     let mut row = before.clone();
-    row.set_status(args.status, now);
+    row.change_status(args.status, Party::Operator, now);
     row.clear_review_if(|review| !review.is_about_write_back());
     row.resolved_at = Some(now);
     row.check_at(None);

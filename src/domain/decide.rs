@@ -10,6 +10,7 @@ use super::{
     schedule::{Jitter, Pace},
     status::{Review, Status},
     transaction::Transaction,
+    transitions::Party,
 };
 
 /// The polling settings of one kind.
@@ -82,7 +83,7 @@ pub fn decide(
         let overdue = (age >= policy.review_after).then_some(Review::Overdue);
         row.review = match (finding, answer) {
             (Finding::Final(status), _) => {
-                row.set_status(status, now);
+                row.change_status(status, Party::Singapay, now);
                 None
             }
             (Finding::Doubt(review), _) => Some(review),
@@ -178,17 +179,13 @@ fn weigh(row: &Transaction, answer: &Answer) -> Finding {
 
 /// The row is final already: this is a recheck, or somebody set its status meanwhile.
 fn revisit(row: &mut Transaction, finding: Finding, now: Time) {
-    // An invoice that we expired is still ours to revive while a payment for it is in doubt.
-    let is_invoice = row.terms.kind.is_invoice();
-    let in_doubt =
-        is_invoice && (row.status, row.verdict) == (Status::Expired, Some(Status::Pending));
-    let confirmed = row.is_confirmed() || in_doubt;
+    let (is_invoice, in_doubt) = (row.terms.kind.is_invoice(), row.expiry_is_in_doubt());
+    let confirmed = row.has_singapays_status();
     let agrees = match finding {
-        Finding::Final(said) if confirmed && row.status.may_become(said) => {
-            row.set_status(said, now);
-            true
+        Finding::Final(said) if confirmed => {
+            row.change_status(said, Party::Singapay, now);
+            said == row.status
         }
-        Finding::Final(said) if confirmed => said == row.status,
         // Against somebody else's word, only the money counts: their `cancelled` may be
         // Singapay's `failed`.
         Finding::Final(said) => said.moved_money() == row.status.moved_money(),

@@ -9,6 +9,7 @@ use super::{
     text::Text,
     their_row::TheirRow,
     transaction::{Terms, Transaction},
+    transitions::Party,
 };
 
 /// Brings `proposed`, which is `before` with a change applied, into line with their row. If the
@@ -143,29 +144,25 @@ fn while_pending(
 
 /// Returns whether their word and ours disagree about the money.
 fn left_by_another_hand(row: &mut Transaction, standing: WordMeaning, now: Time) -> bool {
-    match (standing, row.status) {
-        (WordMeaning::Success, Status::Pending | Status::Expired) => {
-            row.set_status(Status::Success, now);
+    let mut adopt = |status| row.change_status(status, Party::Source, now);
+    match standing {
+        WordMeaning::Success if adopt(Status::Success) => {
             row.clear_review_if(|review| {
                 !matches!(review, Review::AmountMismatch | Review::ReferenceMismatch)
             });
             row.check_at(None);
             false
         }
-        (WordMeaning::Success, status) => !status.moved_money(),
-        // We adopted their success, and both sides have since gone on to a refund.
-        (WordMeaning::Refunded, Status::Success) if row.verdict == Some(Status::Refunded) => {
-            row.set_status(Status::Refunded, now);
-            false
-        }
-        (_, status) => status.moved_money() && row.is_confirmed(),
+        WordMeaning::Refunded if adopt(Status::Refunded) => false,
+        WordMeaning::Success => !row.status.moved_money(),
+        _ => row.status.moved_money() && row.is_confirmed(),
     }
 }
 
 /// Starts over with their row's terms, or waits until their row can be read again.
 pub fn reopened(before: &Transaction, terms: &Result<Terms, Text>, now: Time) -> Transaction {
     let mut row = before.clone();
-    row.set_status(Status::Pending, now);
+    row.change_status(Status::Pending, Party::Source, now);
     row.verdict = None;
     row.report = Report::default();
     row.polling.misses = 0;

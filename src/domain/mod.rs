@@ -17,6 +17,7 @@ pub mod status;
 pub mod text;
 pub mod their_row;
 pub mod transaction;
+pub mod transitions;
 pub mod view;
 
 #[cfg(test)]

@@ -40,11 +40,6 @@ impl Status {
     pub fn moved_money(self) -> bool {
         self == Self::Success
     }
-
-    /// The only two changes that Singapay can make after a final status.
-    pub fn may_become(self, next: Self) -> bool {
-        matches!((self, next), (Self::Expired, Self::Success) | (Self::Success, Self::Refunded))
-    }
 }
 
 #[derive(

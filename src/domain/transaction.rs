@@ -158,16 +158,15 @@ impl Transaction {
         self.verdict == Some(self.status)
     }
 
-    pub fn set_status(&mut self, status: Status, now: Time) {
-        if self.status != status {
-            self.status = status;
-            self.resolved_at = None;
-            self.settled_at = status.is_final().then_some(now);
-            if let Some(source_row) = &mut self.source_row {
-                source_row.write_due_at = self.settled_at;
-                source_row.write_attempts = 0;
-            }
-        }
+    /// Whether it is an invoice that we expired, and that a payment has since put in doubt.
+    pub fn expiry_is_in_doubt(&self) -> bool {
+        self.terms.kind.is_invoice()
+            && (self.status, self.verdict) == (Status::Expired, Some(Status::Pending))
+    }
+
+    /// Whether its status came from Singapay, whose later word may then change it.
+    pub fn has_singapays_status(&self) -> bool {
+        self.is_confirmed() || self.expiry_is_in_doubt()
     }
 
     /// Schedules a check for `at`, or as soon after it as is polite.

@@ -70,7 +70,9 @@ fn singapay_can_change_its_final_answer_in_two_ways_only() {
     for first in finals() {
         for second in finals() {
             let row = after(&after(&pending(Kind::Qris), &said(first), 10), &said(second), 4000);
-            let allowed = first == second || first.may_become(second);
+            let allowed = first == second
+                || [(Status::Expired, Status::Success), (Status::Success, Status::Refunded)]
+                    .contains(&(first, second));
             let expected = if allowed { (second, None) } else { (first, Some(Review::Conflict)) };
             assert_eq!((row.status, row.review), expected, "{first} then {second}");
         }
@@ -82,7 +84,7 @@ fn somebody_elses_status_stays_and_only_the_money_is_a_disagreement() {
     for theirs in finals() {
         for answer in finals() {
             let mut row = pending(Kind::Card);
-            row.set_status(theirs, at(5));
+            row.change_status(theirs, Party::App, at(5));
             let row = after(&row, &said(answer), 10);
             let conflict = (theirs == Status::Success) != (answer == Status::Success);
             assert_eq!((row.status, row.review), (theirs, conflict.then_some(Review::Conflict)));

@@ -17,7 +17,7 @@ fn from_source(state: SourceState) -> Transaction {
 
 fn settled(row: &Transaction, status: Status) -> Transaction {
     let mut row = Transaction { verdict: Some(status), ..row.clone() };
-    row.set_status(status, at(10));
+    row.change_status(status, Party::App, at(10));
     row
 }
 
