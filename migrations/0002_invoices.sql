@@ -21,6 +21,7 @@ alter table reconciler.transactions
     add known_at timestamptz,    -- when we learned its present terms
     add left_at timestamptz,     -- when another hand was seen to take it out of pending
     add resolved_at timestamptz, -- when a person gave it its status
+    add error_code text,         -- the cause of last_error
     add source_standing text,    -- what their word means, once their row has left pending
     add source_twin text;        -- their key, if another of their orders has the same identity
 alter table reconciler.transactions alter known_at set default now();
@@ -434,6 +435,9 @@ set revision = revision + 1,
 from last_change
 where t.id = transaction_id and actor <> 'reconciler' and to_status = status
     and status <> 'pending';
+
+update reconciler.transactions set revision = revision + 1, error_code = 'no_account'
+where review_reason = 'invalid' and last_error like '%singapay.account_id%';
 
 -- Their word was not kept. With no fingerprint, their row is read again.
 update reconciler.transactions

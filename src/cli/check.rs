@@ -116,9 +116,9 @@ async fn database(
 }
 
 fn sample(findings: &Findings, subject: &str, rows: &[(String, TheirRow)]) -> anyhow::Result<()> {
-    let problems = rows.iter().filter_map(|(key, row)| Some((key, row.terms.as_ref().err()?)));
-    let problems: Vec<_> =
-        problems.filter(|(_, problem)| **problem != source::no_reference()).collect();
+    let sent = rows.iter().filter(|(_, row)| !row.is_unsent());
+    let problems =
+        Vec::from_iter(sent.filter_map(|(key, row)| Some((key, row.terms.as_ref().err()?))));
     match problems.first() {
         None if rows.is_empty() => findings
             .ok(subject, "no row is pending now; if some should be, look at `pending` and `where`"),

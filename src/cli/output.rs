@@ -63,7 +63,7 @@ impl<'a> From<&'a Transaction> for Detail<'a> {
             attempts: polling.attempts,
             last_checked_at: polling.last_checked_at,
             next_check_at: polling.next_check_at,
-            last_error: polling.last_error.as_ref().map(|error| error.as_str()),
+            last_error: polling.last_error.as_ref().map(|error| error.text.as_str()),
             write_owed: row.owes_write(),
         }
     }

@@ -6,6 +6,7 @@ use super::{
     Time,
     invoice::Doubt,
     money::{Amount, Figures},
+    problem::{ErrorCode, Problem},
     status::Status,
     text::Text,
 };
@@ -19,11 +20,11 @@ pub enum Answer {
     /// Singapay has no such record. Not `conclusive` while another route is still to be tried.
     NotFound { conclusive: bool },
     /// The request cannot be made, or Singapay rejects the request itself.
-    Invalid(Text),
+    Invalid(Problem),
     /// No usable reply.
-    Failed(Text),
+    Failed(Problem),
     /// Turned away before the question was read: an old token, or too many requests.
-    Deferred(Text),
+    Deferred(Problem),
     /// The list, as read from `as_of` on, holds no payment for this invoice. That could next
     /// become final at `until`.
     Unpaid { as_of: Time, until: Option<Time> },
@@ -104,19 +105,26 @@ pub struct Evidence {
 }
 
 impl Answer {
-    pub fn error(&self) -> Option<Text> {
+    pub fn error(&self) -> Option<Problem> {
         match self {
             Self::Invalid(why) | Self::Failed(why) | Self::Deferred(why) => Some(why.clone()),
-            Self::NotFound { .. } => Some(Text::new("Singapay has no such transaction")),
-            Self::Foreign(_) => Some(Text::new("the reply is about another transaction")),
-            Self::Ambiguous(_, doubt) => Some(Text::new(doubt.to_string())),
-            Self::Unread => Some(Text::new("more of Singapay's list must be read first")),
+            Self::NotFound { .. } => {
+                Some(ErrorCode::NotFound.saying("Singapay has no such transaction"))
+            }
+            Self::Foreign(_) => {
+                Some(ErrorCode::OtherTransaction.saying("the reply is about another transaction"))
+            }
+            Self::Ambiguous(_, doubt) => Some(ErrorCode::PaymentInDoubt.saying(doubt)),
+            Self::Unread => {
+                Some(ErrorCode::ListUnread.saying("more of Singapay's list must be read first"))
+            }
             Self::Record(_) | Self::Unpaid { .. } | Self::Lapsed { .. } => None,
         }
     }
 
     pub fn evidence(&self) -> Evidence {
-        let mut evidence = Evidence { error: self.error(), ..Evidence::default() };
+        let error = self.error().map(|problem| problem.text);
+        let mut evidence = Evidence { error, ..Evidence::default() };
         match self {
             Self::Record(record) | Self::Foreign(record) | Self::Ambiguous(record, _) => {
                 evidence.reply = Some(record.clone());

@@ -4,9 +4,9 @@ use super::{
     Time,
     answer::Report,
     attempts::{is_retry, superseded},
+    problem::Problem,
     source_row::{SourceRow, SourceState, WordMeaning},
     status::{Review, Status},
-    text::Text,
     their_row::TheirRow,
     transaction::{Terms, Transaction},
     transitions::Party,
@@ -160,7 +160,7 @@ fn left_by_another_hand(row: &mut Transaction, standing: WordMeaning, now: Time)
 }
 
 /// Starts over with their row's terms, or waits until their row can be read again.
-pub fn reopened(before: &Transaction, terms: &Result<Terms, Text>, now: Time) -> Transaction {
+pub fn reopened(before: &Transaction, terms: &Result<Terms, Problem>, now: Time) -> Transaction {
     let mut row = before.clone();
     row.change_status(Status::Pending, Party::Source, now);
     row.verdict = None;

@@ -2,8 +2,8 @@
 
 use super::{
     Time,
+    problem::{ErrorCode, Problem},
     source_row::{Fingerprint, SourceRow, WordMeaning},
-    text::Text,
     transaction::Terms,
 };
 
@@ -12,7 +12,7 @@ pub struct TheirRow {
     pub standing: WordMeaning,
     pub word: Option<String>,
     pub fingerprint: Option<Fingerprint>,
-    pub terms: Result<Terms, Text>,
+    pub terms: Result<Terms, Problem>,
     pub created_at: Option<Time>,
 }
 
@@ -25,12 +25,17 @@ impl SourceRow {
 }
 
 impl TheirRow {
+    /// Whether the app has yet to give it a reference.
+    pub fn is_unsent(&self) -> bool {
+        self.terms.as_ref().is_err_and(|problem| problem.code == ErrorCode::NoReference)
+    }
+
     pub fn gone() -> Self {
         Self {
             standing: WordMeaning::Other,
             word: None,
             fingerprint: None,
-            terms: Err(Text::new("the row is gone")),
+            terms: Err(ErrorCode::BadSourceRow.saying("the row is gone")),
             created_at: None,
         }
     }

@@ -10,6 +10,7 @@ use super::{
     invoice::{Number, WHITE_SPACE},
     kind::Kind,
     money::Amount,
+    problem::{ErrorCode, Problem},
     source_row::{SourceRow, SourceState},
     status::{Review, Status},
     text::Text,
@@ -87,11 +88,15 @@ pub struct Polling {
     pub next_check_at: Option<Time>,
     /// No request about the row may be sent earlier.
     pub not_before: Option<Time>,
-    pub last_error: Option<Text>,
+    pub last_error: Option<Problem>,
     pub lease: Option<Revision>,
 }
 
 impl Polling {
+    pub fn error_code(&self) -> Option<ErrorCode> {
+        self.last_error.as_ref().map(|problem| problem.code)
+    }
+
     /// Whether a replica's request may still be on its way. A dead replica's lease stays on the
     /// row after it has run out.
     pub fn is_leased(&self, now: Time) -> bool {

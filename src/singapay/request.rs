@@ -10,7 +10,7 @@ use crate::domain::{
     kind::VaRoute,
     lists::{Filter, Query},
     pause::AccountChannel,
-    text::Text,
+    problem::{ErrorCode, Problem},
     transaction::{AccountId, Terms},
 };
 
@@ -59,7 +59,7 @@ enum QrisType {
 }
 
 impl Request {
-    pub fn inquiry(terms: &Terms, account: &AccountId, va_route: VaRoute) -> Result<Self, Text> {
+    pub fn inquiry(terms: &Terms, account: &AccountId, va_route: VaRoute) -> Result<Self, Problem> {
         let reference = &terms.reference;
         let get = |path| {
             let path = with_account(path, account)?
@@ -68,7 +68,7 @@ impl Request {
         };
         let post = |path, qris| {
             if reference.trim().is_empty() || reference.chars().count() > LONGEST_REFERENCE_NUMBER {
-                return Err(Text::new(format!(
+                return Err(ErrorCode::BadRequest.saying(format!(
                     "the reference must be 1 to {LONGEST_REFERENCE_NUMBER} characters long"
                 )));
             }
@@ -80,16 +80,20 @@ impl Request {
         match describe(terms.kind).inquiry {
             Inquiry::Get(path) => get(path),
             Inquiry::GetById(path) if reference.bytes().all(|b| b.is_ascii_digit()) => get(path),
-            Inquiry::GetById(_) => Err(Text::new("the reference must be Singapay's numeric id")),
+            Inquiry::GetById(_) => {
+                Err(ErrorCode::BadRequest.saying("the reference must be Singapay's numeric id"))
+            }
             Inquiry::GetByRoute(path) => get(path(va_route)),
             Inquiry::Post(path) => post(path, None),
             Inquiry::PostWithQrisOptions(path) => post(path, Some(qris_options(terms)?)),
-            Inquiry::None => Err(Text::new("this kind is settled from a list")),
+            Inquiry::None => Err(ErrorCode::BadRequest.saying("this kind is settled from a list")),
         }
     }
 
-    pub fn page(channel: &AccountChannel, query: &Query) -> Result<Self, Text> {
-        let list = describe(channel.kind).list.ok_or_else(|| Text::new("this kind has no list"))?;
+    pub fn page(channel: &AccountChannel, query: &Query) -> Result<Self, Problem> {
+        let list = describe(channel.kind)
+            .list
+            .ok_or_else(|| ErrorCode::BadRequest.saying("this kind has no list"))?;
         // Always by id, the one order without ties. The second pass starts at the old end, which
         // the first has not seen.
         let (field, order) = match query.filter {
@@ -117,29 +121,31 @@ impl Request {
     }
 }
 
-fn with_account(path: &str, account: &AccountId) -> Result<String, Text> {
+fn with_account(path: &str, account: &AccountId) -> Result<String, Problem> {
     if account.0.is_empty() {
-        return Err(Text::new("it names no account_id, and singapay.account_id is not set"));
+        return Err(ErrorCode::NoAccount
+            .saying("it names no account_id, and singapay.account_id is not set"));
     }
     Ok(path.replace("{account}", &segment("account_id", &account.0)?))
 }
 
 /// No encoding protects `.` and `..`: every URL parser resolves them, to some other route.
-fn segment(name: &str, value: &str) -> Result<String, Text> {
+fn segment(name: &str, value: &str) -> Result<String, Problem> {
     if matches!(value.trim(), "" | "." | "..") {
-        Err(Text::new(format!("the {name} {value:?} cannot be part of a URL")))
+        Err(ErrorCode::BadRequest.saying(format!("the {name} {value:?} cannot be part of a URL")))
     } else if value.chars().count() > LONGEST_SEGMENT {
-        Err(Text::new(format!("the {name} is longer than {LONGEST_SEGMENT} characters")))
+        Err(ErrorCode::BadRequest
+            .saying(format!("the {name} is longer than {LONGEST_SEGMENT} characters")))
     } else {
         Ok(utf8_percent_encode(value, RESERVED).to_string())
     }
 }
 
-fn qris_options(terms: &Terms) -> Result<QrisOptions, Text> {
+fn qris_options(terms: &Terms) -> Result<QrisOptions, Problem> {
     let options =
         serde_json::from_str::<Option<QrisOptions>>(terms.options.as_deref().unwrap_or("null"));
     options.map(Option::unwrap_or_default).map_err(|_| {
-        Text::new(
+        ErrorCode::BadRequest.saying(
             "options must be an object with scope (issuer, acquirer) and type (mpm-dynamic, \
              mpm-static, cpm)",
         )

@@ -13,10 +13,5 @@ mod verify;
 mod write;
 
 pub use self::{
-    failures::attempt,
-    read::{Keys, no_reference},
-    statements::PAGE,
-    table::Table,
-    verify::verify,
-    write::Synced,
+    failures::attempt, read::Keys, statements::PAGE, table::Table, verify::verify, write::Synced,
 };

@@ -15,8 +15,8 @@ use crate::{
         invoice::WHITE_SPACE,
         kind::Kind,
         money::Amount,
+        problem::{ErrorCode, Problem},
         source_row::{Fingerprint, WordMeaning},
-        text::Text,
         their_row::TheirRow,
         transaction::{AccountId, Terms},
     },
@@ -101,8 +101,8 @@ impl Table {
                 Err(error) => {
                     let read = sqlx::query_as::<_, Bare>(AssertSqlSafe(self.sql.bare_rows.clone()))
                         .bind(batch);
-                    let problem =
-                        Text::new(format!("an expression fails on it: {}", describe(&error)));
+                    let problem = ErrorCode::BadSourceRow
+                        .saying(format!("an expression fails on it: {}", describe(&error)));
                     rows.extend(
                         read.fetch_optional(&mut *conn)
                             .await?
@@ -146,19 +146,18 @@ impl Table {
         }
     }
 
-    fn terms(&self, row: &Full) -> Result<Terms, Text> {
+    fn terms(&self, row: &Full) -> Result<Terms, Problem> {
         let field = |name: &str, value: &Option<String>| match value {
-            Some(value) if value.len() > LONGEST_FIELD => {
-                Err(Text::new(format!("its {name} is longer than {LONGEST_FIELD} bytes")))
-            }
+            Some(value) if value.len() > LONGEST_FIELD => Err(ErrorCode::BadSourceRow
+                .saying(format!("its {name} is longer than {LONGEST_FIELD} bytes"))),
             value => Ok(value.clone().filter(|value| !value.is_empty())),
         };
         let reference = field("reference", &row.reference)?
             .filter(|reference| !reference.trim_matches(WHITE_SPACE).is_empty())
-            .ok_or_else(no_reference)?;
+            .ok_or_else(|| ErrorCode::NoReference.saying("it has no reference"))?;
         let word = row.kind.as_deref().unwrap_or("null");
         let kind: Kind = word.parse().map_err(|_| {
-            Text::new(format!(
+            ErrorCode::BadSourceRow.saying(format!(
                 "its kind is {word:.40}, and not one of {}",
                 Kind::VARIANTS.join(", ")
             ))
@@ -169,14 +168,18 @@ impl Table {
                 .and_then(time)
                 .is_none()
                 .then_some("its created_at is null or out of range");
-            self.no_invoices.or(undated).map_or(Ok(()), |why| Err(Text::new(why)))?;
+            self.no_invoices
+                .or(undated)
+                .map_or(Ok(()), |why| Err(ErrorCode::BadSourceRow.saying(why)))?;
         }
         let amount =
             row.amount.as_deref().map(|amount| Amount::from_written(amount.trim())).transpose();
         Ok(Terms {
             kind,
             reference,
-            amount: amount.map_err(|error| Text::new(format!("its amount is {error}")))?,
+            amount: amount.map_err(|error| {
+                ErrorCode::BadSourceRow.saying(format!("its amount is {error}"))
+            })?,
             account: field("account_id", &row.account_id)?.map(AccountId),
             merchant_reference: field("merchant_reference", &row.merchant_reference)?,
             expires_at: row.expires_at.and_then(time),
@@ -185,13 +188,8 @@ impl Table {
     }
 }
 
-/// The one problem that is no cause for a warning: the app has not called Singapay yet.
-pub fn no_reference() -> Text {
-    Text::new("it has no reference")
-}
-
 impl Bare {
-    fn with(self, terms: Result<Terms, Text>, created_at: Option<Time>) -> (String, TheirRow) {
+    fn with(self, terms: Result<Terms, Problem>, created_at: Option<Time>) -> (String, TheirRow) {
         let standing = self.standing.parse().unwrap_or(WordMeaning::Other);
         (
             self.key,

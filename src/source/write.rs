@@ -14,6 +14,7 @@ use crate::{
         Time,
         attempts::{self, Hold},
         follow::follow,
+        problem::ErrorCode,
         schedule::{FLOOR, backoff},
         source_row::{SourceRow, SourceState},
         status::Review,
@@ -43,7 +44,7 @@ impl Synced {
             source_row.write_due_at = Some(now + backoff(source_row.write_attempts, LONGEST_RETRY));
             source_row.write_attempts += 1;
             row.review = Some(review);
-            row.polling.last_error = Some(why.clone());
+            row.polling.last_error = Some(ErrorCode::WriteRefused.saying(&why));
         }
         Self { row, note: Some(why), would_write: None }
     }
@@ -54,7 +55,7 @@ impl Synced {
             (Hold::Unasked, Some(source_row)) => source_row.write_due_at = Some(now + FLOOR),
             _ => {
                 row.review = Some(Review::Conflict);
-                row.polling.last_error = Some(why.clone());
+                row.polling.last_error = Some(ErrorCode::WriteHeld.saying(hold));
             }
         }
         Self { row, note: Some(why), would_write: None }

@@ -62,7 +62,7 @@ pub async fn retry_what_settings_may_mend(
          where id in (
              select id from reconciler.transactions
              where review_reason in ('write_failed', 'unmapped_status')
-                or review_reason = 'invalid' and $1 and last_error like '%singapay.account_id%'
+                or review_reason = 'invalid' and $1 and error_code = 'no_account'
              for no key update skip locked)",
     )
     .bind(has_default_account)

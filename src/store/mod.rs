@@ -15,7 +15,8 @@ macro_rules! columns {
          t.settled_at, t.left_at, t.resolved_at,
          t.verdict, t.singapay_id, t.singapay_status, t.reported_amount, t.fee, t.failure_code,
          t.failure_reason, t.finished_at, t.attempts, t.misses, t.last_checked_at,
-         t.next_check_at, t.not_before, t.last_error, t.lease, t.source, t.source_key,
+         t.next_check_at, t.not_before, t.last_error, t.error_code,
+         t.lease, t.source, t.source_key,
          t.source_state, t.source_word, t.source_standing, t.source_fingerprint, t.write_due_at,
          t.write_attempts"
     };

@@ -76,7 +76,7 @@ pub async fn save(conn: &mut PgConnection, changes: &[Change]) -> sqlx::Result<V
         .bind(each(changes, |row| row.polling.last_checked_at))
         .bind(each(changes, |row| row.polling.next_check_at))
         .bind(each(changes, |row| row.polling.not_before))
-        .bind(each(changes, |row| row.polling.last_error.as_ref()))
+        .bind(each(changes, |row| row.polling.last_error.as_ref().map(|problem| &problem.text)))
         .bind(each(changes, |row| row.polling.lease))
         .bind(each_source_row(changes, |source_row| Some(source_row.state)))
         .bind(each_source_row(changes, |source_row| source_row.word.as_deref()))
@@ -89,6 +89,7 @@ pub async fn save(conn: &mut PgConnection, changes: &[Change]) -> sqlx::Result<V
         .bind(each(changes, |row| row.left_at))
         .bind(each(changes, |row| row.resolved_at))
         .bind(each_source_row(changes, |source_row| source_row.standing))
+        .bind(each(changes, |row| row.polling.error_code()))
         .fetch_all(conn)
         .await
 }

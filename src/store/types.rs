@@ -17,6 +17,7 @@ use crate::domain::{
     lists::Reader,
     money::Amount,
     pause::{Accounts, Cause},
+    problem::{ErrorCode, Problem},
     source_row::{Fingerprint, SourceRow, SourceState, WordMeaning},
     status::{Review, Status},
     text::Text,
@@ -54,7 +55,7 @@ macro_rules! stored_as_word {
     ($($name:ty),+) => { stored_as! { $($name: &str, |word| <&str>::from(word), word.parse()?;)+ } };
 }
 
-stored_as_word!(Kind, Status, Review, SourceState, WordMeaning, Cause, VaRoute, Reader);
+stored_as_word!(Kind, Status, Review, SourceState, WordMeaning, Cause, VaRoute, Reader, ErrorCode);
 stored_as! {
     TransactionId: i64, |id| id.0, Self(id);
     PaymentId: i64, |id| id.0, Self(id);
@@ -81,6 +82,10 @@ pub fn accounts(accounts: &Accounts) -> (&[AccountId], bool) {
         Accounts::Only(accounts) => (accounts, false),
         Accounts::AllBut(accounts) => (accounts, true),
     }
+}
+
+fn problem(text: Option<Text>, code: Option<ErrorCode>) -> Option<Problem> {
+    Some(Problem { code: code.unwrap_or(ErrorCode::Unknown), text: text? })
 }
 
 /// By position, in the order of `columns!`: looking names up costs more than decoding does.
@@ -129,7 +134,7 @@ impl FromRow<'_, PgRow> for Transaction {
                 last_checked_at: next!(),
                 next_check_at: next!(),
                 not_before: next!(),
-                last_error: next!(),
+                last_error: problem(next!(), next!()),
                 lease: next!(),
             },
             source_row: match next!() {

@@ -24,7 +24,7 @@ use super::{
     signals::Wakeup,
 };
 use crate::{
-    domain::{Time, answer::Answer, pause::AccountChannel, text::Text},
+    domain::{Time, answer::Answer, pause::AccountChannel, problem::ErrorCode},
     observe::Metrics,
     singapay::{Client, Fault, Reply, Request, read_token},
 };
@@ -109,9 +109,9 @@ impl Gateway {
 
 /// What a fault means for any transaction. Not-found and rejections are the caller's to read.
 pub fn failure(fault: &Fault) -> Answer {
-    let why = Text::new(fault.to_string());
     match fault {
-        Fault::RateLimited(_) | Fault::Unauthorized(_) => Answer::Deferred(why),
-        _ => Answer::Failed(why),
+        Fault::Unauthorized(_) => Answer::Deferred(ErrorCode::Unauthorized.saying(fault)),
+        Fault::RateLimited(_) => Answer::Deferred(ErrorCode::RequestFailed.saying(fault)),
+        _ => Answer::Failed(ErrorCode::RequestFailed.saying(fault)),
     }
 }

@@ -17,7 +17,7 @@ use crate::{
         answer::Answer,
         kind::VaRoute,
         pause::AccountChannel,
-        text::Text,
+        problem::ErrorCode,
         transaction::{AccountId, Transaction},
     },
     observe::repeats::log_once,
@@ -92,14 +92,16 @@ impl Inquiries {
             Fault::NotFound(_) => {
                 Answer::NotFound { conclusive: trusted_route || row.polling.misses > 0 }
             }
-            Fault::Rejected(_) if trusted_route => Answer::Invalid(Text::new(fault.to_string())),
+            Fault::Rejected(_) if trusted_route => {
+                Answer::Invalid(ErrorCode::BadRequest.saying(fault))
+            }
             _ => {
                 log_once!(warn, "check_failed", fault, kind, reference);
                 match gateway::failure(&fault) {
-                    // Turned away twice, it is failing, and must back off and age like any other row.
+                    // Turned away twice, it is failing, and must back off and age like any other.
                     Answer::Deferred(why)
-                        if matches!(fault, Fault::Unauthorized(_))
-                            && row.polling.last_error.as_ref() == Some(&why) =>
+                        if why.code == ErrorCode::Unauthorized
+                            && row.polling.error_code() == Some(why.code) =>
                     {
                         Answer::Failed(why)
                     }

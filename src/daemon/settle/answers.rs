@@ -13,7 +13,7 @@ use crate::{
         invoice::{Entry, SKEW, Verdict},
         lists::Span,
         pause::AccountChannel,
-        text::Text,
+        problem::ErrorCode,
         transaction::{Transaction, TransactionId},
     },
     store::{Db, numbers::ReadingNeed, orders::Watched, payments},
@@ -51,7 +51,7 @@ impl<'a> Answers<'a> {
         let own = watched.payment.and_then(|payment| self.snapshot.entries.get(&payment));
         let answer = match (own, self.verdicts.get(&row.id)) {
             _ if self.weighed.number.as_str().is_empty() => {
-                Some(Answer::Invalid(Text::new("its reference is blank")))
+                Some(Answer::Invalid(ErrorCode::BadRequest.saying("its reference is blank")))
             }
             (Some(stored), _) => stored.answer_to(row, &self.channel.account),
             (None, Some(verdict)) => {

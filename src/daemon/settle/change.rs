@@ -8,6 +8,7 @@ use crate::{
         Time,
         answer::Evidence,
         follow::reopened,
+        problem::ErrorCode,
         source_row::{SourceRow, SourceState},
         status::{Review, Status},
         text::Text,
@@ -73,8 +74,8 @@ pub async fn apply(
         match attempt(conn, async |conn| rows::rewrite_terms(conn, &row).await).await? {
             Ok(revision) => row.revision = revision,
             Err(_) => {
-                let problem =
-                    Text::new("its row was edited to name a transaction that is tracked already");
+                let problem = ErrorCode::BadSourceRow
+                    .saying("its row was edited to name a transaction that is tracked already");
                 let source_row =
                     row.source_row.map(|source_row| SourceRow { write_due_at: None, ..source_row });
                 row = Transaction { source_row, ..reopened(&before, &Err(problem), now) };
@@ -160,7 +161,7 @@ pub fn report(before: &Transaction, after: &Transaction, metrics: &Metrics) {
         review if review == before.review => {}
         Some(review) => {
             metrics.flag(review);
-            let error = after.polling.last_error.as_ref().map(Text::as_str);
+            let error = after.polling.last_error.as_ref().map(|problem| problem.text.as_str());
             warn!(
                 event = "needs_review",
                 kind,

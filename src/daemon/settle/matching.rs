@@ -8,7 +8,8 @@ use super::{failures::InvoiceFailures, outcome::Outcomes, snapshot, their_orders
 use crate::{
     daemon::postgres::Postgres,
     domain::{
-        answer::Answer, invoice::Number, pause::AccountChannel, text::Text, transaction::AccountId,
+        answer::Answer, invoice::Number, pause::AccountChannel, problem::ErrorCode,
+        transaction::AccountId,
     },
     observe::{Health, Loop},
     store::{
@@ -73,7 +74,8 @@ impl Matching {
                     batches.extend(<[_; 2]>::from(batch.split_at(batch.len() / 2)));
                 }
                 Err(error) => {
-                    let why = Text::new(format!("it could not be matched: {}", describe(&error)));
+                    let why = ErrorCode::MatchFailed
+                        .saying(format!("it could not be matched: {}", describe(&error)));
                     self.db.tolerate("matching payments", error)?;
                     let landed =
                         self.failures.on_numbers(channel, batch, &Answer::Failed(why)).await;

@@ -20,7 +20,7 @@ use crate::{
         transaction::TransactionId,
     },
     observe::{Health, Loop, future_dates, repeats::log_once},
-    source::{Keys, PAGE, Table, no_reference},
+    source::{Keys, PAGE, Table},
     store::{
         describe, is_outage, reports,
         source_rows::{self, LastReading, NewSourceRow},
@@ -174,9 +174,7 @@ impl<'a> Discovery<'a> {
             }
         }
 
-        let wanted = |row: &TheirRow| {
-            row.standing == WordMeaning::Pending && row.terms != Err(no_reference())
-        };
+        let wanted = |row: &TheirRow| row.standing == WordMeaning::Pending && !row.is_unsent();
         theirs.retain(|_, row| wanted(row));
         let over: Vec<_> = keys.iter().filter(|key| !theirs.contains_key(*key)).cloned().collect();
         db.run(async |conn| source_rows::unskip(conn, &table.name, &over).await).await?;
@@ -192,7 +190,7 @@ impl<'a> Discovery<'a> {
                     is_twin: false,
                 }),
                 TheirRow { terms: Err(problem), fingerprint, .. } => {
-                    self.skip(key, fingerprint.as_ref(), problem).await?
+                    self.skip(key, fingerprint.as_ref(), &problem.text).await?
                 }
             }
         }

@@ -2,7 +2,9 @@ use proptest::prelude::*;
 use strum::VariantArray;
 
 use super::*;
-use crate::domain::{answer::Record, invoice::Doubt, schedule::FLOOR, testing::*, text::Text};
+use crate::domain::{
+    answer::Record, invoice::Doubt, problem::ErrorCode, schedule::FLOOR, testing::*, text::Text,
+};
 
 fn after(row: &Transaction, answer: &Answer, seconds: i64) -> Transaction {
     decide(row, answer, &Policy::default(), at(seconds), Jitter(0))
@@ -49,9 +51,11 @@ fn not_found_is_flagged_after_the_grace_and_survives_errors_and_age() {
     let missing = Answer::NotFound { conclusive: true };
     let mut row = after(&pending(Kind::Card), &missing, 1799);
     assert_eq!(row.review, None);
-    for (answer, age) in
-        [(&missing, 1800), (&Answer::Failed(Text::new("500")), 90_000), (&missing, 200_000)]
-    {
+    for (answer, age) in [
+        (&missing, 1800),
+        (&Answer::Failed(ErrorCode::RequestFailed.saying("500")), 90_000),
+        (&missing, 200_000),
+    ] {
         row = after(&row, answer, age);
         assert_eq!(row.review, Some(Review::NotFound));
     }
@@ -60,7 +64,10 @@ fn not_found_is_flagged_after_the_grace_and_survives_errors_and_age() {
 
 #[test]
 fn a_row_that_was_not_really_asked_about_is_not_flagged_for_its_age() {
-    for answer in [Answer::Deferred(Text::new("401")), Answer::NotFound { conclusive: false }] {
+    for answer in [
+        Answer::Deferred(ErrorCode::Unauthorized.saying("401")),
+        Answer::NotFound { conclusive: false },
+    ] {
         assert_eq!(after(&pending(Kind::Va), &answer, 900_000).review, None);
     }
 }
@@ -96,7 +103,7 @@ fn somebody_elses_status_stays_and_only_the_money_is_a_disagreement() {
 fn rechecks_run_out_but_an_error_does_not_use_one_up() {
     let mut row = after(&pending(Kind::Qris), &said(Status::Expired), 100);
     assert_eq!(row.polling.next_check_at, Some(at(3700)));
-    row = after(&row, &Answer::Failed(Text::new("500")), 3700);
+    row = after(&row, &Answer::Failed(ErrorCode::RequestFailed.saying("500")), 3700);
     assert_eq!(row.polling.next_check_at, Some(at(4600)));
     row = after(&row, &said(Status::Expired), 4600);
     assert_eq!(row.polling.next_check_at, Some(at(86_500)));
@@ -104,7 +111,7 @@ fn rechecks_run_out_but_an_error_does_not_use_one_up() {
 }
 
 fn answer_without_a_final_status() -> impl Strategy<Value = Answer> {
-    let text = || any::<String>().prop_map(Text::new);
+    let text = || Just(ErrorCode::Unknown.saying("why"));
     prop_oneof![
         Just(said(Status::Pending)),
         Just(Answer::Record(Record::default())),

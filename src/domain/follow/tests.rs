@@ -1,5 +1,5 @@
 use super::*;
-use crate::domain::{kind::Kind, testing::*};
+use crate::domain::{kind::Kind, problem::ErrorCode, testing::*};
 
 fn from_source(state: SourceState) -> Transaction {
     let source_row = SourceRow {
@@ -78,8 +78,10 @@ fn a_payout_sent_again_keeps_its_first_attempt_under_watch() {
 
 #[test]
 fn a_retry_in_two_commits_neither_loses_the_first_attempt_nor_gets_its_answer() {
-    let unnamed =
-        TheirRow { terms: Err(Text::new("no reference")), ..theirs(WordMeaning::Pending, |_| ()) };
+    let unnamed = TheirRow {
+        terms: Err(ErrorCode::NoReference.saying("no reference")),
+        ..theirs(WordMeaning::Pending, |_| ())
+    };
     let left = from_source(SourceState::Left);
     let ended =
         |status| Transaction { source_row: left.source_row.clone(), ..settled(&left, status) };

@@ -6,14 +6,15 @@ with change as materialized (
         $13::timestamptz[], $14::integer[], $15::integer[], $16::timestamptz[],
         $17::timestamptz[], $18::timestamptz[], $19::text[], $20::bigint[],
         $21::text[], $22::text[], $23::text[], $24::timestamptz[], $25::integer[],
-        $26::text[], $27::text[], $28::jsonb[], $29::timestamptz[], $30::timestamptz[], $31::text[]
+        $26::text[], $27::text[], $28::jsonb[], $29::timestamptz[], $30::timestamptz[], $31::text[],
+        $32::text[]
     ) as c (
         id, revision, status, review_reason, settled_at, verdict,
         singapay_id, singapay_status, reported_amount, fee, failure_code, failure_reason,
         finished_at, attempts, misses, last_checked_at,
         next_check_at, not_before, last_error, lease,
         source_state, source_word, source_fingerprint, write_due_at, write_attempts,
-        from_status, actor, evidence, left_at, resolved_at, source_standing
+        from_status, actor, evidence, left_at, resolved_at, source_standing, error_code
     ),
     lateral (
         select from reconciler.transactions t
@@ -33,6 +34,7 @@ saved as (
         finished_at = c.finished_at, attempts = c.attempts, misses = c.misses,
         last_checked_at = c.last_checked_at, next_check_at = c.next_check_at,
         not_before = c.not_before, last_error = c.last_error, lease = c.lease,
+        error_code = c.error_code,
         source_state = c.source_state, source_word = c.source_word,
         source_fingerprint = c.source_fingerprint,
         write_due_at = c.write_due_at, write_attempts = coalesce(c.write_attempts, 0)

@@ -1,0 +1,51 @@
+//! What keeps a row from settling: a code for the daemon, and a text for people.
+
+use std::fmt;
+
+use strum::{EnumString, IntoStaticStr};
+
+use super::text::Text;
+
+/// A row's `error_code` and `last_error`. No decision reads the text.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    pub code: ErrorCode,
+    pub text: Text,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumString, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum ErrorCode {
+    /// The app has not called Singapay yet, so this alone is no cause for a warning.
+    NoReference,
+    /// Neither the row nor the settings name one.
+    NoAccount,
+    /// The merchant's row cannot be read, or cannot be tracked as it reads.
+    BadSourceRow,
+    /// No request can be made of the row, or Singapay rejects it.
+    BadRequest,
+    Unauthorized,
+    RequestFailed,
+    NotFound,
+    OtherTransaction,
+    PaymentInDoubt,
+    ListUnread,
+    MatchFailed,
+    WriteRefused,
+    /// An earlier attempt at the order stands against its write.
+    WriteHeld,
+    /// The text was stored with no code.
+    Unknown,
+}
+
+impl ErrorCode {
+    pub fn saying(self, text: impl fmt::Display) -> Problem {
+        Problem { code: self, text: Text::new(text.to_string()) }
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.text.fmt(f)
+    }
+}
