@@ -13,8 +13,12 @@ create function reconciler.trimmed(text) returns text
 language sql immutable parallel safe as $$
     select pg_catalog.btrim($1, E' \t\n\x0b\f\r' || pg_catalog.chr(160))
 $$;
--- Indexes use it, so every role that writes a transaction does.
-grant execute on function reconciler.trimmed to public;
+
+-- The kinds that are settled from a list alone, and those that have a list.
+create function reconciler.is_invoice(kind text) returns boolean
+language sql immutable parallel safe as $$ select kind in ('va_number', 'payment_link') $$;
+create function reconciler.has_list(kind text) returns boolean
+language sql immutable parallel safe as $$ select kind in ('qris', 'va_number', 'payment_link') $$;
 
 alter table reconciler.transactions
     add began_at timestamptz,    -- when it began, if created_at does not say
@@ -34,15 +38,15 @@ create unique index transactions_identity on reconciler.transactions (
     coalesce(source_twin, ''));
 create index transactions_young on reconciler.transactions
     (coalesce(began_at, created_at), id, next_check_at)
-    where next_check_at is not null and kind not in ('va_number', 'payment_link');
+    where next_check_at is not null and not reconciler.is_invoice(kind);
 create index transactions_listed on reconciler.transactions
     (kind, reconciler.trimmed(coalesce(account_id, '')), (status = 'pending'), next_check_at)
-    where next_check_at is not null and kind in ('va_number', 'payment_link', 'qris');
+    where next_check_at is not null and reconciler.has_list(kind);
 create index transactions_by_number on reconciler.transactions
     (reconciler.trimmed(reference), created_at)
-    where kind in ('va_number', 'payment_link');
+    where reconciler.is_invoice(kind);
 create index transactions_open_by_number on reconciler.transactions (reconciler.trimmed(reference))
-    where kind in ('va_number', 'payment_link')
+    where reconciler.is_invoice(kind)
         and (status = 'pending' or next_check_at is not null or review_reason is not null);
 create index transactions_superseded on reconciler.transactions (source, source_key)
     where source_state = 'detached';
@@ -110,7 +114,6 @@ language sql stable as $$
     select (need.unread_from is not null or coalesce(need.again_at <= now(), false))
         and coalesce(need.retry_at <= now(), true)
 $$;
-grant execute on function reconciler.is_due to public;
 
 -- Numbers to be matched. Writers only append, so that an app never waits for the daemon.
 create table reconciler.changed_numbers (
@@ -215,6 +218,68 @@ create unique index payments_by_order on reconciler.payments (transaction_id, re
 create unique index payments_by_their_order on reconciler.payments
     (source, source_key, reference, kind, account_id) where source is not null;
 
+-- Conditions that several statements share. Each is one expression, which Postgres writes into the
+-- statement before it plans, so an index serves it.
+
+-- A row's account. Rows of the default account may spell it as null or empty.
+create function reconciler.account_of(t reconciler.transactions, default_account text) returns text
+language sql immutable as $$
+    select coalesce(nullif(reconciler.trimmed(t.account_id), ''), default_account)
+$$;
+
+create function reconciler.is_in(t reconciler.transactions, kind text, spellings text[])
+returns boolean language sql immutable as $$
+    select t.kind = kind and reconciler.trimmed(coalesce(t.account_id, '')) = any (spellings)
+$$;
+
+-- It has a check ahead. Naming both values of the index's third column lets its fourth be searched.
+create function reconciler.waits_in(t reconciler.transactions, kind text, spellings text[])
+returns boolean language sql immutable as $$
+    select reconciler.is_in(t, kind, spellings) and reconciler.has_list(t.kind)
+        and (t.status = 'pending') = any (array[true, false]) and t.next_check_at is not null
+$$;
+
+create function reconciler.is_on_number(t reconciler.transactions, number text) returns boolean
+language sql immutable as $$
+    select reconciler.trimmed(t.reference) = number and reconciler.is_invoice(t.kind)
+$$;
+
+create function reconciler.is_unfinished(t reconciler.transactions) returns boolean
+language sql immutable as $$
+    select t.status = 'pending' or t.next_check_at is not null or t.review_reason is not null
+$$;
+
+-- Nobody owns it, and it has moved money or still may.
+create function reconciler.is_unclaimed(p reconciler.payments) returns boolean
+language sql immutable as $$
+    select not p.owned and coalesce(p.status not in ('failed', 'cancelled', 'expired'), true)
+$$;
+
+create function reconciler.needs_reading(n reconciler.numbers) returns boolean
+language sql immutable as $$ select n.unread_from is not null or n.again_at is not null $$;
+
+-- Indexes use some of these, so every role that writes a transaction does.
+grant execute on function reconciler.trimmed, reconciler.is_invoice, reconciler.has_list,
+    reconciler.is_due, reconciler.account_of, reconciler.is_in, reconciler.waits_in,
+    reconciler.is_on_number, reconciler.is_unfinished, reconciler.is_unclaimed,
+    reconciler.needs_reading to public;
+
+-- The batches that the daemon sends. A change has an event if it has a from_status.
+create type reconciler.change as (
+    id bigint, revision bigint, status text, review_reason text, settled_at timestamptz,
+    left_at timestamptz, resolved_at timestamptz, verdict text, singapay_id text,
+    singapay_status text, reported_amount numeric, fee numeric, failure_code text,
+    failure_reason text, finished_at timestamptz, attempts integer, misses integer,
+    last_checked_at timestamptz, next_check_at timestamptz, not_before timestamptz,
+    last_error text, error_code text, lease bigint, source_state text, source_word text,
+    source_standing text, source_fingerprint text, write_due_at timestamptz,
+    write_attempts integer, from_status text, actor text, evidence jsonb
+);
+create type reconciler.ownership as (
+    payment bigint, ours bigint, theirs bigint, firm boolean, interchangeable boolean
+);
+grant usage on type reconciler.change, reconciler.ownership to public;
+
 -- Every order on every VA number and link: ours, and the merchant's that we do not track.
 create view reconciler.orders as
 select o.*,
@@ -243,7 +308,7 @@ from (
         resolved_at is not null as resolved,
         review_reason is distinct from 'invalid' or next_check_at is not null as readable
     from reconciler.transactions
-    where kind in ('va_number', 'payment_link')
+    where reconciler.is_invoice(kind)
     union all
     select null, id, source, source_key, kind, account_id, number,
         amount, merchant_reference, created_at, expires_at, null, left_at, null, null, standing,
@@ -294,7 +359,7 @@ begin
         coalesce(new.settled_at, new.began_at, new.created_at)
             + reconciler.first_check(new.kind, new.status));
     -- A look at the list that began before the row was here is no check on it.
-    if new.kind in ('va_number', 'payment_link') and new.next_check_at < now() then
+    if reconciler.is_invoice(new.kind) and new.next_check_at < now() then
         new.next_check_at := now();
     end if;
     return new;
@@ -374,7 +439,7 @@ begin
 
         insert into reconciler.changed_numbers (kind, account_id, number)
         select distinct kind, coalesce(account_id, ''), reference
-        from added where kind in ('va_number', 'payment_link');
+        from added where reconciler.is_invoice(kind);
     elsif tg_op = 'UPDATE' then
         insert into reconciler.tallies
         select kind, status, sum(sign), coalesce(sum(sign * coalesce(amount, reported_amount)), 0)
@@ -388,7 +453,7 @@ begin
         insert into reconciler.changed_numbers (kind, account_id, number)
         select distinct kind, coalesce(account_id, ''), reference
         from (select * from added union all select * from removed) as versions
-        where kind in ('va_number', 'payment_link')
+        where reconciler.is_invoice(kind)
         group by id, kind, account_id, reference, amount, merchant_reference, created_at,
             expires_at, status, left_at, resolved_at, source_standing
         having count(*) = 1;
@@ -401,7 +466,7 @@ begin
 
         insert into reconciler.changed_numbers (kind, account_id, number)
         select distinct kind, coalesce(account_id, ''), reference
-        from removed where kind in ('va_number', 'payment_link') and status = 'pending';
+        from removed where reconciler.is_invoice(kind) and status = 'pending';
     else
         -- Truncated. Ids may start over, so nothing may refer to the old ones.
         delete from reconciler.tallies;
@@ -425,7 +490,7 @@ with last_change as (
     from reconciler.events
     where (from_status <> to_status or actor like 'operator:%')
         and transaction_id in (
-            select id from reconciler.transactions where kind in ('va_number', 'payment_link'))
+            select id from reconciler.transactions where reconciler.is_invoice(kind))
     order by transaction_id, id desc
 )
 update reconciler.transactions t
@@ -442,7 +507,7 @@ where review_reason = 'invalid' and last_error like '%singapay.account_id%';
 -- Their word was not kept. With no fingerprint, their row is read again.
 update reconciler.transactions
 set revision = revision + 1, left_at = now(), source_standing = 'other', source_fingerprint = null
-where kind in ('va_number', 'payment_link') and source_state in ('left', 'detached')
+where reconciler.is_invoice(kind) and source_state in ('left', 'detached')
     and status in ('pending', 'expired') and resolved_at is null;
 
 -- Open invoices, those in doubt too, have their lists read now. A row that is dated in the future
@@ -451,7 +516,7 @@ update reconciler.transactions
 set revision = revision + 1, next_check_at = greatest(now(), not_before),
     began_at = case when created_at > now() + interval '1 minute' then now() end
 where status = 'pending' and (
-    kind in ('va_number', 'payment_link') and review_reason is distinct from 'invalid'
+    reconciler.is_invoice(kind) and review_reason is distinct from 'invalid'
     or created_at > now() + interval '1 minute' and next_check_at is not null);
 
 insert into reconciler.changed_numbers (kind, account_id, number, routine)

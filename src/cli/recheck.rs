@@ -10,7 +10,7 @@ use super::{
 use crate::{
     config::Settings,
     domain::schedule::FLOOR,
-    store::rows::{self, Change},
+    store::{Change, rows, save},
 };
 
 #[derive(clap::Args)]
@@ -33,7 +33,7 @@ pub async fn recheck(settings: &Settings, args: Args) -> anyhow::Result<()> {
     }
     row.polling.not_before = row.polling.last_checked_at.map(|at| at + FLOOR);
     row.check_at(Some(row.polling.next_check_at.map_or(now, |due_at| due_at.min(now))));
-    rows::save(&mut transaction, &[Change { row: row.clone(), event: None }]).await?;
+    save(&mut transaction, &[Change { row: row.clone(), event: None }]).await?;
     rows::wake_replicas(&mut transaction).await?;
     transaction.commit().await?;
     args.format.print(&Detail::from(&row), || {

@@ -192,3 +192,32 @@ pub fn describe(kind: Kind) -> Description {
         },
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use strum::VariantArray;
+
+    use super::*;
+
+    /// The kinds in the last definition of `marker`, in any migration.
+    fn in_sql(marker: &str) -> Vec<Kind> {
+        let migrator = sqlx::migrate!();
+        let sql: String = migrator.iter().map(|migration| migration.sql.as_str()).collect();
+        let (_, definition) = sql.rsplit_once(marker).unwrap();
+        let list = definition.split_once("kind in (").unwrap().1.split_once(')').unwrap().0;
+        list.split('\'').skip(1).step_by(2).map(|kind| kind.parse().unwrap()).collect()
+    }
+
+    #[test]
+    fn the_schema_agrees_with_the_descriptions() {
+        let those = |is: fn(Kind) -> bool| {
+            Vec::from_iter(Kind::VARIANTS.iter().copied().filter(|kind| is(*kind)))
+        };
+        assert_eq!(in_sql("constraint kind_is_known"), Kind::VARIANTS);
+        assert_eq!(in_sql("function reconciler.is_invoice("), those(Kind::is_invoice));
+        assert_eq!(
+            in_sql("function reconciler.has_list("),
+            those(|kind| describe(kind).list.is_some())
+        );
+    }
+}

@@ -2,8 +2,13 @@
 
 use std::sync::Arc;
 
+use strum::VariantArray;
+
 use super::catalog::Column;
-use crate::{config::OurColumn, domain::source_row::WordMeaning};
+use crate::{
+    config::OurColumn,
+    domain::{kind::Kind, source_row::WordMeaning},
+};
 
 /// How many keys one search returns.
 pub const PAGE: usize = 2000;
@@ -71,6 +76,12 @@ const WATCHED: &str = "source = $1 and source_state <> 'detached'
     and (source_state in ('open', 'returned') or status = 'pending' or review_reason is not null)
     and ($2::text is null or source_key > $2) and source_key <> all ($3)";
 
+/// As `reconciler.is_invoice` has them. `check` reads a source before our schema exists.
+fn invoice_kinds() -> String {
+    let invoices = Kind::VARIANTS.iter().filter(|kind| kind.is_invoice());
+    Vec::from_iter(invoices.map(|kind| format!("'{kind}'"))).join(", ")
+}
+
 impl Parts<'_> {
     fn key_is(&self, text: &str) -> String {
         format!("{} = {text}::{}", self.key.quoted, self.key.type_name)
@@ -87,9 +98,10 @@ impl Parts<'_> {
         // only where it begins a window, and not if it is simply `now()`.
         let dated = format!("{} and {created_at} is not null", self.takes_invoices);
         let begins = format!(
-            "case when {} in ('va_number', 'payment_link')
+            "case when {} in ({})
                  then nullif({created_at}, extract(epoch from now())::float8) end",
-            self.kind
+            self.kind,
+            invoice_kinds()
         );
         let fingerprint = format!(
             "md5(concat(row({status}, {filter}, {dated}, {}), {begins}))",
@@ -200,7 +212,7 @@ impl Parts<'_> {
             except select source_key, reconciler.trimmed(reference), source_fingerprint
                 from reconciler.transactions
                 where reconciler.trimmed(reference) = any ($3) and source = $1
-                    and kind in ('va_number', 'payment_link') and source_state <> 'detached'";
+                    and reconciler.is_invoice(kind) and source_state <> 'detached'";
         // Only `case` fixes the order in which Postgres runs the parts of a condition.
         let guarded = |keys: String| {
             format!(

@@ -4,10 +4,7 @@ use std::time::Duration;
 
 use sqlx::{FromRow, PgConnection};
 
-use super::{
-    statements::CLAIM_DELIVERIES,
-    types::{counter, interval},
-};
+use super::types::{counter, interval};
 use crate::domain::{
     Time,
     status::{Review, Status},
@@ -37,12 +34,15 @@ pub async fn claim(
     most: usize,
     lease: Duration,
 ) -> sqlx::Result<Vec<Delivery>> {
-    sqlx::query_as(CLAIM_DELIVERIES.as_str())
-        .bind(dry_runs)
-        .bind(counter(most))
-        .bind(interval(lease))
-        .fetch_all(conn)
-        .await
+    named!(
+        query_as,
+        sql!("claim_deliveries"),
+        dry_runs,
+        most = counter(most),
+        lease = interval(lease)
+    )
+    .fetch_all(conn)
+    .await
 }
 
 pub async fn delivered(conn: &mut PgConnection, delivery: &Delivery) -> sqlx::Result<()> {
@@ -58,13 +58,14 @@ pub async fn retry(
     delivery: &Delivery,
     wait: Duration,
 ) -> sqlx::Result<()> {
-    sqlx::query(
-        "update reconciler.deliveries set next_attempt_at = now() + $3
-         where event_id = $1 and attempts = $2",
+    named!(
+        query,
+        "update reconciler.deliveries set next_attempt_at = now() + :wait
+         where event_id = :event and attempts = :tries",
+        wait = interval(wait),
+        event = delivery.event_id,
+        tries = counter(delivery.tries),
     )
-    .bind(delivery.event_id)
-    .bind(counter(delivery.tries))
-    .bind(interval(wait))
     .execute(conn)
     .await
     .map(drop)

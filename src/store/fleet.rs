@@ -1,5 +1,7 @@
 //! What a replica tells the database about its settings, and what the fleet has learned.
 
+use std::time::Duration;
+
 use sqlx::PgConnection;
 use strum::VariantArray;
 
@@ -18,25 +20,25 @@ pub async fn publish_first_checks(
     conn: &mut PgConnection,
     policies: &Policies,
 ) -> sqlx::Result<()> {
-    let (mut kinds, mut statuses, mut delays) = (Vec::new(), Vec::new(), Vec::new());
+    #[derive(sqlx::Encode)]
+    struct FirstCheck {
+        kind: Kind,
+        status: Status,
+        delay: Duration,
+    }
+    composite!(FirstCheck, "reconciler.first_checks");
+
+    let mut first_checks = Vec::new();
     for &kind in Kind::VARIANTS {
         let policy = &policies[kind];
         let rechecks =
             policy.recheck.iter().filter_map(|(status, delays)| Some((*status, *delays.first()?)));
         for (status, delay) in rechecks.chain([(Status::Pending, policy.pace.first_check)]) {
-            kinds.push(kind);
-            statuses.push(status);
-            delays.push(interval(delay));
+            first_checks.push(FirstCheck { kind, status, delay: interval(delay) });
         }
     }
     sqlx::query("select from reconciler.fleet for update").execute(&mut *conn).await?;
-    sqlx::query(sql!("publish_first_checks"))
-        .bind(kinds)
-        .bind(statuses)
-        .bind(delays)
-        .execute(conn)
-        .await
-        .map(drop)
+    named!(query, sql!("publish_first_checks"), first_checks).execute(conn).await.map(drop)
 }
 
 /// Returns whether events were being queued before.

@@ -118,20 +118,19 @@ pub async fn release(
     next: Option<&Reading>,
     rest: Duration,
 ) -> sqlx::Result<bool> {
-    let released = sqlx::query(
+    let released = named!(
+        query,
         "update reconciler.readers
-         set lease = lease + 1, leased = false, next_page_at = now() + $5, reading = $6
-         where kind = $1 and account_id = $2 and reader = $3 and lease = $4",
-    )
-    .bind(page.channel.kind)
-    .bind(&page.channel.account)
-    .bind(page.reader)
-    .bind(page.lease)
-    .bind(interval(rest))
-    .bind(next.map(Json))
-    .execute(conn)
-    .await?;
-    Ok(released.rows_affected() == 1)
+         set lease = lease + 1, leased = false, next_page_at = now() + :rest, reading = :next
+         where kind = :kind and account_id = :account and reader = :reader and lease = :lease",
+        rest = interval(rest),
+        next = next.map(Json),
+        kind = page.channel.kind,
+        account = &page.channel.account,
+        reader = page.reader,
+        lease = page.lease,
+    );
+    Ok(released.execute(conn).await?.rows_affected() == 1)
 }
 
 pub async fn progress(conn: &mut PgConnection, channel: &AccountChannel) -> sqlx::Result<Progress> {
@@ -160,18 +159,20 @@ pub async fn lock(
     channel: &AccountChannel,
     pages: Option<u64>,
 ) -> sqlx::Result<()> {
-    let locked = sqlx::query(
-        "insert into reconciler.lists as l (kind, account_id, pages) values ($1, $2, $3)
-         on conflict (kind, account_id) do update set pages = $3
-         where l.pages is distinct from coalesce($3, l.pages)",
-    );
-    locked
-        .bind(channel.kind)
-        .bind(&channel.account)
-        .bind(pages.map(counter))
-        .execute(conn)
-        .await
-        .map(drop)
+    let AccountChannel { kind, account } = channel;
+    named!(
+        query,
+        "insert into reconciler.lists as l (kind, account_id, pages)
+         values (:kind, :account, :pages)
+         on conflict (kind, account_id) do update set pages = :pages
+         where l.pages is distinct from coalesce(:pages, l.pages)",
+        kind,
+        account,
+        pages = pages.map(counter),
+    )
+    .execute(conn)
+    .await
+    .map(drop)
 }
 
 /// Call it under `lock`.
@@ -180,12 +181,8 @@ pub async fn add_span(
     channel: &AccountChannel,
     span: Span,
 ) -> sqlx::Result<()> {
-    sqlx::query(sql!("add_span"))
-        .bind(channel.kind)
-        .bind(&channel.account)
-        .bind(span.from)
-        .bind(span.to)
-        .bind(span.to - MEMORY)
+    let (AccountChannel { kind, account }, Span { from, to }) = (channel, span);
+    named!(query, sql!("add_span"), kind, account, from, to, forget_before = to - MEMORY)
         .execute(conn)
         .await
         .map(drop)
@@ -198,17 +195,19 @@ pub async fn end_round(
     began_at: Time,
     whole: bool,
 ) -> sqlx::Result<()> {
-    let ended = sqlx::query(
+    let AccountChannel { kind, account } = channel;
+    named!(
+        query,
         "update reconciler.lists
-         set looked_at = $3, finished_at = now(), whole_at = case when $4 then $3 else whole_at end
-         where kind = $1 and account_id = $2",
-    );
-    ended
-        .bind(channel.kind)
-        .bind(&channel.account)
-        .bind(began_at)
-        .bind(whole)
-        .execute(conn)
-        .await
-        .map(drop)
+         set looked_at = :began_at, finished_at = now(),
+             whole_at = case when :whole then :began_at else whole_at end
+         where kind = :kind and account_id = :account",
+        kind,
+        account,
+        began_at,
+        whole,
+    )
+    .execute(conn)
+    .await
+    .map(drop)
 }

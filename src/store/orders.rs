@@ -3,18 +3,20 @@
 use std::collections::BTreeMap;
 
 use futures_util::TryStreamExt;
-use sqlx::{FromRow, PgConnection, Row, postgres::PgRow};
-
-use super::{
-    statements::WATCHED_INVOICES,
-    types::{counter, interval},
+use sqlx::{
+    FromRow, PgConnection, Postgres, Row,
+    postgres::{PgArguments, PgRow},
+    query::Query,
 };
+
+use super::types::counter;
 use crate::domain::{
     Time,
     invoice::{
         FirstBorne, LATE, Number, Order, OrderId, OrderState, OwnedPayment, Payment, PaymentId,
         PaymentState, SKEW, WRONG_ZONE,
     },
+    kind::Kind,
     money::Figures,
     pause::AccountChannel,
     source_row::WordMeaning,
@@ -24,7 +26,8 @@ use crate::domain::{
 
 /// The orders of one list.
 pub struct Orders<'a> {
-    channel: &'a AccountChannel,
+    kind: Kind,
+    account: &'a AccountId,
     spellings: Vec<AccountId>,
 }
 
@@ -56,11 +59,11 @@ type ByNumber<T> = BTreeMap<Number, Vec<T>>;
 
 impl<'a> Orders<'a> {
     pub fn of(channel: &'a AccountChannel, default: &AccountId) -> Self {
-        Self { channel, spellings: channel.spellings(default) }
-    }
-
-    fn query(&self, statement: &'static str) -> super::Statement<'static> {
-        sqlx::query(statement).bind(self.channel.kind).bind(&self.channel.account)
+        Self {
+            kind: channel.kind,
+            account: &channel.account,
+            spellings: channel.spellings(default),
+        }
     }
 
     /// Those of `numbers` that have a row of ours. They are counted no further than `most`, and
@@ -72,9 +75,20 @@ impl<'a> Orders<'a> {
         news: &[Number],
         most: usize,
     ) -> sqlx::Result<BTreeMap<Number, Survey>> {
-        let query = self.query(sql!("survey_numbers")).bind(&self.spellings).bind(numbers);
-        let rows =
-            query.bind(counter(most)).bind(interval(WRONG_ZONE)).bind(news).fetch_all(conn).await?;
+        let Self { kind, account, spellings } = self;
+        let rows = named!(
+            query,
+            sql!("survey_numbers"),
+            kind,
+            account,
+            spellings,
+            numbers,
+            news,
+            most = counter(most),
+            earliest = WRONG_ZONE
+        )
+        .fetch_all(conn)
+        .await?;
         rows.iter().map(|row| Ok((row.try_get("number")?, Survey::from_row(row)?))).collect()
     }
 
@@ -83,10 +97,8 @@ impl<'a> Orders<'a> {
         conn: &mut PgConnection,
         numbers: &[Number],
     ) -> sqlx::Result<Vec<Watched>> {
-        let query = sqlx::query(WATCHED_INVOICES.as_str())
-            .bind(self.channel.kind)
-            .bind(&self.spellings)
-            .bind(numbers);
+        let Self { kind, spellings, .. } = self;
+        let query = named!(query, sql!("watched_invoices"), kind, spellings, numbers);
         let watched = |row: PgRow| {
             Ok(Watched { row: Transaction::from_row(&row)?, payment: row.try_get("payment")? })
         };
@@ -99,7 +111,8 @@ impl<'a> Orders<'a> {
         conn: &mut PgConnection,
         numbers: &[Number],
     ) -> sqlx::Result<ByNumber<(Payment, Time)>> {
-        let query = self.query(sql!("unowned_payments")).bind(numbers).bind(interval(SKEW));
+        let Self { kind, account, .. } = self;
+        let query = named!(query, sql!("unowned_payments"), kind, account, numbers, skew = SKEW);
         gather(conn, query, "reference", |row| {
             let state = match row.try_get("status")? {
                 Some(Status::Success) => PaymentState::Paid,
@@ -127,9 +140,19 @@ impl<'a> Orders<'a> {
         ours: &[TransactionId],
         numbers: &[&Number],
     ) -> sqlx::Result<ByNumber<Order>> {
-        let query =
-            self.query(sql!("orders_in_view")).bind(&self.spellings).bind(ours).bind(numbers);
-        let query = query.bind(interval(SKEW)).bind(interval(WRONG_ZONE)).bind(interval(LATE));
+        let Self { kind, account, spellings } = self;
+        let query = named!(
+            query,
+            sql!("orders_in_view"),
+            kind,
+            account,
+            spellings,
+            ours,
+            numbers,
+            skew = SKEW,
+            earliest = WRONG_ZONE,
+            latest = LATE
+        );
         gather(conn, query, "number", |row| {
             let (status, resolved) = (row.try_get("status")?, row.try_get("resolved")?);
             let id = match row.try_get("transaction_id")? {
@@ -170,7 +193,8 @@ impl<'a> Orders<'a> {
         conn: &mut PgConnection,
         ours: &[TransactionId],
     ) -> sqlx::Result<ByNumber<OwnedPayment>> {
-        let query = self.query(sql!("owned_in_windows")).bind(ours).bind(interval(SKEW));
+        let Self { kind, account, .. } = self;
+        let query = named!(query, sql!("owned_in_windows"), kind, account, ours, skew = SKEW);
         gather(conn, query, "reference", |row| {
             let (id, at, firm) = (row.try_get("id")?, row.try_get("at")?, row.try_get("firm")?);
             Ok(OwnedPayment { id, figures: figures(row)?, at, firm })
@@ -183,7 +207,8 @@ impl<'a> Orders<'a> {
         conn: &mut PgConnection,
         numbers: &[&Number],
     ) -> sqlx::Result<ByNumber<(Box<str>, FirstBorne)>> {
-        let query = self.query(sql!("first_borne")).bind(&self.spellings).bind(numbers);
+        let Self { kind, account, spellings } = self;
+        let query = named!(query, sql!("first_borne"), kind, account, spellings, numbers);
         gather(conn, query, "number", |row| {
             let (by_a_payment, by_an_order) =
                 (row.try_get("by_a_payment")?, row.try_get("by_an_order")?);
@@ -196,7 +221,7 @@ impl<'a> Orders<'a> {
 /// Row by row, for the rows of a busy number take far more room than what is kept of them.
 async fn gather<T>(
     conn: &mut PgConnection,
-    query: super::Statement<'_>,
+    query: Query<'_, Postgres, PgArguments>,
     number: &str,
     read: impl Fn(&PgRow) -> sqlx::Result<T>,
 ) -> sqlx::Result<ByNumber<T>> {

@@ -92,16 +92,17 @@ pub async fn begin(
         return Ok(PauseStart::Already);
     }
     let (accounts, all_but) = accounts(&pause.scope.accounts);
-    sqlx::query(
+    named!(
+        query,
         "insert into reconciler.pauses (cause, kind, accounts, all_but, detail, probe_at)
-         values ($1, $2, $3, $4, $5, now() + $6)",
+         values (:cause, :kind, :accounts, :all_but, :detail, now() + :wait)",
+        cause = pause.cause,
+        kind = pause.scope.kind,
+        accounts,
+        all_but,
+        detail = &pause.detail,
+        wait,
     )
-    .bind(pause.cause)
-    .bind(pause.scope.kind)
-    .bind(accounts)
-    .bind(all_but)
-    .bind(&pause.detail)
-    .bind(wait)
     .execute(conn)
     .await?;
     Ok(if alike.is_empty() { PauseStart::First } else { PauseStart::Wider })
@@ -163,13 +164,15 @@ pub async fn hasten(
     channel: &AccountChannel,
     sent_at: Time,
 ) -> sqlx::Result<()> {
-    sqlx::query(
+    let AccountChannel { kind, account } = channel;
+    named!(
+        query,
         "update reconciler.pauses p set probe_at = now()
-         where reconciler.covers(p, $1, $2) and renewed_at <= $3",
+         where reconciler.covers(p, :kind, :account) and renewed_at <= :sent_at",
+        kind,
+        account,
+        sent_at,
     )
-    .bind(channel.kind)
-    .bind(&channel.account)
-    .bind(sent_at)
     .execute(conn)
     .await
     .map(drop)

@@ -4,10 +4,10 @@ use std::collections::{HashMap, HashSet};
 
 use sqlx::{FromRow, PgConnection, Row, postgres::PgRow, types::Json};
 
-use super::types::counter;
+use super::types::{counter, report};
 use crate::domain::{
     Time,
-    answer::{Answer, Record, Report},
+    answer::{Answer, Record},
     invoice::{Entry, EntryId, Number, OrderId, OwnPayment, Ownership, PaymentId},
     kind::Kind,
     lists::Span,
@@ -44,15 +44,7 @@ impl FromRow<'_, PgRow> for StoredPayment {
         let reference: Number = row.try_get("reference")?;
         let record = Record {
             status: row.try_get("status")?,
-            report: Report {
-                singapay_id: row.try_get("singapay_id")?,
-                singapay_status: row.try_get("singapay_status")?,
-                reported_amount: row.try_get("reported_amount")?,
-                fee: row.try_get("fee")?,
-                failure_code: row.try_get("failure_code")?,
-                failure_reason: row.try_get("failure_reason")?,
-                finished_at: row.try_get("finished_at")?,
-            },
+            report: report(row)?,
             reference: Some(Text::new(reference.as_str())),
             gross_amount: row.try_get("gross_amount")?,
             foreign_currency: row.try_get("foreign_currency")?,
@@ -90,21 +82,18 @@ pub async fn store(
     let Some(last) = entries.last() else { return Ok(None) };
     let mut seen = HashSet::new();
     let entries: Vec<_> = entries.iter().filter(|entry| seen.insert(&entry.id)).collect();
-    sqlx::query(sql!("store_page"))
-        .bind(channel.kind)
-        .bind(&channel.account)
-        .bind(asked_at)
-        .bind(Json(entries))
-        .bind(not_yet)
+    let AccountChannel { kind, account } = channel;
+    named!(query, sql!("store_page"), kind, account, asked_at, entries = Json(entries), not_yet)
         .execute(&mut *conn)
         .await?;
-    sqlx::query_scalar(
+    named!(
+        query_scalar,
         "select changed_at from reconciler.payments
-         where kind = $1 and account_id = $2 and entry_id = $3",
+         where kind = :kind and account_id = :account and entry_id = :last",
+        kind,
+        account,
+        last = &last.id.0,
     )
-    .bind(channel.kind)
-    .bind(&channel.account)
-    .bind(&last.id.0)
     .fetch_optional(conn)
     .await
 }
@@ -122,22 +111,26 @@ pub async fn by_id(
 /// Fails with `RowNotFound`, and with it the caller's transaction, unless every payment was still
 /// nobody's. The owners' rows are then yet to be told.
 pub async fn give(conn: &mut PgConnection, owners: &[&Ownership]) -> sqlx::Result<()> {
-    let (ours, theirs): (Vec<_>, Vec<_>) = owners
-        .iter()
-        .map(|owner| match owner.order {
+    #[derive(sqlx::Encode)]
+    struct Given {
+        payment: PaymentId,
+        ours: Option<TransactionId>,
+        theirs: Option<i64>,
+        firm: bool,
+        interchangeable: bool,
+    }
+    composite!(Given, "reconciler.ownership");
+
+    let rows = owners.iter().map(|&&Ownership { payment, order, firm, interchangeable }| {
+        let (ours, theirs) = match order {
             OrderId::Ours(id) => (Some(id), None),
             OrderId::Theirs(id) => (None, Some(id)),
-        })
-        .unzip();
-    let given = sqlx::query(sql!("give_payments"))
-        .bind(Vec::from_iter(owners.iter().map(|owner| owner.payment)))
-        .bind(ours)
-        .bind(theirs)
-        .bind(Vec::from_iter(owners.iter().map(|owner| owner.firm)))
-        .bind(Vec::from_iter(owners.iter().map(|owner| owner.interchangeable)))
-        .execute(conn)
-        .await?;
-    (given.rows_affected() == owners.len() as u64).then_some(()).ok_or(sqlx::Error::RowNotFound)
+        };
+        Given { payment, ours, theirs, firm, interchangeable }
+    });
+    let give = named!(query, sql!("give_payments"), owners = Vec::from_iter(rows));
+    let given = give.execute(conn).await?.rows_affected();
+    (given == owners.len() as u64).then_some(()).ok_or(sqlx::Error::RowNotFound)
 }
 
 /// Owned payments on `numbers` that their owners' rows have not heard of as they are now, after
@@ -149,16 +142,19 @@ pub async fn untold(
     after: PaymentId,
     most: usize,
 ) -> sqlx::Result<Vec<StoredPayment>> {
-    sqlx::query_as(
+    let AccountChannel { kind, account } = channel;
+    named!(
+        query_as,
         "select * from reconciler.payments
-         where not told and reference = any ($3) and kind = $1 and account_id = $2 and id > $4
-         order by id limit $5",
+         where not told and reference = any (:numbers) and kind = :kind and account_id = :account
+             and id > :after
+         order by id limit :most",
+        numbers,
+        kind,
+        account,
+        after,
+        most = counter(most),
     )
-    .bind(channel.kind)
-    .bind(&channel.account)
-    .bind(numbers)
-    .bind(after)
-    .bind(counter(most))
     .fetch_all(conn)
     .await
 }
@@ -203,14 +199,17 @@ pub async fn listed_between(
     number: &Number,
     since: Time,
 ) -> sqlx::Result<Option<Span>> {
-    let (from, to): (Option<Time>, Option<Time>) = sqlx::query_as(
+    let AccountChannel { kind, account } = channel;
+    let (from, to): (Option<Time>, Option<Time>) = named!(
+        query_as,
         "select min(listed_at), max(listed_at) from reconciler.payments
-         where reference = $3 and at >= $4 and kind = $1 and account_id = $2 and not owned",
+         where reference = :number and at >= :since and kind = :kind and account_id = :account
+             and not owned",
+        number,
+        since,
+        kind,
+        account,
     )
-    .bind(channel.kind)
-    .bind(&channel.account)
-    .bind(number)
-    .bind(since)
     .fetch_one(conn)
     .await?;
     Ok(from.zip(to).map(|(from, to)| Span { from, to }))
@@ -224,15 +223,17 @@ pub async fn on_number(
     number: &Number,
     owner: TransactionId,
 ) -> sqlx::Result<Vec<StoredPayment>> {
-    sqlx::query_as(
-        "(select * from reconciler.payments where reference = $1 and kind = $2
+    named!(
+        query_as,
+        "(select * from reconciler.payments where reference = :number and kind = :kind
           order by at desc limit 50)
-         union select * from reconciler.payments where transaction_id = $3 and reference = $1
+         union
+         select * from reconciler.payments where transaction_id = :owner and reference = :number
          order by at desc",
+        number,
+        kind,
+        owner,
     )
-    .bind(number)
-    .bind(kind)
-    .bind(owner)
     .fetch_all(conn)
     .await
 }
@@ -245,19 +246,20 @@ pub async fn find(
     kind: Option<Kind>,
     account: Option<&AccountId>,
 ) -> sqlx::Result<Vec<StoredPayment>> {
-    macro_rules! newest {
-        ($condition:literal) => {
-            concat!(
-                "select * from reconciler.payments where ",
-                $condition,
-                " and coalesce(kind = $2, true) and coalesce(account_id = $3, true)
-                 order by at desc limit 50"
-            )
-        };
-    }
-    for query in [newest!("reference = $1"), newest!("$1 in (merchant_reference, entry_id)")] {
-        let query = sqlx::query_as(query).bind(Number::new(text)).bind(kind).bind(account);
-        let found = query.fetch_all(&mut *conn).await?;
+    for by_number in [true, false] {
+        let query = named!(
+            query_as,
+            "select * from reconciler.payments
+             where case when :by_number then reference = :text
+                     else :text in (merchant_reference, entry_id) end
+                 and coalesce(kind = :kind, true) and coalesce(account_id = :account, true)
+             order by at desc limit 50",
+            by_number,
+            text = Number::new(text),
+            kind,
+            account,
+        );
+        let found = query.persistent(false).fetch_all(&mut *conn).await?;
         if !found.is_empty() {
             return Ok(found);
         }

@@ -81,16 +81,19 @@ pub struct Filter {
 
 /// Newest first.
 pub async fn list(conn: &mut PgConnection, filter: &Filter) -> sqlx::Result<Vec<Transaction>> {
-    sqlx::query_as(transactions!(
-        "where ($1::text is null or status = $1) and ($2::text is null or kind = $2)
-           and (not $3 or review_reason is not null) and ($4::text is null or review_reason = $4)
-         order by id desc limit $5"
-    ))
-    .bind(filter.status)
-    .bind(filter.kind)
-    .bind(filter.review.is_some())
-    .bind(filter.review.flatten())
-    .bind(counter(filter.most))
+    named!(
+        query_as,
+        "select * from reconciler.transactions
+         where (:status::text is null or status = :status) and (:kind::text is null or kind = :kind)
+             and (not :flagged or review_reason is not null)
+             and (:review::text is null or review_reason = :review)
+         order by id desc limit :most",
+        status = filter.status,
+        kind = filter.kind,
+        flagged = filter.review.is_some(),
+        review = filter.review.flatten(),
+        most = counter(filter.most),
+    )
     .fetch_all(conn)
     .await
 }
@@ -135,7 +138,7 @@ pub async fn cohorts(conn: &mut PgConnection) -> sqlx::Result<Vec<Cohort>> {
              count(*), count(distinct coalesce(account_id, '')) as accounts
          from reconciler.transactions,
              greatest(extract(epoch from now() - coalesce(began_at, created_at))::float8, 1) as age,
-             lateral (select kind not in ('va_number', 'payment_link') as single) as asked
+             lateral (select not reconciler.is_invoice(kind) as single) as asked
          where next_check_at is not null and status = 'pending'
          group by 1, 2, case when single then round(ln(age) * 4) end",
     )

@@ -1,110 +1,26 @@
-//! Reads and writes single transactions, each change together with its event.
+//! Finds, locks and adds transactions.
 
-use sqlx::{FromRow, PgConnection, Row, types::Json};
+use sqlx::{FromRow, PgConnection, Row};
 
 use super::types::counter;
 use crate::domain::{
     Time,
-    answer::Evidence,
     invoice::Number,
     kind::Kind,
     pause::AccountChannel,
-    source_row::SourceRow,
-    status::Status,
-    transaction::{AccountId, Actor, Revision, Terms, Transaction, TransactionId},
+    transaction::{AccountId, Revision, Terms, Transaction, TransactionId},
 };
-
-/// A row as it should become. It is saved only over the revision that it was made from.
-pub struct Change {
-    pub row: Transaction,
-    /// Set when the status or the flag changes.
-    pub event: Option<Event>,
-}
-
-pub struct Event {
-    pub from: Status,
-    pub actor: Actor,
-    pub evidence: Evidence,
-}
-
-impl Change {
-    pub fn new(
-        before: &Transaction,
-        row: Transaction,
-        why: impl FnOnce() -> (Actor, Evidence),
-    ) -> Self {
-        let event = row.differs_from(before).then(why).map(|(actor, evidence)| Event {
-            from: before.status,
-            actor,
-            evidence,
-        });
-        Self { row, event }
-    }
-}
-
-/// Saves rows and events in one statement, and returns the ids that it saved. A row that has been
-/// written since it was read, or that somebody holds locked, is left out.
-pub async fn save(conn: &mut PgConnection, changes: &[Change]) -> sqlx::Result<Vec<TransactionId>> {
-    fn each<'a, T>(changes: &'a [Change], field: impl Fn(&'a Transaction) -> T) -> Vec<T> {
-        changes.iter().map(|change| field(&change.row)).collect()
-    }
-    fn each_source_row<'a, T>(
-        changes: &'a [Change],
-        field: impl Fn(&'a SourceRow) -> Option<T>,
-    ) -> Vec<Option<T>> {
-        each(changes, |row| row.source_row.as_ref().and_then(&field))
-    }
-    fn each_event<'a, T>(changes: &'a [Change], field: impl Fn(&'a Event) -> T) -> Vec<Option<T>> {
-        changes.iter().map(|change| change.event.as_ref().map(&field)).collect()
-    }
-    sqlx::query_scalar(sql!("save"))
-        .bind(each(changes, |row| row.id))
-        .bind(each(changes, |row| row.revision))
-        .bind(each(changes, |row| row.status))
-        .bind(each(changes, |row| row.review))
-        .bind(each(changes, |row| row.settled_at))
-        .bind(each(changes, |row| row.verdict))
-        .bind(each(changes, |row| row.report.singapay_id.as_ref()))
-        .bind(each(changes, |row| row.report.singapay_status.as_ref()))
-        .bind(each(changes, |row| row.report.reported_amount))
-        .bind(each(changes, |row| row.report.fee))
-        .bind(each(changes, |row| row.report.failure_code.as_ref()))
-        .bind(each(changes, |row| row.report.failure_reason.as_ref()))
-        .bind(each(changes, |row| row.report.finished_at))
-        .bind(each(changes, |row| counter(row.polling.attempts)))
-        .bind(each(changes, |row| counter(row.polling.misses)))
-        .bind(each(changes, |row| row.polling.last_checked_at))
-        .bind(each(changes, |row| row.polling.next_check_at))
-        .bind(each(changes, |row| row.polling.not_before))
-        .bind(each(changes, |row| row.polling.last_error.as_ref().map(|problem| &problem.text)))
-        .bind(each(changes, |row| row.polling.lease))
-        .bind(each_source_row(changes, |source_row| Some(source_row.state)))
-        .bind(each_source_row(changes, |source_row| source_row.word.as_deref()))
-        .bind(each_source_row(changes, |source_row| source_row.fingerprint.as_ref()))
-        .bind(each_source_row(changes, |source_row| source_row.write_due_at))
-        .bind(each_source_row(changes, |source_row| Some(counter(source_row.write_attempts))))
-        .bind(each_event(changes, |event| event.from))
-        .bind(each_event(changes, |event| event.actor.to_string()))
-        .bind(each_event(changes, |event| Json(&event.evidence)))
-        .bind(each(changes, |row| row.left_at))
-        .bind(each(changes, |row| row.resolved_at))
-        .bind(each_source_row(changes, |source_row| source_row.standing))
-        .bind(each(changes, |row| row.polling.error_code()))
-        .fetch_all(conn)
-        .await
-}
 
 /// Locks a row until the end of the transaction, and reads the clock.
 pub async fn lock(
     conn: &mut PgConnection,
     id: TransactionId,
 ) -> sqlx::Result<Option<(Transaction, Time)>> {
-    let query = concat!(
-        "select ",
-        columns!(),
-        ", clock_timestamp() as now from reconciler.transactions t where id = $1 for no key update"
+    let row = sqlx::query(
+        "select *, clock_timestamp() as now from reconciler.transactions
+         where id = $1 for no key update",
     );
-    let row = sqlx::query(query).bind(id).fetch_optional(conn).await?;
+    let row = row.bind(id).fetch_optional(conn).await?;
     row.map(|row| Ok((Transaction::from_row(&row)?, row.try_get("now")?))).transpose()
 }
 
@@ -112,7 +28,8 @@ pub async fn by_id(
     conn: &mut PgConnection,
     ids: &[TransactionId],
 ) -> sqlx::Result<Vec<Transaction>> {
-    sqlx::query_as(transactions!("where id = any ($1)")).bind(ids).fetch_all(conn).await
+    let query = sqlx::query_as("select * from reconciler.transactions where id = any ($1)");
+    query.bind(ids).fetch_all(conn).await
 }
 
 /// The channel's rows with one of `references`, whatever their status.
@@ -122,11 +39,16 @@ pub async fn by_reference(
     default: &AccountId,
     references: &[&Number],
 ) -> sqlx::Result<Vec<Transaction>> {
-    let query = sqlx::query_as(transactions!(
-        "where reference = any ($3) and kind = $1
-             and reconciler.trimmed(coalesce(account_id, '')) = any ($2)"
-    ));
-    query.bind(channel.kind).bind(channel.spellings(default)).bind(references).fetch_all(conn).await
+    named!(
+        query_as,
+        "select * from reconciler.transactions t
+         where reference = any (:references) and reconciler.is_in(t, :kind, :spellings)",
+        references,
+        kind = channel.kind,
+        spellings = channel.spellings(default),
+    )
+    .fetch_all(conn)
+    .await
 }
 
 /// Up to `most` of the rows that wait on the channel's list and are due by `due_by`, after the id
@@ -139,16 +61,18 @@ pub async fn due_on_list(
     after: TransactionId,
     most: usize,
 ) -> sqlx::Result<Vec<Transaction>> {
-    sqlx::query_as(concat!(
-        transactions!("where "),
-        listed!(),
-        " and next_check_at <= $3 and id + 0 > $4 order by id + 0 limit $5"
-    ))
-    .bind(channel.kind)
-    .bind(channel.spellings(default))
-    .bind(due_by)
-    .bind(after)
-    .bind(counter(most))
+    named!(
+        query_as,
+        "select * from reconciler.transactions t
+         where reconciler.waits_in(t, :kind, :spellings) and next_check_at <= :due_by
+             and id + 0 > :after
+         order by id + 0 limit :most",
+        kind = channel.kind,
+        spellings = channel.spellings(default),
+        due_by,
+        after,
+        most = counter(most),
+    )
     .persistent(false)
     .fetch_all(conn)
     .await
@@ -161,49 +85,44 @@ pub async fn count_due_on_list(
     default: &AccountId,
     due_by: Time,
 ) -> sqlx::Result<(i64, Option<Time>)> {
-    sqlx::query_as(concat!(
+    named!(
+        query_as,
         "select count(*), min(coalesce(began_at, created_at)) from reconciler.transactions t
-         where ",
-        listed!(),
-        " and next_check_at <= $3"
-    ))
-    .bind(channel.kind)
-    .bind(channel.spellings(default))
-    .bind(due_by)
+         where reconciler.waits_in(t, :kind, :spellings) and next_check_at <= :due_by",
+        kind = channel.kind,
+        spellings = channel.spellings(default),
+        due_by,
+    )
     .persistent(false)
     .fetch_one(conn)
     .await
 }
 
-/// Binds `terms` as `$1` to `$7`.
-macro_rules! bind_terms {
-    ($query:expr, $terms:expr) => {
-        $query
-            .bind($terms.kind)
-            .bind(&$terms.reference)
-            .bind($terms.amount)
-            .bind(&$terms.account)
-            .bind(&$terms.merchant_reference)
-            .bind($terms.expires_at)
-            .bind(&$terms.options)
-    };
-}
-
 /// Stores a locked row's terms and dates, and returns its new revision.
 pub async fn rewrite_terms(conn: &mut PgConnection, row: &Transaction) -> sqlx::Result<Revision> {
-    let query = sqlx::query_scalar(
+    let Terms { kind, reference, amount, account, merchant_reference, expires_at, options } =
+        &row.terms;
+    named!(
+        query_scalar,
         "update reconciler.transactions
-         set (kind, reference, amount, account_id, merchant_reference, expires_at, options)
-             = ($1, $2, $3, $4, $5, $6, $7::jsonb),
-             created_at = $9, began_at = $10, known_at = now(), revision = revision + 1
-         where id = $8 returning revision",
-    );
-    bind_terms!(query, row.terms)
-        .bind(row.id)
-        .bind(row.created_at)
-        .bind(row.began_at)
-        .fetch_one(conn)
-        .await
+         set kind = :kind, reference = :reference, amount = :amount, account_id = :account,
+             merchant_reference = :merchant_reference, expires_at = :expires_at,
+             options = :options::jsonb, created_at = :created_at, began_at = :began_at,
+             known_at = now(), revision = revision + 1
+         where id = :id returning revision",
+        kind,
+        reference,
+        amount,
+        account,
+        merchant_reference,
+        expires_at,
+        options,
+        created_at = row.created_at,
+        began_at = row.began_at,
+        id = row.id,
+    )
+    .fetch_one(conn)
+    .await
 }
 
 /// `None` when the transaction is tracked already.
@@ -212,15 +131,26 @@ pub async fn insert(
     terms: &Terms,
     created_at: Option<Time>,
 ) -> sqlx::Result<Option<Transaction>> {
-    let query = sqlx::query_as(concat!(
-        "insert into reconciler.transactions as t
+    let Terms { kind, reference, amount, account, merchant_reference, expires_at, options } = terms;
+    named!(
+        query_as,
+        "insert into reconciler.transactions
              (kind, reference, amount, account_id, merchant_reference, expires_at, options,
              created_at)
-         values ($1, $2, $3, $4, $5, $6, $7::jsonb, coalesce($8, now()))
-         on conflict do nothing returning ",
-        columns!()
-    ));
-    bind_terms!(query, terms).bind(created_at).fetch_optional(conn).await
+         values (:kind, :reference, :amount, :account, :merchant_reference, :expires_at,
+             :options::jsonb, coalesce(:created_at, now()))
+         on conflict do nothing returning *",
+        kind,
+        reference,
+        amount,
+        account,
+        merchant_reference,
+        expires_at,
+        options,
+        created_at,
+    )
+    .fetch_optional(conn)
+    .await
 }
 
 /// What a person knows of a transaction.
@@ -234,12 +164,10 @@ pub struct Search<'a> {
 /// By reference; failing that, by the merchant's reference or Singapay's id, which have no index.
 pub async fn find(conn: &mut PgConnection, search: &Search<'_>) -> sqlx::Result<Vec<Transaction>> {
     for query in [
-        transactions!(
-            "where reference = $1 or kind in ('va_number', 'payment_link')
-                 and reconciler.trimmed(reference) = reconciler.trimmed($1)
-             order by id"
-        ),
-        transactions!("where $1 in (merchant_reference, singapay_id) order by id"),
+        "select * from reconciler.transactions t
+         where reference = $1 or reconciler.is_on_number(t, reconciler.trimmed($1)) order by id",
+        "select * from reconciler.transactions
+         where $1 in (merchant_reference, singapay_id) order by id",
     ] {
         let mut rows: Vec<Transaction> =
             sqlx::query_as(query).bind(search.reference).fetch_all(&mut *conn).await?;

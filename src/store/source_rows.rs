@@ -41,9 +41,10 @@ pub async fn by_key(
     source: &str,
     keys: &[String],
 ) -> sqlx::Result<Vec<Transaction>> {
-    sqlx::query_as(transactions!(
-        "where source = $1 and source_key = any ($2) and source_state <> 'detached'"
-    ))
+    sqlx::query_as(
+        "select * from reconciler.transactions
+         where source = $1 and source_key = any ($2) and source_state <> 'detached'",
+    )
     .bind(source)
     .bind(keys)
     .fetch_all(conn)
@@ -55,9 +56,10 @@ pub async fn earlier_attempts(
     conn: &mut PgConnection,
     source_row: &SourceRow,
 ) -> sqlx::Result<Vec<Transaction>> {
-    let query = sqlx::query_as(transactions!(
-        "where source = $1 and source_key = $2 and source_state = 'detached'"
-    ));
+    let query = sqlx::query_as(
+        "select * from reconciler.transactions
+         where source = $1 and source_key = $2 and source_state = 'detached'",
+    );
     query.bind(&source_row.source).bind(&source_row.key).fetch_all(conn).await
 }
 
@@ -83,12 +85,18 @@ pub async fn note_reading(
     source: &str,
     reading: &LastReading,
 ) -> sqlx::Result<()> {
-    let note = sqlx::query(
+    named!(
+        query,
         "insert into reconciler.sources (name, next_read_at, read_at, top_key)
-         values ($1, now(), $2, $3)
-         on conflict (name) do update set read_at = $2, top_key = $3",
-    );
-    note.bind(source).bind(reading.read_at).bind(&reading.top_key).execute(conn).await.map(drop)
+         values (:source, now(), :read_at, :top_key)
+         on conflict (name) do update set read_at = :read_at, top_key = :top_key",
+        source,
+        read_at = reading.read_at,
+        top_key = &reading.top_key,
+    )
+    .execute(conn)
+    .await
+    .map(drop)
 }
 
 /// A pending row of theirs that has no row of ours yet.
@@ -139,27 +147,32 @@ pub async fn add(
             created_at: row.created_at,
             order_is_older,
         });
-    let add = sqlx::query_scalar(sql!("add_source_rows")).bind(source);
-    add.bind(Json(Vec::from_iter(rows))).persistent(false).fetch_all(conn).await
+    let add =
+        named!(query_scalar, sql!("add_source_rows"), source, rows = Json(Vec::from_iter(rows)));
+    add.persistent(false).fetch_all(conn).await
 }
 
-/// Links their row to a row of ours for the same transaction that belongs to no other row of
-/// theirs, and returns the row that their row is linked to, if any.
+/// Ties their row to a row of ours for the same transaction that belongs to no other row of
+/// theirs, and returns the row that their row is tied to, if any.
 pub async fn adopt(
     conn: &mut PgConnection,
     source: &str,
     new: &NewSourceRow<'_>,
 ) -> sqlx::Result<Option<TransactionId>> {
-    sqlx::query_scalar(sql!("adopt"))
-        .bind(source)
-        .bind(new.key)
-        .bind(&new.terms.reference)
-        .bind(new.terms.kind)
-        .bind(&new.terms.account)
-        .bind(&new.terms.merchant_reference)
-        .bind(!new.terms.kind.is_invoice())
-        .fetch_optional(conn)
-        .await
+    let Terms { kind, reference, account, merchant_reference, .. } = new.terms;
+    named!(
+        query_scalar,
+        sql!("adopt"),
+        source,
+        key = new.key,
+        reference,
+        kind,
+        account,
+        merchant_reference,
+        from_another_row = !kind.is_invoice()
+    )
+    .fetch_optional(conn)
+    .await
 }
 
 /// Notes that a row cannot be tracked, and returns whether that is news. A row with a fingerprint
@@ -171,13 +184,7 @@ pub async fn skip(
     fingerprint: Option<&Fingerprint>,
     problem: &Text,
 ) -> sqlx::Result<bool> {
-    sqlx::query_scalar(sql!("skip"))
-        .bind(source)
-        .bind(key)
-        .bind(fingerprint)
-        .bind(problem)
-        .fetch_one(conn)
-        .await
+    named!(query_scalar, sql!("skip"), source, key, fingerprint, problem).fetch_one(conn).await
 }
 
 pub async fn skipped_keys(

@@ -6,10 +6,6 @@ pub static PEEK: LazyLock<String> = LazyLock::new(|| assemble(sql!("peek"), ""))
 pub static CLAIM: LazyLock<String> = LazyLock::new(|| assemble(sql!("claim"), "$6"));
 pub static CLAIM_PROBE: LazyLock<String> = LazyLock::new(|| assemble(sql!("claim_probe"), "$6"));
 pub static CLAIM_PAGE: LazyLock<String> = LazyLock::new(|| assemble(sql!("claim_page"), "$3"));
-pub static CLAIM_DELIVERIES: LazyLock<String> =
-    LazyLock::new(|| assemble(sql!("claim_deliveries"), ""));
-pub static WATCHED_INVOICES: LazyLock<String> =
-    LazyLock::new(|| assemble(sql!("watched_invoices"), ""));
 
 const PAUSES: &str = "pauses as materialized (
     select p as pause, p.probe_at <= now() as ripe,
@@ -26,7 +22,7 @@ const BUDGET: &str = "budget as materialized (
 /// `$1` to `$5` are a `ClaimFilter`.
 const DUE: &str = "t.next_check_at <= least(now(), $5::timestamptz)
     and (t.not_before is null or t.not_before <= now())
-    and t.kind not in ('va_number', 'payment_link')
+    and not reconciler.is_invoice(t.kind)
     and ({account} = any ($2::text[])) <> $3
     and not (t.kind = 'qris' and {account} = any ($4::text[]))";
 
@@ -55,7 +51,6 @@ fn assemble(statement: &str, lead: &str) -> String {
         ("{probeable}", PROBEABLE),
         ("{put_off}", PUT_OFF),
         ("{account}", ACCOUNT),
-        ("{columns}", columns!()),
         ("{lead}", lead),
     ];
     pieces

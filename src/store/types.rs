@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use rust_decimal::Decimal;
+use serde_json::value::RawValue;
 use sqlx::{
     Decode, Encode, FromRow, Postgres, Row, Type,
     encode::IsNull,
     error::BoxDynError,
     postgres::{PgArgumentBuffer, PgHasArrayType, PgRow, PgTypeInfo, PgValueRef},
+    types::Json,
 };
 
 use crate::domain::{
@@ -67,6 +69,22 @@ stored_as! {
     Text: String, |text| text.as_str(), Self::stored(text);
 }
 
+/// Sends a struct that derives `Encode` as a composite type, whose fields it has in the same order.
+macro_rules! composite {
+    ($name:ty, $stored:literal) => {
+        impl sqlx::Type<sqlx::Postgres> for $name {
+            fn type_info() -> sqlx::postgres::PgTypeInfo {
+                sqlx::postgres::PgTypeInfo::with_name($stored)
+            }
+        }
+        impl sqlx::postgres::PgHasArrayType for $name {
+            fn array_type_info() -> sqlx::postgres::PgTypeInfo {
+                sqlx::postgres::PgTypeInfo::array_of($stored)
+            }
+        }
+    };
+}
+
 /// Postgres counts whole microseconds, and sqlx refuses anything finer.
 pub fn interval(span: Duration) -> Duration {
     Duration::new(span.as_secs(), span.subsec_micros() * 1000)
@@ -84,72 +102,71 @@ pub fn accounts(accounts: &Accounts) -> (&[AccountId], bool) {
     }
 }
 
-fn problem(text: Option<Text>, code: Option<ErrorCode>) -> Option<Problem> {
-    Some(Problem { code: code.unwrap_or(ErrorCode::Unknown), text: text? })
-}
-
-/// By position, in the order of `columns!`: looking names up costs more than decoding does.
 impl FromRow<'_, PgRow> for Transaction {
     fn from_row(row: &PgRow) -> sqlx::Result<Self> {
-        let mut position = 0;
-        macro_rules! next {
-            () => {{
-                position += 1;
-                row.try_get(position - 1)?
-            }};
-        }
-        let count = |count: i32| count.unsigned_abs();
+        let options: Option<Json<&RawValue>> = row.try_get("options")?;
+        let last_error: Option<Text> = row.try_get("last_error")?;
+        let code = row.try_get::<Option<_>, _>("error_code")?.unwrap_or(ErrorCode::Unknown);
         Ok(Self {
-            id: next!(),
-            revision: next!(),
+            id: row.try_get("id")?,
+            revision: row.try_get("revision")?,
             terms: Terms {
-                kind: next!(),
-                reference: next!(),
-                amount: next!(),
-                account: next!(),
-                merchant_reference: next!(),
-                expires_at: next!(),
-                options: next!(),
+                kind: row.try_get("kind")?,
+                reference: row.try_get("reference")?,
+                amount: row.try_get("amount")?,
+                account: row.try_get("account_id")?,
+                merchant_reference: row.try_get("merchant_reference")?,
+                expires_at: row.try_get("expires_at")?,
+                options: options.map(|options| options.0.get().into()),
             },
-            created_at: next!(),
-            began_at: next!(),
-            status: next!(),
-            review: next!(),
-            settled_at: next!(),
-            left_at: next!(),
-            resolved_at: next!(),
-            verdict: next!(),
-            report: Report {
-                singapay_id: next!(),
-                singapay_status: next!(),
-                reported_amount: next!(),
-                fee: next!(),
-                failure_code: next!(),
-                failure_reason: next!(),
-                finished_at: next!(),
-            },
+            created_at: row.try_get("created_at")?,
+            began_at: row.try_get("began_at")?,
+            status: row.try_get("status")?,
+            review: row.try_get("review_reason")?,
+            settled_at: row.try_get("settled_at")?,
+            left_at: row.try_get("left_at")?,
+            resolved_at: row.try_get("resolved_at")?,
+            verdict: row.try_get("verdict")?,
+            report: report(row)?,
             polling: Polling {
-                attempts: count(next!()),
-                misses: count(next!()),
-                last_checked_at: next!(),
-                next_check_at: next!(),
-                not_before: next!(),
-                last_error: problem(next!(), next!()),
-                lease: next!(),
+                attempts: count(row, "attempts")?,
+                misses: count(row, "misses")?,
+                last_checked_at: row.try_get("last_checked_at")?,
+                next_check_at: row.try_get("next_check_at")?,
+                not_before: row.try_get("not_before")?,
+                last_error: last_error.map(|text| Problem { code, text }),
+                lease: row.try_get("lease")?,
             },
-            source_row: match next!() {
+            source_row: match row.try_get("source")? {
                 None => None,
                 Some(source) => Some(SourceRow {
                     source,
-                    key: next!(),
-                    state: next!(),
-                    word: next!(),
-                    standing: next!(),
-                    fingerprint: next!(),
-                    write_due_at: next!(),
-                    write_attempts: count(next!()),
+                    key: row.try_get("source_key")?,
+                    state: row.try_get("source_state")?,
+                    word: row.try_get("source_word")?,
+                    standing: row.try_get("source_standing")?,
+                    fingerprint: row.try_get("source_fingerprint")?,
+                    write_due_at: row.try_get("write_due_at")?,
+                    write_attempts: count(row, "write_attempts")?,
                 }),
             },
         })
     }
+}
+
+/// Of a transaction or a payment.
+pub fn report(row: &PgRow) -> sqlx::Result<Report> {
+    Ok(Report {
+        singapay_id: row.try_get("singapay_id")?,
+        singapay_status: row.try_get("singapay_status")?,
+        reported_amount: row.try_get("reported_amount")?,
+        fee: row.try_get("fee")?,
+        failure_code: row.try_get("failure_code")?,
+        failure_reason: row.try_get("failure_reason")?,
+        finished_at: row.try_get("finished_at")?,
+    })
+}
+
+fn count(row: &PgRow, column: &str) -> sqlx::Result<u32> {
+    row.try_get(column).map(i32::unsigned_abs)
 }

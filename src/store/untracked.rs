@@ -57,7 +57,7 @@ pub async fn save(
     source: &str,
     rows: &[Untracked<'_>],
 ) -> sqlx::Result<()> {
-    sqlx::query(sql!("save_untracked")).bind(source).bind(Json(rows)).execute(conn).await.map(drop)
+    named!(query, sql!("save_untracked"), source, rows = Json(rows)).execute(conn).await.map(drop)
 }
 
 /// The keys and numbers of the rows that were pending when last seen.
@@ -81,9 +81,16 @@ pub async fn forget_pending(
     number: &Number,
     keys: &[&str],
 ) -> sqlx::Result<()> {
-    let forget = sqlx::query(
+    named!(
+        query,
         "delete from reconciler.untracked_orders
-         where source = $1 and number = $2 and source_key = any ($3) and standing = 'pending'",
-    );
-    forget.bind(source).bind(number).bind(keys).execute(conn).await.map(drop)
+         where source = :source and number = :number and source_key = any (:keys)
+             and standing = 'pending'",
+        source,
+        number,
+        keys,
+    )
+    .execute(conn)
+    .await
+    .map(drop)
 }

@@ -16,6 +16,7 @@ use crate::{
     },
     singapay::Page,
     store::{
+        changed_numbers,
         lists::{self, PageLease},
         numbers::{self, FinishedReading},
         payments,
@@ -82,13 +83,13 @@ impl Pages {
                 // Short of the list's end, a round does not see old entries again.
                 finished.span = whole.filter(|span| span.from <= began_at - MEMORY);
                 lists::end_round(conn, channel, began_at, finished.span.is_some()).await?;
-                numbers::queue_due(conn, channel, &self.default_account, began_at).await?;
+                changed_numbers::queue_due(conn, channel, &self.default_account, began_at).await?;
             }
             (Goal::Gap { .. }, Some(span)) => lists::add_span(conn, channel, span).await?,
             (Goal::Number { number, .. }, Some(span)) => {
                 finished.number = Some(number);
                 numbers::add_own_span(conn, channel, number, span).await?;
-                numbers::queue(conn, channel, number).await?;
+                changed_numbers::queue(conn, channel, number).await?;
             }
             _ => {}
         }
@@ -112,7 +113,7 @@ impl Pages {
         let failed = self.db.persist("releasing a list", async |conn| {
             lists::lock(conn, channel, None).await?;
             if let Some(number) = reading.query().number.filter(|_| reading.page > 1) {
-                numbers::queue(conn, channel, number).await?;
+                changed_numbers::queue(conn, channel, number).await?;
             }
             // The numbers that it was for now wait, so the reader is free for others at once.
             let rest = if given_up { Duration::ZERO } else { interval };

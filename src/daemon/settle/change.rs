@@ -16,10 +16,7 @@ use crate::{
     },
     observe::{Metrics, future_dates},
     source::{Synced, Table, attempt},
-    store::{
-        deliveries,
-        rows::{self, Change},
-    },
+    store::{Change, deliveries, rows, save},
 };
 
 /// A change that has been saved. Report it once its transaction has committed.
@@ -87,7 +84,7 @@ pub async fn apply(
     }
 
     let change = [Change::new(&before, row, || (actor, Evidence { source: note, ..evidence }))];
-    if rows::save(conn, &change).await?.is_empty() {
+    if save(conn, &change).await?.is_empty() {
         return Err(sqlx::Error::InvalidArgument(
             "the write-back changed reconciler.transactions, which it must leave alone".into(),
         ));

@@ -18,10 +18,7 @@ use crate::{
     },
     observe::Metrics,
     source::Table,
-    store::{
-        is_outage,
-        rows::{self, Change},
-    },
+    store::{Change, is_outage, rows, save},
 };
 
 pub struct Checked {
@@ -67,7 +64,7 @@ impl Committer {
             false => self
                 .db
                 .queue
-                .run(async |conn| rows::save(conn, &changes).await)
+                .run(async |conn| save(conn, &changes).await)
                 .await?
                 .into_iter()
                 .collect(),

@@ -11,7 +11,7 @@ use crate::{
     daemon::signals::{Wakeup, rest},
     domain::{invoice::Number, pause::AccountChannel},
     observe::Loop,
-    store::numbers::{self, ChangedNumber},
+    store::changed_numbers::{self, ChangedNumber},
 };
 
 const NOTES_AT_ONCE: usize = 500;
@@ -75,10 +75,10 @@ impl Matcher {
             let number =
                 ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic.into_panic()));
             let since = self.busy.remove(&number).unwrap_or_default();
-            db.run(async |conn| numbers::return_changed(conn, &since).await).await?;
+            db.run(async |conn| changed_numbers::give_back(conn, &since).await).await?;
         }
 
-        let taken = db.run(async |conn| numbers::take_changed(conn, NOTES_AT_ONCE, LEASE).await);
+        let taken = db.run(async |conn| changed_numbers::take(conn, NOTES_AT_ONCE, LEASE).await);
         let (taken, mut channels) = (taken.await?, HashMap::<AccountChannel, Notes>::new());
         let any = !taken.is_empty();
         for note in taken {

@@ -13,8 +13,8 @@ use crate::{
     },
     observe::{Health, Loop},
     store::{
+        changed_numbers::{self, ChangedNumber},
         describe, is_outage,
-        numbers::{self, ChangedNumber},
         orders::{Orders, Survey},
         reports,
     },
@@ -66,7 +66,7 @@ impl Matching {
                         done.flat_map(|number| &notes[number]).map(|note| note.id).collect();
                     self.db
                         .pool
-                        .run(async |conn| numbers::forget_changed(conn, &done).await)
+                        .run(async |conn| changed_numbers::forget(conn, &done).await)
                         .await?;
                     large.extend(left.large);
                 }

@@ -1,9 +1,10 @@
--- Adds the span $3 to $4 to the list ($1, $2), merged with those that it meets. Spans that end
--- before $5 are forgotten.
+-- Adds a span to a list, merged with those that it meets.
 with met as (
     delete from reconciler.spans
-    where kind = $1 and account_id = $2 and (read_from <= $4 and $3 <= read_to or read_to < $5)
+    where kind = :kind and account_id = :account
+        and (read_from <= :to and :from <= read_to or read_to < :forget_before)
     returning read_from, read_to
 )
 insert into reconciler.spans (kind, account_id, read_from, read_to)
-select $1, $2, least($3, min(read_from)), greatest($4, max(read_to)) from met where read_to >= $3
+select :kind, :account, least(:from, min(read_from)), greatest(:to, max(read_to))
+from met where read_to >= :from

@@ -6,13 +6,13 @@ with recursive groups as (
     (select kind, reconciler.trimmed(coalesce(account_id, '')) as account,
          status = 'pending' as pending, next_check_at
      from reconciler.transactions
-     where next_check_at is not null and kind in ('va_number', 'payment_link', 'qris')
+     where next_check_at is not null and reconciler.has_list(kind)
      order by 1, 2, 3, 4 limit 1)
     union all
     select next.* from groups, lateral (
         select kind, reconciler.trimmed(coalesce(account_id, '')), status = 'pending', next_check_at
         from reconciler.transactions
-        where next_check_at is not null and kind in ('va_number', 'payment_link', 'qris')
+        where next_check_at is not null and reconciler.has_list(kind)
             and (kind, reconciler.trimmed(coalesce(account_id, '')), status = 'pending')
                 > (groups.kind, groups.account, groups.pending)
         order by 1, 2, 3, 4 limit 1) as next

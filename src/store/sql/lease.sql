@@ -15,6 +15,6 @@ leased as (
             + ($9::interval[])[array_position($10::text[], t.kind)]
     from picked
     where t.id = picked.id
-    returning {columns}, picked.not_before as free_at, picked.young
+    returning t.*, picked.not_before as free_at, picked.young
 )
 select leased.*, budget.now, budget.first_slot, budget.open from budget left join leased on true

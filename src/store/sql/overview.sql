@@ -3,12 +3,12 @@ with open as (
     select kind, status, amount, coalesce(began_at, created_at) as began_at, next_check_at,
         false as flagged
     from reconciler.transactions
-    where next_check_at is not null and kind not in ('va_number', 'payment_link')
+    where next_check_at is not null and not reconciler.is_invoice(kind)
         and review_reason is null
     union all
     select kind, status, amount, coalesce(began_at, created_at) as began_at, next_check_at, false
     from reconciler.transactions
-    where next_check_at is not null and kind in ('va_number', 'payment_link')
+    where next_check_at is not null and reconciler.is_invoice(kind)
         and review_reason is null
     union all
     select kind, status, amount, coalesce(began_at, created_at) as began_at, next_check_at, true

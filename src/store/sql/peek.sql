@@ -9,7 +9,7 @@ select
      order by next_check_at limit 1) is not null as probe,
     least(
         (select next_check_at from reconciler.transactions
-         where next_check_at > now() and kind not in ('va_number', 'payment_link')
+         where next_check_at > now() and not reconciler.is_invoice(kind)
          order by next_check_at limit 1),
         (select min((pause).probe_at) from pauses where not ripe)
     ) as next_at,

@@ -1,26 +1,26 @@
--- Deletes up to $2 transactions that ended more than $1 ago. Their events go by trigger.
+-- Deletes transactions that ended more than :keep ago. Their events go by trigger.
 with finished as (
     select id from reconciler.transactions t
-    where settled_at < now() - $1 and status <> 'pending'
+    where settled_at < now() - :keep and status <> 'pending'
         and review_reason is null and next_check_at is null and write_due_at is null
         and not exists (select from reconciler.deliveries where transaction_id = t.id)
         -- Their row changed after our write. If it is pending, it would be written anew.
         and (source_state is distinct from 'written' or source_fingerprint is null)
         -- An open order on the same number needs to know whose windows are whose.
-        and not (kind in ('va_number', 'payment_link') and exists (
-            select from reconciler.transactions
-            where reconciler.trimmed(reference) = reconciler.trimmed(t.reference)
-                and kind in ('va_number', 'payment_link') and kind = t.kind and status = 'pending'))
+        and not (reconciler.is_invoice(kind) and exists (
+            select from reconciler.transactions other
+            where reconciler.is_on_number(other, reconciler.trimmed(t.reference))
+                and kind = t.kind and status = 'pending'))
     order by settled_at
-    limit $2
+    limit :most
     for update skip locked
 ),
 never_sent as (
     select id from reconciler.transactions t
     where source_state = 'detached' and status = 'pending' and next_check_at is null
-        and left_at < now() - $1 and review_reason is null
+        and left_at < now() - :keep and review_reason is null
         and not exists (select from reconciler.deliveries where transaction_id = t.id)
-    limit $2
+    limit :most
     for update skip locked
 )
 delete from reconciler.transactions

@@ -1,5 +1,6 @@
+-- Replaces the first checks, and moves the rows that were waiting on other values.
 with wanted as (
-    select * from unnest($1::text[], $2::text[], $3::interval[]) as w (kind, status, delay)
+    select * from unnest(:first_checks::reconciler.first_checks[])
 ),
 moved as materialized (
     select * from (
@@ -9,7 +10,8 @@ moved as materialized (
     where delay <> old_delay
 ),
 dropped as (
-    delete from reconciler.first_checks where (kind, status) not in (select kind, status from wanted)
+    delete from reconciler.first_checks
+    where (kind, status) not in (select kind, status from wanted)
 ),
 published as (
     insert into reconciler.first_checks select * from wanted

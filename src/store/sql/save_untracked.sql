@@ -1,10 +1,10 @@
--- Stores the merchant's rows $2 of the source $1. One that was marked paid stays so, whatever word
--- it goes on to, unless that is refunded or pending.
+-- Stores rows of a source that we do not track. One that was marked paid stays so, whatever word it
+-- goes on to, unless that is refunded or pending.
 insert into reconciler.untracked_orders as u (
     source, source_key, source_fingerprint, standing, readable, kind, account_id, number, amount,
     merchant_reference, created_at, expires_at, left_at)
-select $1, theirs.*, case when standing <> 'pending' then now() end
-from jsonb_to_recordset($2) as theirs (
+select :source, theirs.*, case when standing <> 'pending' then now() end
+from jsonb_to_recordset(:rows) as theirs (
     key text, fingerprint text, standing text, readable boolean, kind text, account_id text,
     number text, amount numeric, merchant_reference text, created_at timestamptz,
     expires_at timestamptz)

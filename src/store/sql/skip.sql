@@ -1,9 +1,11 @@
+-- Notes that a source's row cannot be tracked, and returns whether that is news.
 with noted as (
     insert into reconciler.skipped as s (source, source_key, source_fingerprint, problem)
-    values ($1, $2, $3, $4)
+    values (:source, :key, :fingerprint, :problem)
     on conflict (source, source_key) do update
-        set source_fingerprint = $3, problem = $4, at = now()
-        where (s.source_fingerprint, s.problem) is distinct from ($3, $4)
+        set source_fingerprint = :fingerprint, problem = :problem, at = now()
+        where (s.source_fingerprint, s.problem) is distinct from (:fingerprint, :problem)
 )
 select not exists (
-    select from reconciler.skipped where source = $1 and source_key = $2 and problem = $4)
+    select from reconciler.skipped
+    where source = :source and source_key = :key and problem = :problem)

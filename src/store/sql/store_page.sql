@@ -1,13 +1,12 @@
--- Stores the entries $4 of the list ($1, $2), from a page that was asked for at $3, and queues the
--- numbers that it changes, but for $5.
+-- Stores the entries of one page, and queues the numbers that it changes, but for :not_yet.
 with stored as (
     insert into reconciler.payments as p (
         kind, account_id, first_seen_at, changed_at, entry_id, reference, merchant_reference,
         listed_at, made_at, open_until, status, singapay_id, singapay_status, reported_amount,
         gross_amount, foreign_currency, fee, failure_code, failure_reason, finished_at)
-    select $1, $2, now(), now(), e.id, e.reference, e.merchant_reference,
+    select :kind, :account, now(), now(), e.id, e.reference, e.merchant_reference,
         e.listed_at, e.made_at, e.open_until, r.*
-    from jsonb_to_recordset($4) as e (
+    from jsonb_to_recordset(:entries) as e (
             id text, reference text, merchant_reference text, listed_at timestamptz,
             made_at timestamptz, open_until timestamptz, record jsonb),
         jsonb_to_record(e.record) as r (
@@ -33,9 +32,9 @@ with stored as (
             excluded.fee, excluded.finished_at)
         and (not p.owned or p.reference = excluded.reference)
         -- The other reader saw it paid while this page was on its way, so this one may be older.
-        and (p.changed_at > $3 and p.status in ('success', 'refunded')
+        and (p.changed_at > :asked_at and p.status in ('success', 'refunded')
             and excluded.status is distinct from 'refunded') is not true
     returning reference
 )
 insert into reconciler.changed_numbers (kind, account_id, number)
-select distinct $1, $2, reference from stored where reference is distinct from $5
+select distinct :kind, :account, reference from stored where reference is distinct from :not_yet

@@ -1,10 +1,11 @@
--- The entries on the numbers $3 of the list ($1, $2) that nobody owns, less those that failed and
--- the attempts that had ended when the list was last read.
+-- The entries on a list's numbers that nobody owns, less those that failed and the attempts that
+-- had ended when the list was last read.
 select reference, id, status, reported_amount, gross_amount,
     foreign_currency is not null as foreign, merchant_reference, at,
     made_at is not null as dated, open_until, changed_at
-from reconciler.payments
-where reference = any ($3) and kind = $1 and account_id = $2
-    and not owned and coalesce(status not in ('failed', 'cancelled', 'expired'), true)
-    and (open_until + $4::interval <= (
-        select max(read_to) from reconciler.spans where kind = $1 and account_id = $2)) is not true
+from reconciler.payments p
+where reference = any (:numbers) and kind = :kind and account_id = :account
+    and reconciler.is_unclaimed(p)
+    and (open_until + :skew::interval <= (
+        select max(read_to) from reconciler.spans
+        where kind = :kind and account_id = :account)) is not true
