@@ -20,6 +20,14 @@ language sql immutable parallel safe as $$ select kind in ('va_number', 'payment
 create function reconciler.has_list(kind text) returns boolean
 language sql immutable parallel safe as $$ select kind in ('qris', 'va_number', 'payment_link') $$;
 
+-- When a row began, for as long as Singapay has yet to end it: one that the app has given up on may
+-- still move money. A recheck is as old as can be.
+create function reconciler.fresh_since(status text, verdict text, began_at timestamptz)
+returns timestamptz language sql immutable parallel safe as $$
+    select case when status = 'pending' or status in ('failed', 'cancelled') and verdict is null
+        then began_at else '1970-01-01Z' end
+$$;
+
 alter table reconciler.transactions
     add began_at timestamptz,    -- when it began, if created_at does not say
     add known_at timestamptz,    -- when we learned its present terms
@@ -30,17 +38,26 @@ alter table reconciler.transactions
     add source_twin text;        -- their key, if another of their orders has the same identity
 alter table reconciler.transactions alter known_at set default now();
 
-drop index reconciler.transactions_identity, reconciler.transactions_young,
-    reconciler.transactions_listed;
+drop index reconciler.transactions_identity, reconciler.transactions_due,
+    reconciler.transactions_young, reconciler.transactions_listed;
 create unique index transactions_identity on reconciler.transactions (
     reference, kind, coalesce(account_id, ''),
     (case when kind = 'va_number' then coalesce(merchant_reference, '') else '' end),
     coalesce(source_twin, ''));
-create index transactions_young on reconciler.transactions
-    (coalesce(began_at, created_at), id, next_check_at)
+-- Each of these two ends with what the other begins with, so that a search for one class of row
+-- passes over the other class without reading the table.
+create index transactions_due on reconciler.transactions
+    (next_check_at, id, reconciler.fresh_since(status, verdict, coalesce(began_at, created_at)))
     where next_check_at is not null and not reconciler.is_invoice(kind);
-create index transactions_listed on reconciler.transactions
+create index transactions_young on reconciler.transactions
+    (reconciler.fresh_since(status, verdict, coalesce(began_at, created_at)), id, next_check_at)
+    where next_check_at is not null and not reconciler.is_invoice(kind);
+create index transactions_by_channel on reconciler.transactions
     (kind, reconciler.trimmed(coalesce(account_id, '')), (status = 'pending'), next_check_at)
+    where next_check_at is not null;
+create index transactions_young_by_list on reconciler.transactions
+    (kind, reconciler.trimmed(coalesce(account_id, '')),
+        reconciler.fresh_since(status, verdict, coalesce(began_at, created_at)), next_check_at)
     where next_check_at is not null and reconciler.has_list(kind);
 create index transactions_by_number on reconciler.transactions
     (reconciler.trimmed(reference), created_at)
@@ -95,6 +112,7 @@ create table reconciler.numbers (
     account_id text,
     number text,
     unread_from timestamptz,
+    fresh_since timestamptz, -- of its youngest open order
     again_from timestamptz, -- to be read a second time...
     again_to timestamptz,
     again_at timestamptz,   -- ...from then on
@@ -108,6 +126,9 @@ create table reconciler.numbers (
 );
 create index numbers_in_need on reconciler.numbers (kind, account_id)
     where unread_from is not null or again_at is not null or awaits_head;
+
+create index numbers_young on reconciler.numbers (kind, account_id, fresh_since)
+    where unread_from is not null;
 
 create function reconciler.is_due(need reconciler.numbers) returns boolean
 language sql stable as $$
@@ -235,7 +256,7 @@ $$;
 -- It has a check ahead. Naming both values of the index's third column lets its fourth be searched.
 create function reconciler.waits_in(t reconciler.transactions, kind text, spellings text[])
 returns boolean language sql immutable as $$
-    select reconciler.is_in(t, kind, spellings) and reconciler.has_list(t.kind)
+    select reconciler.is_in(t, kind, spellings)
         and (t.status = 'pending') = any (array[true, false]) and t.next_check_at is not null
 $$;
 
@@ -258,11 +279,83 @@ $$;
 create function reconciler.needs_reading(n reconciler.numbers) returns boolean
 language sql immutable as $$ select n.unread_from is not null or n.again_at is not null $$;
 
--- Indexes use some of these, so every role that writes a transaction does.
-grant execute on function reconciler.trimmed, reconciler.is_invoice, reconciler.has_list,
-    reconciler.is_due, reconciler.account_of, reconciler.is_in, reconciler.waits_in,
-    reconciler.is_on_number, reconciler.is_unfinished, reconciler.is_unclaimed,
-    reconciler.needs_reading to public;
+create function reconciler.fresh_since(t reconciler.transactions) returns timestamptz
+language sql immutable as $$
+    select reconciler.fresh_since(t.status, t.verdict, coalesce(t.began_at, t.created_at))
+$$;
+
+-- Which rows a replica may ask about. A channel is a kind, a space and an account. In each of
+-- held_channels, rows are left alone unless they are fresher than its time in held_up_to.
+create type reconciler.claim_filter as (
+    default_account text, accounts text[], all_but boolean, held_channels text[],
+    held_up_to timestamptz[], due_by timestamptz
+);
+
+create function reconciler.may_claim(t reconciler.transactions, filter reconciler.claim_filter)
+returns boolean language sql stable as $$
+    select t.next_check_at <= least(now(), filter.due_by)
+        and (t.not_before is null or t.not_before <= now())
+        and not reconciler.is_invoice(t.kind)
+        and (reconciler.account_of(t, filter.default_account) = any (filter.accounts))
+            <> filter.all_but
+        and (reconciler.fresh_since(t) <= filter.held_up_to[array_position(filter.held_channels,
+            t.kind || ' ' || reconciler.account_of(t, filter.default_account))]) is not true
+$$;
+
+-- For each of the kinds and each account as its rows spell it, the next check on a pending row and
+-- on a finished one. It hops along an index, so it costs the same for ten rows as for a million.
+create function reconciler.next_checks(kinds text[])
+returns table (kind text, account text, pending boolean, next_check_at timestamptz)
+language sql stable as $$
+    with recursive hops as (
+        select first.* from unnest(kinds) as asked (kind), lateral (
+            select t.kind, reconciler.trimmed(coalesce(account_id, '')) as account,
+                status = 'pending' as pending, t.next_check_at
+            from reconciler.transactions t
+            where t.next_check_at is not null and t.kind = asked.kind
+            order by 2, 3, 4 limit 1) as first
+        union all
+        select next.* from hops, lateral (
+            select t.kind, reconciler.trimmed(coalesce(account_id, '')), status = 'pending',
+                t.next_check_at
+            from reconciler.transactions t
+            where t.next_check_at is not null and t.kind = hops.kind
+                and (reconciler.trimmed(coalesce(account_id, '')), status = 'pending')
+                    > (hops.account, hops.pending)
+            order by 2, 3, 4 limit 1) as next
+    )
+    select * from hops
+$$;
+
+-- Puts the fleet's claims in line. `open`: the next free slot is near enough to reserve.
+create function reconciler.lock_budget(
+    lead interval, out now timestamptz, out first_slot timestamptz, out open boolean)
+language plpgsql as $$
+begin
+    select next_slot_at into first_slot from reconciler.budget for update;
+    now := clock_timestamp();
+    first_slot := greatest(first_slot, now);
+    open := first_slot <= now + lead;
+end $$;
+
+-- A pause is first probed after 5 s, and then 10, 20, 40 and 60 s apart.
+create function reconciler.next_probe_at(pause reconciler.pauses) returns timestamptz
+language sql stable as $$
+    select now() + interval '1 second' * least(10 * 2 ^ least(pause.probes, 3), 60)
+$$;
+
+-- Indexes use some of these, so every role that writes a transaction does. Triggers' are left out.
+do $$
+declare
+    shared regprocedure;
+begin
+    for shared in
+        select oid from pg_proc
+        where pronamespace = 'reconciler'::regnamespace and not prosecdef
+    loop
+        execute format('grant execute on function %s to public', shared);
+    end loop;
+end $$;
 
 -- The batches that the daemon sends. A change has an event if it has a from_status.
 create type reconciler.change as (
@@ -278,7 +371,7 @@ create type reconciler.change as (
 create type reconciler.ownership as (
     payment bigint, ours bigint, theirs bigint, firm boolean, interchangeable boolean
 );
-grant usage on type reconciler.change, reconciler.ownership to public;
+grant usage on type reconciler.change, reconciler.ownership, reconciler.claim_filter to public;
 
 -- Every order on every VA number and link: ours, and the merchant's that we do not track.
 create view reconciler.orders as

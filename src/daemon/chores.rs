@@ -7,6 +7,7 @@ use tracing::info;
 
 use super::{postgres::Postgres, schedule::pauses::log_resumed, signals::rest};
 use crate::{
+    domain::transaction::AccountId,
     observe::{Health, Loop},
     store::{pauses, retention},
 };
@@ -15,6 +16,7 @@ const MINUTE: Duration = Duration::from_secs(60);
 
 pub struct Chores {
     pub db: Postgres,
+    pub default_account: AccountId,
     pub keep_finished: Option<Duration>,
     pub health: Arc<Health>,
     pub stop: CancellationToken,
@@ -34,7 +36,8 @@ impl Chores {
     }
 
     pub async fn run_once(&self) -> sqlx::Result<()> {
-        log_resumed(&self.db.pool.atomically(pauses::lift_idle).await?);
+        let lift = async |conn: &mut _| pauses::lift_idle(conn, &self.default_account).await;
+        log_resumed(&self.db.queue.atomically(lift).await?);
         if let Some(keep) = self.keep_finished {
             let mut transactions = 0;
             loop {

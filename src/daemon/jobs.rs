@@ -13,7 +13,7 @@ use super::{
     inquiry::Inquiries,
     lists::{Lists, Pages, Planner, Shortcut},
     postgres::Postgres,
-    schedule::{InFlightLimit, Pacer, Pauses},
+    schedule::{InFlightLimit, Pacer, Pauses, Scheduler},
     settle::{
         AnswerToStore, Batches, Committer, InvoiceFailures, Matcher, Matching, Outcomes,
         TheirOrders,
@@ -98,6 +98,7 @@ pub fn build(
         },
         chores: Chores {
             db: db.clone(),
+            default_account: singapay.default_account.clone(),
             keep_finished: settings.keep_finished,
             health: health.clone(),
             stop: stop.clone(),
@@ -162,13 +163,18 @@ impl<'a> Builder<'a> {
         };
         Dispatch {
             db: db.clone(),
-            pacer: self.pacer.clone(),
+            scheduler: Scheduler::new(
+                db.queue.clone(),
+                self.pacer.clone(),
+                in_flight.clone(),
+                self.policies.clone(),
+                singapay.default_account.clone(),
+                singapay.timeout,
+            ),
             in_flight: in_flight.clone(),
             keyring: self.keyring.clone(),
             inquiries: Rc::new(inquiries),
             lists: Rc::new(self.lists(gateway)),
-            singapay: (*singapay).clone(),
-            policies: self.policies.clone(),
             wakeup: self.dispatcher.clone(),
             health: health.clone(),
             metrics: metrics.clone(),

@@ -10,6 +10,7 @@ pub mod kind;
 pub mod lists;
 pub mod money;
 pub mod pause;
+pub mod priority;
 pub mod problem;
 pub mod rate;
 pub mod schedule;

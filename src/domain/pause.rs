@@ -79,6 +79,19 @@ impl Accounts {
             Self::AllBut(accounts) => !accounts.contains(account),
         }
     }
+
+    pub fn without(&self, others: &Self) -> Self {
+        let (Self::Only(listed) | Self::AllBut(listed)) = others;
+        let keep = |all: &[AccountId]| {
+            let kept = all.iter().filter(|it| self.contains(it) && !others.contains(it));
+            Self::Only(kept.cloned().collect())
+        };
+        match (self, others) {
+            (Self::Only(own), _) => keep(own),
+            (Self::AllBut(_), Self::AllBut(_)) => keep(listed),
+            (Self::AllBut(own), Self::Only(_)) => Self::AllBut([&own[..], listed].concat()),
+        }
+    }
 }
 
 /// The requests of one kind for one account: what one list covers, and the smallest thing that
@@ -110,6 +123,14 @@ impl Scope {
     pub fn covers(&self, channel: &AccountChannel) -> bool {
         self.kind.is_none_or(|kind| kind == channel.kind)
             && self.accounts.contains(&channel.account)
+    }
+
+    /// Those that it names one by one. A pause on one kind always does.
+    pub fn channels(&self) -> Vec<AccountChannel> {
+        let (Some(kind), Accounts::Only(accounts)) = (self.kind, &self.accounts) else {
+            return Vec::new();
+        };
+        accounts.iter().map(|account| AccountChannel { kind, account: account.clone() }).collect()
     }
 }
 

@@ -1,54 +1,18 @@
-//! Which lists are waited on, who is reading each, and what has been read whole.
+//! Where the reading of each list stands, and what has been read whole.
 
 use std::time::Duration;
 
-use sqlx::{FromRow, PgConnection, Row, types::Json};
+use sqlx::{PgConnection, Row, types::Json};
 
 use super::{
-    queue::{Budget, ClaimFilter, LeaseTerms},
-    statements::CLAIM_PAGE,
-    types::{accounts, counter, interval},
+    claims::PageLease,
+    types::{counter, interval},
 };
 use crate::domain::{
     Time,
-    kind::Kind,
-    lists::{Head, MEMORY, Reader, Reading, Span},
+    lists::{Head, MEMORY, Reading, Span},
     pause::AccountChannel,
-    transaction::{AccountId, Revision},
 };
-
-/// A reader that has work, and is not paused.
-#[derive(FromRow)]
-pub struct WaitingList {
-    pub kind: Kind,
-    pub account_id: AccountId,
-    pub reader: Reader,
-    pub pending: bool,
-    pub due: bool,
-    pub due_at: Time,
-    pub next_page_at: Option<Time>,
-    /// No replica holds it, and its rest is over.
-    pub free: bool,
-    /// It has had a round since the `ClaimFilter`'s `due_by`.
-    pub done: bool,
-    pub under_way: bool,
-    /// A replica is fetching a page.
-    pub leased: bool,
-    pub read_before: bool,
-    /// QRIS rows that come due within one interval.
-    #[sqlx(try_from = "i64")]
-    pub soon: usize,
-}
-
-/// A lease on one page of a list.
-#[derive(Clone)]
-pub struct PageLease {
-    pub channel: AccountChannel,
-    pub reader: Reader,
-    pub reading: Option<Reading>,
-    pub probe: bool,
-    lease: Revision,
-}
 
 /// How much of a list is in our copy.
 #[derive(Default)]
@@ -65,49 +29,6 @@ impl Progress {
     pub fn head(&self) -> Option<Head> {
         Some(Head { whole: *self.spans.last()?, last_round: self.last_round? })
     }
-}
-
-/// Counts `soon` no further than `most`.
-pub async fn awaited(
-    conn: &mut PgConnection,
-    filter: &ClaimFilter,
-    qris_interval: Duration,
-    most: usize,
-) -> sqlx::Result<Vec<WaitingList>> {
-    let (accounts, all_but) = accounts(&filter.accounts);
-    sqlx::query_as(sql!("awaited_lists"))
-        .bind(&filter.default_account)
-        .bind(accounts)
-        .bind(all_but)
-        .bind(interval(qris_interval))
-        .bind(filter.due_by)
-        .bind(counter(most))
-        .fetch_all(conn)
-        .await
-}
-
-pub async fn claim(
-    conn: &mut PgConnection,
-    channel: &AccountChannel,
-    reader: Reader,
-    lease: &LeaseTerms,
-    list_interval: Duration,
-) -> sqlx::Result<(Budget, Option<PageLease>)> {
-    let row = sqlx::query(CLAIM_PAGE.as_str())
-        .bind(channel.kind)
-        .bind(&channel.account)
-        .bind(interval(lease.lead))
-        .bind(lease.spacing)
-        .bind(interval(lease.length + list_interval))
-        .bind(reader)
-        .fetch_one(conn)
-        .await?;
-    let slots = Budget::from_row(&row)?;
-    let Some(lease) = row.try_get("lease")? else { return Ok((slots, None)) };
-    // A reading that another release left in another form is begun again.
-    let reading = row.try_get::<Json<Reading>, _>("reading").ok().map(|reading| reading.0);
-    let probe = row.try_get("probe")?;
-    Ok((slots, Some(PageLease { channel: channel.clone(), reader, reading, probe, lease })))
 }
 
 /// Stores where the reading stands and gives the lease up for `rest`. Returns whether the lease

@@ -8,6 +8,7 @@ mod statement;
 mod types;
 
 pub mod changed_numbers;
+pub mod claims;
 mod connection;
 pub mod deliveries;
 pub mod fleet;
@@ -16,17 +17,14 @@ pub mod numbers;
 pub mod orders;
 pub mod pauses;
 pub mod payments;
-pub mod queue;
 pub mod reports;
 pub mod retention;
 pub mod rows;
 mod save;
 pub mod schema;
 pub mod source_rows;
-mod statements;
 pub mod untracked;
+pub mod waiting;
 
 pub use connection::{Db, SHORT_LOCKS, connect, describe, is_outage, sqlstate};
 pub use save::{Change, save};
-
-type Statement<'q> = sqlx::query::Query<'q, sqlx::Postgres, sqlx::postgres::PgArguments>;

@@ -10,6 +10,7 @@ use crate::domain::{
     invoice::{Number, SKEW},
     lists::{Goal, MEMORY, Need, Span},
     pause::AccountChannel,
+    priority::FRESH_FOR,
     transaction::AccountId,
 };
 
@@ -18,6 +19,8 @@ use crate::domain::{
 pub struct ReadingNeed {
     pub number: Number,
     pub unread_from: Option<Time>,
+    /// When its youngest open order began.
+    pub fresh_since: Option<Time>,
     pub again_from: Option<Time>,
     pub again_to: Option<Time>,
     pub again_at: Option<Time>,
@@ -68,7 +71,6 @@ pub async fn save_needs(
     save.persistent(false).execute(conn).await.map(drop)
 }
 
-/// Most pressing first: what has not failed, what a number waits for, what is recent.
 pub async fn needs(conn: &mut PgConnection, channel: &AccountChannel) -> sqlx::Result<Vec<Need>> {
     #[derive(FromRow)]
     struct Row {
@@ -77,15 +79,19 @@ pub async fn needs(conn: &mut PgConnection, channel: &AccountChannel) -> sqlx::R
         again_from: Option<Time>,
         again_to: Option<Time>,
         due: bool,
+        fresh: bool,
         failed: bool,
         read_from: Option<Time>,
     }
     let AccountChannel { kind, account } = channel;
-    let rows = named!(query_as, sql!("needs"), kind, account).fetch_all(conn).await?;
-    let need = |Row { number, unread_from, again_from, again_to, due, failed, read_from }| {
-        let again = again_from.zip(again_to).map(|(from, to)| Span { from, to });
-        Need { number, unread_from, again, due, failed, read_from }
-    };
+    let rows = named!(query_as, sql!("needs"), kind, account, fresh_for = FRESH_FOR)
+        .fetch_all(conn)
+        .await?;
+    let need =
+        |Row { number, unread_from, again_from, again_to, due, fresh, failed, read_from }| {
+            let again = again_from.zip(again_to).map(|(from, to)| Span { from, to });
+            Need { number, unread_from, again, due, fresh, failed, read_from }
+        };
     Ok(rows.into_iter().map(need).collect())
 }
 

@@ -5,12 +5,20 @@ use std::time::Duration;
 use serde::Serialize;
 use sqlx::{FromRow, PgConnection, Row, postgres::PgRow};
 
-use super::types::{accounts, interval};
+use super::{
+    types::{accounts, interval},
+    waiting,
+};
 use crate::domain::{
     Time,
     pause::{AccountChannel, Accounts, Cause, LONGEST_PAUSE, Pause, Scope},
     schedule::{FLOOR, backoff},
+    transaction::AccountId,
 };
+
+#[derive(Clone, Copy, PartialEq, Eq, sqlx::Type)]
+#[sqlx(transparent)]
+pub struct PauseId(i64);
 
 #[derive(Serialize)]
 pub struct ActivePause {
@@ -19,7 +27,7 @@ pub struct ActivePause {
     pub since: Time,
     pub probe_at: Time,
     #[serde(skip)]
-    id: i64,
+    pub id: PauseId,
     #[serde(skip)]
     probes: i32,
     #[serde(skip)]
@@ -59,6 +67,15 @@ pub struct Lifted {
 
 pub async fn all(conn: &mut PgConnection) -> sqlx::Result<Vec<ActivePause>> {
     sqlx::query_as("select * from reconciler.pauses order by id").fetch_all(conn).await
+}
+
+/// The pauses, and the database's clock.
+pub async fn all_and_now(conn: &mut PgConnection) -> sqlx::Result<(Vec<ActivePause>, Time)> {
+    let query = "select * from now() left join reconciler.pauses on true";
+    let rows = sqlx::query(query).fetch_all(conn).await?;
+    let now = rows.first().ok_or(sqlx::Error::RowNotFound)?.try_get("now")?;
+    let found = rows.iter().filter(|row| row.try_get::<PauseId, _>("id").is_ok());
+    Ok((found.map(ActivePause::from_row).collect::<Result<_, _>>()?, now))
 }
 
 /// Takes turns with other replicas, so that exactly one of them reports each beginning and end.
@@ -123,13 +140,18 @@ pub async fn lift(
 }
 
 /// Ends the pauses that nothing has been due to probe for an hour.
-pub async fn lift_idle(conn: &mut PgConnection) -> sqlx::Result<Vec<Lifted>> {
+pub async fn lift_idle(conn: &mut PgConnection, default: &AccountId) -> sqlx::Result<Vec<Lifted>> {
     let stale: Time =
         sqlx::query_scalar("select now() - interval '1 hour'").fetch_one(&mut *conn).await?;
     if all(conn).await?.iter().all(|active| active.probe_at >= stale) {
         return Ok(Vec::new());
     }
-    lift_where(conn, |active| active.probe_at < stale).await
+    // Among many pauses, a probe can wait that long for its turn.
+    let due = waiting::due_channels(conn, default, None).await?;
+    lift_where(conn, |active| {
+        active.probe_at < stale && !due.iter().any(|channel| active.pause.scope.covers(channel))
+    })
+    .await
 }
 
 async fn lift_where(

@@ -5,6 +5,7 @@ mod attempts;
 mod callback;
 mod commands;
 mod database;
+mod fairness;
 mod fleet;
 mod invoices;
 mod late_changes;

@@ -8,11 +8,7 @@ mod shortcut;
 use std::{rc::Rc, time::Duration};
 
 use self::plan::Plan;
-pub use self::{
-    pages::Pages,
-    plan::Planner,
-    shortcut::{Shortcut, WORTH_A_LIST},
-};
+pub use self::{pages::Pages, plan::Planner, shortcut::Shortcut};
 use super::{
     gateway::{self, Exchange, Gateway, Subject},
     postgres::Postgres,
@@ -26,7 +22,7 @@ use crate::{
     },
     observe::repeats::log_once,
     singapay::{Page, Request, read_page},
-    store::lists::{self, PageLease},
+    store::{claims::PageLease, lists},
 };
 
 pub struct Lists {

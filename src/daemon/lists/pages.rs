@@ -17,7 +17,8 @@ use crate::{
     singapay::Page,
     store::{
         changed_numbers,
-        lists::{self, PageLease},
+        claims::PageLease,
+        lists,
         numbers::{self, FinishedReading},
         payments,
     },

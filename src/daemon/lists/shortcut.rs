@@ -21,8 +21,6 @@ use crate::{
     store::rows,
 };
 
-/// This many rows must come due within one interval for the list to be tried.
-pub const WORTH_A_LIST: usize = 5;
 /// How long the list is left alone after it failed, or saved nothing.
 const LONG_REST: Duration = Duration::from_secs(5 * 60);
 /// Rows that are still to be found pay for no more pages beyond this many.

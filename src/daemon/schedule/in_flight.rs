@@ -47,6 +47,10 @@ impl InFlightLimit {
         }
     }
 
+    pub fn most(&self) -> usize {
+        self.most_sending
+    }
+
     pub fn take(&self) -> Option<InFlightPermit> {
         Some(InFlightPermit {
             sending: self.sending.clone().try_acquire_owned().ok()?,

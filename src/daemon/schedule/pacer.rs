@@ -5,7 +5,7 @@ use std::{cell::Cell, num::NonZeroU32, time::Duration};
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter, clock::Clock};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::{domain::Time, store::queue::Budget};
+use crate::{domain::Time, store::claims::Budget};
 
 /// How far ahead slots are reserved, and how long a stretch of them one claim takes.
 pub const LEAD: Duration = Duration::from_millis(50);
@@ -55,22 +55,26 @@ impl Pacer {
         }
     }
 
+    pub fn spacing(&self) -> Duration {
+        self.spacing
+    }
+
     /// The most slots that one claim should take.
     pub fn batch(&self) -> usize {
         usize::try_from(LEAD.as_micros().div_ceil(self.spacing.as_micros())).unwrap_or(usize::MAX)
     }
 
     /// Slot `index` of a claim that was sent at `asked` and has just come back.
-    pub fn slot(&self, slots: Budget, asked: Instant, index: u32, probe: bool) -> RequestSlot {
-        let offset = until_slot(slots) + self.spacing * index;
+    pub fn slot(&self, budget: Budget, asked: Instant, index: u32, probe: bool) -> RequestSlot {
+        let offset = until_slot(budget) + self.spacing * index;
         let at = Instant::now() + offset;
         let deadline = (at + LATE + self.spacing / 25).min(asked + offset + SEND_WINDOW);
-        RequestSlot { at, deadline, claimed_at: slots.now, asked, probe }
+        RequestSlot { at, deadline, claimed_at: budget.now, asked, probe }
     }
 
     /// When the budget will be open again after a claim that took `taken` slots.
-    pub fn reopens(&self, slots: Budget, asked: Instant, taken: usize) -> Instant {
-        let reserved = until_slot(slots) + self.spacing * u32::try_from(taken).unwrap_or(0);
+    pub fn reopens(&self, budget: Budget, asked: Instant, taken: usize) -> Instant {
+        let reserved = until_slot(budget) + self.spacing * u32::try_from(taken).unwrap_or(0);
         asked + reserved.saturating_sub(LEAD) + Duration::from_millis(u64::from(reserved > LEAD))
     }
 
@@ -103,8 +107,8 @@ impl Pacer {
     }
 }
 
-fn until_slot(slots: Budget) -> Duration {
-    (slots.first_slot - slots.now).to_std().unwrap_or_default()
+fn until_slot(budget: Budget) -> Duration {
+    (budget.first_slot - budget.now).to_std().unwrap_or_default()
 }
 
 #[cfg(test)]
@@ -122,8 +126,8 @@ mod tests {
     #[tokio::test]
     async fn a_claim_that_slept_through_its_window_sends_nothing() {
         let pacer = Pacer::new(Duration::from_secs(1));
-        let slots = Budget { now: at(0), first_slot: at(0), open: true };
-        let slot = pacer.slot(slots, Instant::now() - SEND_WINDOW * 2, 0, false);
+        let budget = Budget { now: at(0), first_slot: at(0), open: true };
+        let slot = pacer.slot(budget, Instant::now() - SEND_WINDOW * 2, 0, false);
         assert!(!pacer.admit(&slot).await);
     }
 }

@@ -107,12 +107,14 @@ impl<'a> Answers<'a> {
     }
 
     pub fn need(self) -> Option<ReadingNeed> {
-        let MatchedNumber { number, outcome, .. } = self.weighed;
+        let MatchedNumber { number, outcome, rows, .. } = self.weighed;
+        let open = rows.iter().filter(|watched| !watched.row.status.is_final());
         let now = self.snapshot.now;
         let again = self.again.into_iter().chain(outcome.unfinished).reduce(Span::hull);
         (!number.as_str().is_empty()).then(|| ReadingNeed {
             number: number.clone(),
             unread_from: outcome.unread_from,
+            fresh_since: open.map(|watched| watched.row.began()).max(),
             again_from: again.map(|span| span.from),
             again_to: again.map(|span| span.to),
             again_at: again

@@ -23,6 +23,8 @@ pub struct Need {
     pub again: Option<Span>,
     /// Otherwise it is no reason for a reading, but may join one.
     pub due: bool,
+    /// An invoice of the last day waits for it.
+    pub fresh: bool,
     /// A reading for it has failed.
     pub failed: bool,
     /// How far back it has been read alone, with no gap since.
@@ -42,9 +44,10 @@ pub fn plan(
     let first = needs.iter().find(|need| need.due)?;
     let (together, span, finished) = match (first.unread_from, first.again) {
         (Some(_), _) => {
-            // A gap that no number waits for must not make their reading longer.
+            // What is less pressing must not make their reading longer.
             let alike = needs.iter().filter(|need| {
                 need.due
+                    && need.fresh == first.fresh
                     && need.unread_from.is_some()
                     && need.number.is_some() == first.number.is_some()
             });

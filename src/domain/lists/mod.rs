@@ -9,7 +9,7 @@ mod span;
 
 pub use self::{
     catch_up::{Need, plan},
-    reading::{Filter, Goal, Head, PageSummary, Query, Reader, Reading, Step},
+    reading::{Filter, Goal, Head, PageSummary, Query, Reader, Reading, Step, WORTH_A_LIST},
     span::{MEMORY, Span},
 };
 

@@ -15,6 +15,8 @@ use crate::domain::{
     invoice::{Number, SKEW},
 };
 
+/// This many rows must come due within one interval for a [`Goal::Shortcut`] to be tried.
+pub const WORTH_A_LIST: usize = 5;
 const THOROUGH_EVERY: Duration = Duration::from_secs(5 * 60);
 /// A page is tried this often before its reading is given up.
 const TRIES: u8 = 3;
@@ -128,6 +130,11 @@ impl Reading {
     /// A round that was left off long ago would read the gap since before anything new.
     pub fn is_worth_resuming(&self, now: Time) -> bool {
         !matches!(self.goal, Goal::Head { .. }) || now <= self.began_at + OVERLAP
+    }
+
+    /// Whether its next page begins its second pass, which is one page as a rule.
+    pub fn is_nearly_done(&self) -> bool {
+        (self.filter, self.page) == (Filter::Processed, 1)
     }
 
     pub fn query(&self) -> Query<'_> {

@@ -71,6 +71,7 @@ fn a_gateway_that_ignores_paging_does_not_loop() {
 fn unread(number: &str, from: i64) -> Need {
     let number = Some(Number::new(number)).filter(|_| !number.is_empty());
     Need {
+        fresh: false,
         number,
         unread_from: Some(at(from)),
         again: None,

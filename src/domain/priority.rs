@@ -1,0 +1,100 @@
+//! Who gets the next request. With room to spare everybody does, so this matters only when the
+//! budget is short.
+
+use std::{cmp::Reverse, time::Duration};
+
+use self::Class::*;
+use super::Time;
+
+/// How long a transaction that Singapay has not ended counts as fresh.
+pub const FRESH_FOR: Duration = Duration::from_secs(24 * 3600);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    /// Transactions of the last day, and the lists that such an invoice waits on.
+    Fresh,
+    /// Older rows and lists, rechecks, and catching up.
+    Background,
+    /// Requests that find out whether a pause can end.
+    Probe,
+}
+
+/// Who has first call on each of twelve slots. The promises are a fifth at least for the background
+/// and a tenth at most for probes. The margin pays for tokens, and for replicas that are at
+/// different places in it.
+const ROTA: [Class; 12] = [
+    Background, Fresh, Fresh, Fresh, Background, Fresh, Fresh, Fresh, Background, Fresh, Probe,
+    Fresh,
+];
+
+/// Which classes have a row that is due. Postgres ranks the rows of a class: fresh ones youngest
+/// first, and the others longest due first.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DueRows {
+    pub fresh: bool,
+    pub background: bool,
+}
+
+/// A page of a list, or a probe, that waits for a slot.
+#[derive(Clone, Copy, Debug)]
+pub struct Candidate {
+    pub class: Class,
+    /// Of its youngest transaction; for a probe, of its pause.
+    pub began_at: Time,
+    pub due_at: Time,
+    /// It follows on a page that counts for nothing without it.
+    pub completes: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pick {
+    Row(Class),
+    /// By its index.
+    Candidate(usize),
+}
+
+/// What a process remembers of the requests that it has made.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Turns {
+    slot: usize,
+    /// These two are by class.
+    list_went_last: [bool; 3],
+    youngest_went_last: [bool; 3],
+}
+
+/// The work that gets the next slot, and the turns once it has. A slot that its class does not need
+/// goes to fresh work, then to the background, then to a probe.
+///
+/// Inside a class rows and lists take turns, and so do the youngest list and the one that has waited
+/// longest. A list does not back off with age as a row does, so by youth alone three busy accounts
+/// would keep every other from being read.
+pub fn next(mut turns: Turns, rows: DueRows, candidates: &[Candidate]) -> Option<(Pick, Turns)> {
+    let of = |class| candidates.iter().enumerate().filter(move |(_, it)| it.class == class);
+    let has_row = |class| class == Fresh && rows.fresh || class == Background && rows.background;
+    let class = [ROTA[turns.slot], Fresh, Background, Probe]
+        .into_iter()
+        .find(|class| has_row(*class) || of(*class).next().is_some())?;
+    turns.slot = (turns.slot + 1) % ROTA.len();
+
+    if let Some((index, _)) = of(class).find(|(_, it)| it.completes) {
+        return Some((Pick::Candidate(index), turns));
+    }
+    let at = class as usize;
+    let by_youth = class != Background && !turns.youngest_went_last[at];
+    let best =
+        of(class).min_by_key(|(_, it)| (by_youth.then_some(Reverse(it.began_at)), it.due_at));
+    let best = best.filter(|_| !(has_row(class) && turns.list_went_last[at]));
+    turns.list_went_last[at] = best.is_some();
+    turns.youngest_went_last[at] ^= best.is_some();
+    Some((best.map_or(Pick::Row(class), |(index, _)| Pick::Candidate(index)), turns))
+}
+
+impl Class {
+    /// Of a row or a list whose youngest open transaction began then.
+    pub fn of(began_at: Option<Time>, now: Time) -> Self {
+        if began_at > Some(now - FRESH_FOR) { Fresh } else { Background }
+    }
+}
+
+#[cfg(test)]
+mod tests;
