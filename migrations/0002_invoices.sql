@@ -1,7 +1,8 @@
 -- Our copy of Singapay's lists, lasting ownership of payments, and attempts with their own age.
 
 -- In the order that a running replica takes them, so that neither waits for the other in a circle.
-lock table reconciler.transactions, reconciler.scans, reconciler.payments, reconciler.skipped;
+lock table reconciler.transactions, reconciler.scans, reconciler.payments, reconciler.skipped,
+    reconciler.deliveries;
 
 -- Every statement with which schema 1's binary reads or changes a transaction names this column.
 -- A replica of it that is still running therefore decides nothing from here on.
@@ -69,6 +70,46 @@ create index transactions_superseded on reconciler.transactions (source, source_
     where source_state = 'detached';
 create index transactions_never_sent on reconciler.transactions (left_at)
     where source_state = 'detached' and status = 'pending' and next_check_at is null;
+
+-- By flag, so that a write that is ready is not searched for among those that are refused or held.
+drop index reconciler.transactions_owed;
+create index transactions_owed on reconciler.transactions
+    (source, coalesce(review_reason, ''), write_due_at) where write_due_at is not null;
+
+-- A callback that must wait is marked as held, and so leaves the index in which others are found.
+alter table reconciler.deliveries add held boolean not null default false;
+drop index reconciler.deliveries_due;
+create index deliveries_due on reconciler.deliveries (next_attempt_at) where not held;
+
+-- An event waits for the one before it, a final status for its write-back, and all for a dry run's
+-- end. Being volatile, this sees what was committed while its caller waited for a lock.
+create function reconciler.must_wait(delivery reconciler.deliveries, dry_runs text[])
+returns boolean language plpgsql volatile set enable_seqscan = off as $$
+begin
+    return exists (
+        select from reconciler.deliveries
+        where transaction_id = delivery.transaction_id and event_id < delivery.event_id)
+    or exists (
+        select from reconciler.transactions
+        where id = delivery.transaction_id and (
+            source = any (dry_runs) or write_due_at is not null and exists (
+                select from reconciler.events
+                where id = delivery.event_id and to_status <> 'pending'
+                    and review_reason is distinct from 'conflict')));
+end $$;
+
+-- Those that are not held are written too. Their lock keeps them from being held just too late.
+create function reconciler.release_deliveries() returns trigger
+language plpgsql security definer set search_path = pg_catalog, pg_temp
+set enable_seqscan = off as $$
+begin
+    update reconciler.deliveries set held = false where transaction_id = new.id;
+    return null;
+end $$;
+
+create trigger after_write_back after update on reconciler.transactions
+for each row when (old.write_due_at is not null and new.write_due_at is null)
+execute function reconciler.release_deliveries();
 
 -- When each source was last read to its end, and its highest key then.
 alter table reconciler.sources add read_at timestamptz, add top_key text;

@@ -132,7 +132,7 @@ fn start_loops(jobs: Jobs, prepared: &Prepared, loops: &mut Loops) {
 
 async fn once(mut jobs: Jobs, db: Postgres) -> anyhow::Result<()> {
     jobs.sources.read_once().await?;
-    jobs.write_backs.retry_owed().await?;
+    jobs.write_backs.run_once().await?;
     // Matching finds what must be read, and reading finds what must be matched.
     let due_by = db.queue.run(reports::now).await?;
     jobs.matcher.drain().await?;

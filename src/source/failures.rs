@@ -1,8 +1,13 @@
 //! Keeps a statement that fails on one row from costing more than that row.
 
-use sqlx::{Connection, PgConnection};
+use std::sync::Arc;
 
-use crate::store::{is_outage, sqlstate};
+use sqlx::{AssertSqlSafe, Connection, PgConnection};
+
+use crate::{
+    domain::text::Text,
+    store::{is_outage, sqlstate},
+};
 
 /// Runs `work` so that a refusal undoes it and nothing else. The outer error is an outage.
 pub async fn attempt<T>(
@@ -24,4 +29,43 @@ pub async fn attempt<T>(
 /// Whether an error is some row's doing: a failed cast, a subquery with two rows, a `raise`.
 pub(super) fn is_about_a_row(error: &sqlx::Error) -> bool {
     ["21", "22", "23", "P0"].iter().any(|class| sqlstate(error).starts_with(class))
+}
+
+pub(super) fn unless_a_row_fails<T>(result: sqlx::Result<T>) -> sqlx::Result<Option<T>> {
+    match result {
+        Err(error) if is_about_a_row(&error) => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+/// Finds the rows on which some expressions fail.
+///
+/// The search runs inside Postgres. There a failure costs no round trip and no line in its log, so
+/// thousands of broken rows take a fraction of a second.
+pub(super) struct FailureSearch(Arc<str>);
+
+impl FailureSearch {
+    pub fn new(expressions: &str, table: &str, key: &str, key_type: &str) -> Self {
+        let block = include_str!("sql/find_failures.sql")
+            .replace("{key_type}", key_type)
+            .replace("{rows}", &format!("{expressions} from {table} where {key}"));
+        Self(block.into())
+    }
+
+    /// Those of `keys` that fail, each with Postgres's message. Call it outside any transaction.
+    pub async fn run(
+        &self,
+        conn: &mut PgConnection,
+        keys: &[String],
+    ) -> sqlx::Result<Vec<(String, Text)>> {
+        let mut search = conn.begin().await?;
+        let given = "select from set_config('reconciler.keys', $1::text[]::text, true)";
+        sqlx::query(given).bind(keys).execute(&mut *search).await?;
+        sqlx::raw_sql(AssertSqlSafe(self.0.clone())).execute(&mut *search).await?;
+        let found = "select * from unnest(current_setting('reconciler.keys')::text[],
+            current_setting('reconciler.errors')::text[])";
+        let found: Vec<(String, String)> = sqlx::query_as(found).fetch_all(&mut *search).await?;
+        search.rollback().await?;
+        Ok(found.into_iter().map(|(key, error)| (key, Text::without_numbers(&error))).collect())
+    }
 }

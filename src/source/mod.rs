@@ -13,5 +13,10 @@ mod verify;
 mod write;
 
 pub use self::{
-    failures::attempt, read::Keys, statements::PAGE, table::Table, verify::verify, write::Synced,
+    failures::attempt,
+    read::{KeyPage, Keys, WalkFrom},
+    statements::PAGE,
+    table::Table,
+    verify::verify,
+    write::Synced,
 };

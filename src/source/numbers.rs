@@ -6,7 +6,7 @@ use std::sync::Arc;
 use sqlx::{AssertSqlSafe, PgConnection};
 use tokio::time::Instant;
 
-use super::{failures::is_about_a_row, statements::PAGE, table::Table};
+use super::{failures::unless_a_row_fails, statements::PAGE, table::Table};
 use crate::domain::{invoice::Number, kind::Kind};
 
 struct Search<'a> {
@@ -64,23 +64,14 @@ impl Search<'_> {
         // Planned each time, for a plan made while our tables were empty would not end.
         let query = sqlx::query_as(AssertSqlSafe(sql.clone())).persistent(false);
         let query = query.bind(&self.table.name).bind(self.kind).bind(self.numbers);
-        match keys.into_iter().fold(query, |query, keys| query.bind(keys)).fetch_all(conn).await {
-            Err(error) if is_about_a_row(&error) => Ok(None),
-            found => found.map(Some),
-        }
+        let query = keys.into_iter().fold(query, |query, keys| query.bind(keys));
+        unless_a_row_fails(query.fetch_all(conn).await)
     }
 
     /// Those of `keys` on which the search fails.
     async fn failing(&self, conn: &mut PgConnection, keys: &[String]) -> sqlx::Result<Vec<String>> {
-        let (mut failing, mut batches) = (Vec::new(), vec![keys]);
-        while let Some(batch) = batches.pop().filter(|batch| !batch.is_empty()) {
-            match self.run(conn, &self.table.sql.numbers.among, Some(batch)).await? {
-                Some(_) => {}
-                None if batch.len() == 1 => failing.extend_from_slice(batch),
-                None => batches.extend(<[_; 2]>::from(batch.split_at(batch.len() / 2))),
-            }
-        }
-        Ok(failing)
+        let failing = self.table.sql.numbers.unsearchable.run(conn, keys).await?;
+        Ok(failing.into_iter().map(|(key, _)| key).collect())
     }
 
     async fn all_failing(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<String>> {

@@ -1,12 +1,13 @@
 //! Reads the merchant's rows, so that one which breaks an expression does not hide the others.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use sqlx::{AssertSqlSafe, FromRow, PgConnection};
 use strum::VariantNames;
 
 use super::{
-    failures::{attempt, is_about_a_row},
+    failures::{attempt, is_about_a_row, unless_a_row_fails},
+    statements::PAGE,
     table::Table,
 };
 use crate::{
@@ -35,6 +36,19 @@ pub enum Keys {
     Moved,
 }
 
+/// Where a walk goes on.
+#[derive(Default)]
+pub struct WalkFrom {
+    after: Option<String>,
+    /// An expression has failed on a row that was not known to be broken.
+    has_failed: bool,
+}
+
+pub struct KeyPage {
+    pub keys: Vec<String>,
+    pub next: Option<WalkFrom>,
+}
+
 #[derive(FromRow)]
 struct Bare {
     key: String,
@@ -58,70 +72,83 @@ struct Full {
 }
 
 impl Table {
-    /// The next page of keys that need a look, leaving out those in `except`.
+    /// The next page of keys that need a look, leaving out those in `broken`.
     pub async fn keys(
         &self,
         conn: &mut PgConnection,
-        keys: Keys,
-        after: Option<&str>,
-        except: &[String],
-    ) -> sqlx::Result<Vec<String>> {
-        let (sifted, all) = match keys {
-            Keys::Changed => (&self.sql.changed, &self.sql.all_pending),
-            Keys::Moved => (&self.sql.moved, &self.sql.all_watched),
+        walk: Keys,
+        from: WalkFrom,
+        broken: &[String],
+    ) -> sqlx::Result<KeyPage> {
+        let sql = match walk {
+            Keys::Changed => &self.sql.changed,
+            Keys::Moved => &self.sql.moved,
         };
-        let query = |sql: &std::sync::Arc<str>| {
-            sqlx::query_scalar(AssertSqlSafe(sql.clone())).bind(&self.name).bind(after).bind(except)
+        let query = |sql: &Arc<str>| {
+            sqlx::query_scalar(AssertSqlSafe(sql.clone())).bind(&self.name).bind(&from.after)
         };
-        match query(sifted).fetch_all(&mut *conn).await {
-            Err(error) if is_about_a_row(&error) => query(all).fetch_all(conn).await,
-            result => result,
+        let guarded = |up_to: Option<String>| query(&sql.guarded).bind(broken).bind(up_to);
+        let next = |keys: &[String], has_failed| {
+            keys.get(PAGE - 1).map(|last| WalkFrom { after: Some(last.clone()), has_failed })
+        };
+        if !from.has_failed {
+            let all_at_once = if broken.is_empty() { query(&sql.plain) } else { guarded(None) };
+            if let Some(keys) = unless_a_row_fails(all_at_once.fetch_all(&mut *conn).await)? {
+                return Ok(KeyPage { next: next(&keys, false), keys });
+            }
         }
+        // Some row has newly broken. Only the page that it is on must be looked at whole.
+        let all: Vec<String> = query(&sql.all).bind(broken).fetch_all(&mut *conn).await?;
+        let sifted = unless_a_row_fails(guarded(all.get(PAGE - 1).cloned()).fetch_all(conn).await)?;
+        Ok(KeyPage { next: next(&all, true), keys: sifted.unwrap_or(all) })
     }
 
-    /// The rows that still exist, by key, and the keys of those on which an expression failed.
+    /// The rows that still exist, by key, and the keys of those on which an expression failed. For
+    /// more than one key, call it outside any transaction.
     pub async fn rows(
         &self,
         conn: &mut PgConnection,
         keys: &[String],
     ) -> sqlx::Result<(HashMap<String, TheirRow>, Vec<String>)> {
-        let (mut rows, mut broken) = (HashMap::new(), Vec::new());
-        let mut batches = vec![keys];
-        while let Some(batch) = batches.pop() {
-            let read = sqlx::query_as::<_, Full>(AssertSqlSafe(self.sql.rows.clone())).bind(batch);
-            match attempt(conn, async |conn| read.fetch_all(conn).await).await? {
-                Ok(found) => rows.extend(found.into_iter().map(|row| {
-                    let terms = self.terms(&row);
-                    row.bare.with(terms, row.created_at.and_then(time))
-                })),
-                Err(error) if !is_about_a_row(&error) => return Err(error),
-                Err(_) if batch.len() > 1 => {
-                    batches.extend(<[_; 2]>::from(batch.split_at(batch.len() / 2)))
-                }
-                Err(error) => {
-                    let read = sqlx::query_as::<_, Bare>(AssertSqlSafe(self.sql.bare_rows.clone()))
-                        .bind(batch);
-                    let problem = ErrorCode::BadSourceRow
-                        .saying(format!("an expression fails on it: {}", describe(&error)));
-                    rows.extend(
-                        read.fetch_optional(&mut *conn)
-                            .await?
-                            .map(|row| row.with(Err(problem), None)),
-                    );
-                    broken.extend_from_slice(batch);
-                }
+        let (mut readable, mut broken) = (keys.to_vec(), HashMap::new());
+        let found = loop {
+            let read =
+                sqlx::query_as::<_, Full>(AssertSqlSafe(self.sql.rows.clone())).bind(&readable);
+            let error = match attempt(conn, async |conn| read.fetch_all(conn).await).await? {
+                Err(error) if is_about_a_row(&error) => error,
+                found => break found?,
+            };
+            let failed = match &readable[..] {
+                [only] => vec![(only.clone(), describe(&error))],
+                several => self.sql.unreadable.run(conn, several).await?,
+            };
+            if failed.is_empty() {
+                return Err(error);
+            }
+            broken.extend(failed);
+            readable.retain(|key| !broken.contains_key(key));
+        };
+        let mut rows = HashMap::from_iter(found.into_iter().map(|row| {
+            let terms = self.terms(&row);
+            row.bare.with(terms, row.created_at.and_then(time))
+        }));
+
+        let broken_keys = Vec::from_iter(broken.keys().cloned());
+        if !broken.is_empty() {
+            let read = sqlx::query_as::<_, Bare>(AssertSqlSafe(self.sql.bare_rows.clone()));
+            for row in read.bind(&broken_keys).fetch_all(conn).await? {
+                let Some(error) = broken.get(&row.key) else { continue };
+                let why = format!("an expression fails on it: {error}");
+                rows.extend([row.with(Err(ErrorCode::BadSourceRow.saying(why)), None)]);
             }
         }
-        Ok((rows, broken))
+        Ok((rows, broken_keys))
     }
 
     /// Some of their pending rows, whether or not our schema exists.
     pub async fn sample(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<(String, TheirRow)>> {
         let keys = sqlx::query_scalar(AssertSqlSafe(self.sql.sample.clone()));
-        let keys = match keys.fetch_all(&mut *conn).await {
-            Err(error) if is_about_a_row(&error) => return Ok(Vec::new()),
-            keys => keys?,
-        };
+        let keys = unless_a_row_fails(keys.fetch_all(&mut *conn).await)?.unwrap_or_default();
         let mut rows = Vec::from_iter(self.rows(conn, &keys).await?.0);
         rows.sort_by(|(a, _), (b, _)| a.cmp(b));
         Ok(rows)
@@ -139,11 +166,9 @@ impl Table {
         top: &str,
     ) -> sqlx::Result<Vec<String>> {
         let query = sqlx::query_scalar(AssertSqlSafe(self.sql.keys_up_to.clone()));
-        match query.bind(keys).bind(top).fetch_all(conn).await {
-            // The source has been given a key of another type.
-            Err(error) if is_about_a_row(&error) => Ok(Vec::new()),
-            keys => keys,
-        }
+        // It fails when the source has been given a key of another type.
+        Ok(unless_a_row_fails(query.bind(keys).bind(top).fetch_all(conn).await)?
+            .unwrap_or_default())
     }
 
     fn terms(&self, row: &Full) -> Result<Terms, Problem> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use strum::VariantArray;
 
-use super::catalog::Column;
+use super::{catalog::Column, failures::FailureSearch};
 use crate::{
     config::OurColumn,
     domain::{kind::Kind, source_row::WordMeaning},
@@ -33,18 +33,16 @@ pub struct Parts<'a> {
 }
 
 pub struct Reads {
-    /// Keys of pending rows that are new to us, or that have changed. In these four, `$1` is the
-    /// source, `$2` the last key seen and `$3` the keys to leave out.
-    pub changed: Arc<str>,
-    /// Keys of rows that we are watching, and that have changed or gone.
-    pub moved: Arc<str>,
-    /// The same two without any expression from the settings, for when one fails on some row.
-    pub all_pending: Arc<str>,
-    pub all_watched: Arc<str>,
+    /// Pending rows that are new to us, or that have changed.
+    pub changed: Walk,
+    /// Rows that we are watching, and that have changed or gone.
+    pub moved: Walk,
     /// Rows by key.
     pub rows: Arc<str>,
     /// The same without any expression from the settings.
     pub bare_rows: Arc<str>,
+    /// For when `rows` fails.
+    pub unreadable: FailureSearch,
     pub lock: Arc<str>,
     /// Keys of some pending rows.
     pub sample: Arc<str>,
@@ -55,6 +53,16 @@ pub struct Reads {
     pub numbers: NumberSearches,
 }
 
+/// Each returns a page of keys. `$1` is the source, and `$2` the last key seen.
+pub struct Walk {
+    /// For a table on which no expression fails. Any index of the merchant's can serve it.
+    pub plain: Arc<str>,
+    /// With no expression run on the keys `$3`, nor on any above `$4`.
+    pub guarded: Arc<str>,
+    /// With no expression at all, and so all keys that might need a look, but for `$3`.
+    pub all: Arc<str>,
+}
+
 /// Each returns keys and numbers, of rows of the kind `$2` with one of the numbers `$3`. Rows that
 /// own a payment are left out. `$1` is the source.
 pub struct NumberSearches {
@@ -62,8 +70,8 @@ pub struct NumberSearches {
     pub changed: Arc<str>,
     /// With no expression run on a row of another kind, or on the keys `$4`.
     pub except: Arc<str>,
-    /// The same, among the keys `$4` alone.
-    pub among: Arc<str>,
+    /// For when that fails.
+    pub unsearchable: FailureSearch,
     /// A page of all keys, after `$1`.
     pub all_keys: Arc<str>,
 }
@@ -74,12 +82,18 @@ const WHITE_SPACE: &str = r"E' \t\n\x0b\f\r' || chr(160)";
 /// The condition of the index `transactions_watched`.
 const WATCHED: &str = "source = $1 and source_state <> 'detached'
     and (source_state in ('open', 'returned') or status = 'pending' or review_reason is not null)
-    and ($2::text is null or source_key > $2) and source_key <> all ($3)";
+    and ($2::text is null or source_key > $2)";
 
 /// As `reconciler.is_invoice` has them. `check` reads a source before our schema exists.
 fn invoice_kinds() -> String {
     let invoices = Kind::VARIANTS.iter().filter(|kind| kind.is_invoice());
     Vec::from_iter(invoices.map(|kind| format!("'{kind}'"))).join(", ")
+}
+
+/// Unlike `<> all`, this is one look-up for each row however long the array, and the planner, which
+/// cannot see that length, always makes it so. Put it in a `case` to have it run first.
+fn not_among(key: &str, array: &str) -> String {
+    format!("{key} not in (select unnest((select {array}::text[])))")
 }
 
 impl Parts<'_> {
@@ -107,9 +121,7 @@ impl Parts<'_> {
             "md5(concat(row({status}, {filter}, {dated}, {}), {begins}))",
             values.join(", ")
         );
-        let next_keys = format!(
-            "{pending} and {key}::text <> all ($3) and ($2::text is null or {key}::text > $2)"
-        );
+        let next_keys = format!("{pending} and ($2::text is null or {key}::text > $2)");
         let by_keys =
             format!("from {table} where {key} = any ($1::text[]::{}[])", self.key.type_name);
         let meanings: String = (self.meanings.iter())
@@ -126,50 +138,72 @@ impl Parts<'_> {
         let (named, bare, full) =
             (named.join(", "), standing(pending), standing(&format!("{pending} and {filter}")));
 
-        let changed = format!(
-            "select key from (
-                 select {key}::text as key, {fingerprint} as fingerprint from {table}
-                 where {next_keys} and {filter} and {number} <> '' offset 0
-             ) as theirs
-             where not exists (
-                     select from reconciler.transactions
-                     where source = $1 and source_state <> 'detached'
-                         and source_key = theirs.key and source_fingerprint = theirs.fingerprint offset 0)
-                 and not exists (
-                     select from reconciler.skipped
-                     where source = $1 and source_key = theirs.key and source_fingerprint = theirs.fingerprint)
-             order by key limit {PAGE}"
-        );
-        let moved = format!(
-            "select source_key from (
-                 select source_key, source_fingerprint from reconciler.transactions
-                 where {WATCHED} offset 0
-             ) as reconciler_row
-             where source_fingerprint is distinct from
-                 (select {fingerprint} from {table} where {watched_key} limit 1)
-             order by source_key limit {PAGE}"
-        );
-        let all_pending = format!(
-            "select {key}::text from {table}
-             where {next_keys} and $1::text is not null order by 1 limit {PAGE}"
-        );
-        let all_watched = format!(
-            "select source_key from reconciler.transactions where {WATCHED} order by 1 limit {PAGE}"
-        );
-        let rows = format!(
-            "select {full}, {fingerprint} as fingerprint, {named}, {created_at} as created_at {by_keys}"
-        );
+        let changed = |wanted: &str| {
+            format!(
+                "select key from (
+                     select {key}::text as key, {fingerprint} as fingerprint from {table}
+                     where {next_keys} and {wanted} offset 0
+                 ) as theirs
+                 where not exists (
+                         select from reconciler.transactions
+                         where source = $1 and source_state <> 'detached'
+                             and (source_key, source_fingerprint) = (key, fingerprint) offset 0)
+                     and not exists (
+                         select from reconciler.skipped
+                         where source = $1 and (source_key, source_fingerprint) = (key, fingerprint)
+                         offset 0)
+                 order by key limit {PAGE}"
+            )
+        };
+        let moved = |wanted: &str| {
+            format!(
+                "select source_key from (
+                     select source_key, source_fingerprint from reconciler.transactions
+                     where {WATCHED} and {wanted} offset 0
+                 ) as reconciler_row
+                 where source_fingerprint is distinct from
+                     (select {fingerprint} from {table} where {watched_key} limit 1)
+                 order by source_key limit {PAGE}"
+            )
+        };
+        let guard = |key: &str| format!("{} and coalesce({key} <= $4, true)", not_among(key, "$3"));
+        let (their_key, sent) = (format!("{key}::text"), format!("{filter} and {number} <> ''"));
+        let changed = Walk {
+            plain: changed(&sent).into(),
+            guarded: changed(&format!(
+                "case when {pending} and {} then {sent} end",
+                guard(&their_key)
+            ))
+            .into(),
+            all: format!(
+                "select {key}::text from {table}
+                 where {next_keys} and {} and $1::text is not null order by 1 limit {PAGE}",
+                not_among(&their_key, "$3")
+            )
+            .into(),
+        };
+        let moved = Walk {
+            plain: moved("true").into(),
+            guarded: moved(&guard("source_key")).into(),
+            all: format!(
+                "select source_key from reconciler.transactions
+                 where {WATCHED} and {} order by 1 limit {PAGE}",
+                not_among("source_key", "$3")
+            )
+            .into(),
+        };
+        let columns =
+            format!("{full}, {fingerprint} as fingerprint, {named}, {created_at} as created_at");
         let bare_rows =
             format!("select {bare}, concat('unreadable ', {status}) as fingerprint {by_keys}");
         let sample =
             format!("select {key}::text from {table} where {pending} and {filter} limit 500");
         Reads {
             sample: sample.into(),
-            changed: changed.into(),
-            moved: moved.into(),
-            all_pending: all_pending.into(),
-            all_watched: all_watched.into(),
-            rows: rows.into(),
+            changed,
+            moved,
+            rows: format!("select {columns} {by_keys}").into(),
+            unreadable: FailureSearch::new(&columns, table, key, &self.key.type_name),
             bare_rows: bare_rows.into(),
             top_key: format!(
                 "select {key}::text as top from {table} where {key} is not null
@@ -213,22 +247,23 @@ impl Parts<'_> {
                 from reconciler.transactions
                 where reconciler.trimmed(reference) = any ($3) and source = $1
                     and reconciler.is_invoice(kind) and source_state <> 'detached'";
-        // Only `case` fixes the order in which Postgres runs the parts of a condition.
-        let guarded = |keys: String| {
-            format!(
-                "case when {keys} then case when {kind} = $2
-                     then case when {number} = any ($3) then {filter} end end end"
-            )
-        };
-        let among = format!("{key} = any ($4::text[]::{key_type}[])");
+        let guarded = format!(
+            "case when {} then case when {kind} = $2
+                 then case when {number} = any ($3) then {filter} end end end",
+            not_among(&format!("{key}::text"), "$4")
+        );
+        let any_search = format!(
+            "case when {kind} in ({}) then case when {number} is not null then {filter} end end",
+            invoice_kinds()
+        );
         NumberSearches {
             changed: search(
                 &format!(", {fingerprint} as fingerprint"),
                 format!("{kind} = $2 and {number} = any ($3) and {filter}"),
                 unchanged,
             ),
-            except: search("", guarded(format!("{key}::text <> all ($4)")), ""),
-            among: search("", format!("{among} and {}", guarded(among.clone())), ""),
+            except: search("", guarded, ""),
+            unsearchable: FailureSearch::new(&any_search, table, key, key_type),
             all_keys: format!(
                 "select {key}::text as key_text from {table}
                  where {key} is not null and ($1::text is null or {key} > $1::text::{key_type})

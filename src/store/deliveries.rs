@@ -26,8 +26,7 @@ pub struct Delivery {
     pub actor: String,
 }
 
-/// Leases the due events that are first in line for their transaction. A final status waits for
-/// its write-back, and nothing is sent about the sources in `dry_runs`.
+/// Nothing is sent about the sources in `dry_runs`.
 pub async fn claim(
     conn: &mut PgConnection,
     dry_runs: &[String],
@@ -45,12 +44,35 @@ pub async fn claim(
     .await
 }
 
+/// Returns how many it held, of the first `most` that are due.
+pub async fn hold(conn: &mut PgConnection, dry_runs: &[String], most: u32) -> sqlx::Result<u64> {
+    let hold = named!(query, sql!("hold_deliveries"), dry_runs, most = counter(most));
+    Ok(hold.persistent(false).execute(conn).await?.rows_affected())
+}
+
+/// A delivery and a write-back each release what waited for them. This finds the rest.
+pub async fn release(conn: &mut PgConnection, dry_runs: &[String]) -> sqlx::Result<()> {
+    let release = sqlx::query(
+        "update reconciler.deliveries set held = false where event_id = any (array(
+             select event_id from reconciler.deliveries d
+             where held and not reconciler.must_wait(d, $1) for update skip locked))",
+    );
+    release.bind(dry_runs).persistent(false).execute(conn).await.map(drop)
+}
+
 pub async fn delivered(conn: &mut PgConnection, delivery: &Delivery) -> sqlx::Result<()> {
-    sqlx::query("delete from reconciler.deliveries where event_id = $1")
-        .bind(delivery.event_id)
-        .execute(conn)
-        .await
-        .map(drop)
+    named!(
+        query,
+        "with gone as (delete from reconciler.deliveries where event_id = :event)
+         update reconciler.deliveries set held = false where event_id = (
+             select min(event_id) from reconciler.deliveries
+             where transaction_id = :transaction and event_id > :event)",
+        event = delivery.event_id,
+        transaction = delivery.transaction.id,
+    )
+    .execute(conn)
+    .await
+    .map(drop)
 }
 
 pub async fn retry(

@@ -22,6 +22,7 @@ pub mod retention;
 pub mod rows;
 mod save;
 pub mod schema;
+pub mod skipped;
 pub mod source_rows;
 pub mod untracked;
 pub mod waiting;

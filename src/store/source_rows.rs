@@ -5,13 +5,13 @@ use std::time::Duration;
 use serde::Serialize;
 use sqlx::{FromRow, PgConnection, types::Json};
 
-use super::types::{counter, interval};
+use super::types::interval;
 use crate::domain::{
     Time,
     kind::Kind,
     money::Amount,
     source_row::{Fingerprint, SourceRow},
-    text::Text,
+    status::Review,
     their_row::TheirRow,
     transaction::{AccountId, Terms, Transaction, TransactionId},
 };
@@ -152,6 +152,28 @@ pub async fn add(
     add.persistent(false).fetch_all(conn).await
 }
 
+/// The references among `rows` for which `adopt` may find something.
+pub async fn adoptable(
+    conn: &mut PgConnection,
+    source: &str,
+    rows: &[&NewSourceRow<'_>],
+) -> sqlx::Result<Vec<String>> {
+    let (keys, references): (Vec<_>, Vec<_>) =
+        rows.iter().map(|new| (new.key, new.terms.reference.as_str())).unzip();
+    named!(
+        query_scalar,
+        "select distinct reference from reconciler.transactions
+         where reference = any (:references) and (source is null or source_state = 'detached'
+             or source = :source and source_key = any (:keys))",
+        references,
+        source,
+        keys,
+    )
+    .persistent(false)
+    .fetch_all(conn)
+    .await
+}
+
 /// Ties their row to a row of ours for the same transaction that belongs to no other row of
 /// theirs, and returns the row that their row is tied to, if any.
 pub async fn adopt(
@@ -175,52 +197,21 @@ pub async fn adopt(
     .await
 }
 
-/// Notes that a row cannot be tracked, and returns whether that is news. A row with a fingerprint
-/// is not read again until it changes.
-pub async fn skip(
-    conn: &mut PgConnection,
-    source: &str,
-    key: &str,
-    fingerprint: Option<&Fingerprint>,
-    problem: &Text,
-) -> sqlx::Result<bool> {
-    named!(query_scalar, sql!("skip"), source, key, fingerprint, problem).fetch_one(conn).await
+#[derive(Clone, Copy)]
+pub enum OwedWrite {
+    /// The merchant's table has not refused it.
+    Unrefused,
+    Refused,
 }
 
-pub async fn skipped_keys(
-    conn: &mut PgConnection,
-    source: &str,
-    most: usize,
-) -> sqlx::Result<Vec<String>> {
-    let keys = sqlx::query_scalar(
-        "select source_key from reconciler.skipped where source = $1 order by random() limit $2",
-    );
-    keys.bind(source).bind(counter(most)).fetch_all(conn).await
-}
-
-pub async fn unskip(conn: &mut PgConnection, source: &str, keys: &[String]) -> sqlx::Result<()> {
-    let forget =
-        sqlx::query("delete from reconciler.skipped where source = $1 and source_key = any ($2)");
-    forget.bind(source).bind(keys).execute(conn).await.map(drop)
-}
-
-/// Takes a write-back that is due among `sources`. It is put off at once, so that a row on which
-/// the attempt itself fails does not stand in front of the others.
 pub async fn take_owed(
     conn: &mut PgConnection,
     sources: &[&str],
+    which: OwedWrite,
 ) -> sqlx::Result<Option<TransactionId>> {
-    sqlx::query_scalar(
-        "update reconciler.transactions
-         set revision = revision + 1, write_due_at = now() + interval '10 seconds'
-         where id = (
-             select id from reconciler.transactions
-             where write_due_at <= now() and source = any ($1)
-               and (review_reason is null or review_reason in ('write_failed', 'unmapped_status'))
-             order by write_due_at limit 1 for no key update skip locked)
-         returning id",
-    )
-    .bind(sources)
-    .fetch_optional(conn)
-    .await
+    let flags: &[&str] = match which {
+        OwedWrite::Unrefused => &[""],
+        OwedWrite::Refused => &[Review::WriteFailed.into(), Review::UnmappedStatus.into()],
+    };
+    named!(query_scalar, sql!("take_owed"), sources, flags).fetch_optional(conn).await
 }

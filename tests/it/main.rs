@@ -17,6 +17,7 @@ mod pauses;
 mod polling;
 mod source_edits;
 mod sources;
+mod stuck_work;
 mod support;
 mod tokens;
 mod upgrade;

@@ -44,7 +44,7 @@ async fn nothing_is_lost_booked_twice_or_given_away_again() {
                  finished_at, attempts, last_checked_at, last_error, write_due_at
              from reconciler.transactions order by id",
             "select * from reconciler.events order by id",
-            "select * from reconciler.deliveries order by event_id",
+            "select event_id, transaction_id, webhook_id, attempts, next_attempt_at from reconciler.deliveries order by event_id",
             "select kind, entry_id, reference, made_at, transaction_id from reconciler.payments order by 1, 2",
             "select kind, status, sum(count), sum(amount) from reconciler.tallies group by 1, 2 order by 1, 2",
         ] {

@@ -9,7 +9,10 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 pub use self::endpoint::Endpoint;
-use super::{postgres::Postgres, signals::Wakeup};
+use super::{
+    postgres::Postgres,
+    signals::{Wakeup, rest},
+};
 use crate::{
     domain::schedule::backoff,
     observe::{Health, Loop, Metrics, repeats::log_once},
@@ -17,6 +20,9 @@ use crate::{
 };
 
 const AT_ONCE: usize = 16;
+const HELD_AT_ONCE: u32 = 1000;
+/// In seconds.
+const RELEASE_EVERY: u8 = 60;
 const LEASE: Duration = Duration::from_secs(15);
 /// An event is never given up on: that would break the order of those behind it.
 const LONGEST_RETRY: Duration = Duration::from_secs(30 * 60);
@@ -34,6 +40,32 @@ pub struct Callbacks {
 
 impl Callbacks {
     pub async fn run(self: Rc<Self>) {
+        tokio::join!(self.keep_holds(), self.keep_sending());
+    }
+
+    async fn keep_holds(&self) {
+        for second in (0..RELEASE_EVERY).cycle() {
+            if let Err(error) = self.update_holds(second == 0).await {
+                self.db.complain("holding callbacks", &error);
+            }
+            if !rest(&self.stop, Duration::from_secs(1)).await {
+                return;
+            }
+        }
+    }
+
+    /// Sets aside the events that must wait, which every claim would otherwise have to pass over.
+    async fn update_holds(&self, release: bool) -> sqlx::Result<()> {
+        let (db, dry_runs) = (&self.db.pool, &self.dry_runs);
+        if release {
+            db.run(async |conn| deliveries::release(conn, dry_runs).await).await?;
+        }
+        let hold = async |conn: &mut _| deliveries::hold(conn, dry_runs, HELD_AT_ONCE).await;
+        while !self.stop.is_cancelled() && db.run(hold).await? >= u64::from(HELD_AT_ONCE / 10) {}
+        Ok(())
+    }
+
+    async fn keep_sending(self: &Rc<Self>) {
         let mut sending = JoinSet::new();
         while !self.stop.is_cancelled() {
             self.health.beat(Loop::Callback);
@@ -57,6 +89,7 @@ impl Callbacks {
 
     /// Tries each event that is ready, and stops early if the endpoint is down.
     pub async fn run_once(&self) -> sqlx::Result<()> {
+        self.update_holds(true).await?;
         while !self.stop.is_cancelled() {
             let due = self.claim(AT_ONCE).await?;
             if !join_all(due.into_iter().map(|delivery| self.deliver(delivery)))

@@ -1,6 +1,7 @@
 //! The merchant's tables: finding their rows, following them, and writing back what is owed.
 
 mod discovery;
+mod intake;
 mod write_back;
 
 use std::{rc::Rc, sync::Arc};
@@ -9,8 +10,8 @@ use anyhow::Context as _;
 use futures_util::future::join_all;
 use tokio_util::sync::CancellationToken;
 
-use self::discovery::Discovery;
 pub use self::write_back::WriteBacks;
+use self::{discovery::Discovery, intake::Intake};
 use super::{postgres::Postgres, settle::Committer};
 use crate::{observe::Health, source::Table};
 
@@ -36,6 +37,7 @@ impl Sources {
     }
 
     fn discovery<'a>(&'a self, table: &'a Table) -> Discovery<'a> {
-        Discovery::new(table, &self.db, &self.committer, &self.health, &self.stop)
+        let Self { db, committer, health, stop, .. } = self;
+        Discovery::new(Intake { table, db, committer, health, stop, last_reading: None })
     }
 }

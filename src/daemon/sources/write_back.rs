@@ -1,15 +1,26 @@
-//! Makes the write-backs that are still owed, without asking Singapay again.
+//! Makes the write-backs that are still owed, without asking Singapay again. Those that have been
+//! refused are retried apart, so that no other waits for them.
 
 use std::{rc::Rc, sync::Arc, time::Duration};
 
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     daemon::{postgres::Postgres, settle::Committer, signals::rest},
     observe::{Health, Loop},
     source::Table,
-    store::source_rows,
+    store::source_rows::{self, OwedWrite},
 };
+
+const POLL: Duration = Duration::from_secs(1);
+
+#[derive(PartialEq)]
+enum Tried {
+    NoneDue,
+    Done,
+    StillOwed,
+}
 
 pub struct WriteBacks {
     pub db: Postgres,
@@ -21,36 +32,46 @@ pub struct WriteBacks {
 
 impl WriteBacks {
     pub async fn run(self) {
+        let [first, again] = [OwedWrite::Unrefused, OwedWrite::Refused].map(|it| self.keep_at(it));
+        tokio::join!(first, again);
+    }
+
+    pub async fn run_once(&self) -> sqlx::Result<()> {
+        for which in [OwedWrite::Unrefused, OwedWrite::Refused] {
+            while !self.stop.is_cancelled() && self.write_one(which).await? != Tried::NoneDue {}
+        }
+        Ok(())
+    }
+
+    async fn keep_at(&self, which: OwedWrite) {
         loop {
-            if let Err(error) = self.retry_owed().await {
-                self.db.complain("writing back", &error);
-            }
-            if !rest(&self.stop, Duration::from_secs(1)).await {
+            let began = Instant::now();
+            let span = match self.write_one(which).await {
+                Ok(Tried::Done) => Duration::ZERO,
+                // However many are refused, they take a fifth of one connection's time.
+                Ok(Tried::StillOwed) => (began.elapsed() * 4).min(POLL),
+                Ok(Tried::NoneDue) => POLL,
+                Err(error) => {
+                    self.db.complain("writing back", &error);
+                    POLL
+                }
+            };
+            if self.stop.is_cancelled() || !span.is_zero() && !rest(&self.stop, span).await {
                 return;
             }
         }
     }
 
-    pub async fn retry_owed(&self) -> sqlx::Result<()> {
-        let live: Vec<_> = self
-            .tables
-            .iter()
-            .filter(|table| !table.dry_run)
-            .map(|table| table.name.as_str())
-            .collect();
-        while !self.stop.is_cancelled() {
-            self.health.beat(Loop::WriteBack);
-            let Some(id) =
-                self.db.pool.run(async |conn| source_rows::take_owed(conn, &live).await).await?
-            else {
-                break;
-            };
-            self.committer
-                .follow(id)
-                .await
-                .map(drop)
-                .or_else(|error| self.db.tolerate("writing back", error))?;
+    async fn write_one(&self, which: OwedWrite) -> sqlx::Result<Tried> {
+        self.health.beat(Loop::WriteBack);
+        let live = self.tables.iter().filter(|table| !table.dry_run);
+        let live = Vec::from_iter(live.map(|table| table.name.as_str()));
+        let take = async |conn: &mut _| source_rows::take_owed(conn, &live, which).await;
+        let Some(id) = self.db.pool.run(take).await? else { return Ok(Tried::NoneDue) };
+        match self.committer.follow(id).await {
+            Ok(Some(row)) if row.owes_write() => Ok(Tried::StillOwed),
+            Ok(_) => Ok(Tried::Done),
+            Err(error) => self.db.tolerate("writing back", error).map(|()| Tried::StillOwed),
         }
-        Ok(())
     }
 }
