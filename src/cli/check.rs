@@ -7,17 +7,17 @@ use chrono::Utc;
 use secrecy::ExposeSecret;
 use sqlx::PgConnection;
 
-use super::output::{explain, print, printable, span};
+use super::{
+    forecast,
+    output::{explain, print, printable, span},
+};
 use crate::{
     config::{Credential, Settings, Singapay, TokenVersion},
-    domain::{JAKARTA, Time, invoice::SKEW, pause::Cause, schedule::Jitter, their_row::TheirRow},
+    domain::{JAKARTA, Time, invoice::SKEW, pause::Cause, their_row::TheirRow},
     singapay::{Client, Fault, read_token},
     source,
     store::{self, reports, schema},
 };
-
-/// A quiet round of a list is one or two requests.
-const REQUESTS_PER_ROUND: f64 = 2.0;
 
 #[derive(Default)]
 struct Findings {
@@ -44,22 +44,22 @@ pub async fn check(settings: &Settings) -> anyhow::Result<()> {
     settings.callback.clone()?;
     let mut findings = Findings::default();
     findings.ok("settings", format!("read from {}", settings.origin))?;
-    if singapay.default_account.0.is_empty() {
+    if settings.default_account.0.is_empty() {
         findings.warn(
             "settings",
             "singapay.account_id is not set, so every row must name its own account",
         )?;
     }
-    if singapay.default_account.0 == "ACCOUNT_ID" {
+    if settings.default_account.0 == "ACCOUNT_ID" {
         findings.fail("settings", "singapay.account_id is still the starter file's placeholder")?;
     }
-    if let Err(error) = database(&mut findings, settings, &singapay).await {
+    if let Err(error) = database(&mut findings, settings).await {
         findings.fail("database", explain(&error))?;
     }
     let client = Client::new(&singapay)?;
     for (index, credential) in singapay.credentials.iter().enumerate() {
         if index > 0 {
-            tokio::time::sleep(singapay.rate_limit.spacing().min(Duration::from_secs(10))).await;
+            tokio::time::sleep(settings.rate_limit.spacing().min(Duration::from_secs(10))).await;
         }
         credentials(&mut findings, &client, &singapay, credential).await?;
     }
@@ -67,11 +67,7 @@ pub async fn check(settings: &Settings) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn database(
-    findings: &mut Findings,
-    settings: &Settings,
-    singapay: &Singapay,
-) -> anyhow::Result<()> {
+async fn database(findings: &mut Findings, settings: &Settings) -> anyhow::Result<()> {
     let mut conn = store::connect(&settings.database).await?;
     let is_current = schema::outstanding(&mut conn).await? == 0;
     if is_current {
@@ -112,7 +108,7 @@ async fn database(
             }
         }
     }
-    if is_current { backlog(findings, &mut conn, settings, singapay).await } else { Ok(()) }
+    if is_current { backlog(findings, &mut conn, settings).await } else { Ok(()) }
 }
 
 fn sample(findings: &Findings, subject: &str, rows: &[(String, TheirRow)]) -> anyhow::Result<()> {
@@ -137,44 +133,16 @@ fn sample(findings: &Findings, subject: &str, rows: &[(String, TheirRow)]) -> an
 }
 
 async fn backlog(
-    findings: &mut Findings,
+    findings: &Findings,
     conn: &mut PgConnection,
     settings: &Settings,
-    singapay: &Singapay,
 ) -> anyhow::Result<()> {
-    let cohorts = reports::cohorts(conn).await?;
-    let mut wanted = 0.0;
-    for cohort in &cohorts {
-        let pace = settings.policies[cohort.kind].pace;
-        wanted += match cohort.kind.is_invoice() {
-            true => cohort.accounts as f64 * REQUESTS_PER_ROUND / pace.interval().as_secs_f64(),
-            false => {
-                cohort.count as f64
-                    / pace
-                        .gap(Duration::from_secs_f64(cohort.age_seconds), cohort.flagged, Jitter(0))
-                        .as_secs_f64()
-            }
-        };
-    }
-    let (limit, pending) =
-        (&singapay.rate_limit, cohorts.iter().map(|cohort| cohort.count).sum::<i64>());
-    let load = format!(
-        "{pending} pending rows want about {:.0} requests a minute, and rate_limit is {limit}",
-        wanted * 60.0
-    );
-    if wanted <= limit.per_second() {
-        return findings.ok("backlog", load);
-    }
-    let singles: i64 =
-        cohorts.iter().filter(|cohort| !cohort.kind.is_invoice()).map(|cohort| cohort.count).sum();
-    let round = span((singles as f64 / limit.per_second()) as i64);
-    findings.warn(
-        "backlog",
-        format!(
-            "{load}; one check of each takes {round}. Raise singapay.rate_limit, or lengthen \
-             polling.interval and max_interval"
-        ),
-    )
+    let pending = reports::overview(conn).await?.pending();
+    let ahead = reports::forecast(conn, settings).await?;
+    let say = |is_bad| if is_bad { Findings::warn } else { Findings::ok };
+    say(ahead.is_short)(findings, "backlog", forecast::demand(&ahead, pending))?;
+    let is_slow = ahead.is_short && ahead.any_payment_seconds > ahead.newest_payment_seconds;
+    say(is_slow)(findings, "wait", forecast::waits(&ahead))
 }
 
 async fn credentials(

@@ -3,6 +3,7 @@
 mod check;
 mod connect;
 mod demo;
+mod forecast;
 mod health;
 mod list;
 mod lookup;

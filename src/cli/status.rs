@@ -1,20 +1,33 @@
 //! `status`
 
+use serde::Serialize;
+
 use super::{
     connect::connect,
+    forecast,
     output::{Format, or_blank, span, table, time},
 };
 use crate::{
     config::Settings,
+    domain::forecast::Forecast,
     store::reports::{self, Overview},
 };
 
-pub async fn status(settings: &Settings, format: Format) -> anyhow::Result<()> {
-    let overview = reports::overview(&mut connect(settings).await?).await?;
-    format.print(&overview, || describe(&overview))
+#[derive(Serialize)]
+struct Status {
+    #[serde(flatten)]
+    overview: Overview,
+    forecast: Forecast,
 }
 
-fn describe(overview: &Overview) -> String {
+pub async fn status(settings: &Settings, format: Format) -> anyhow::Result<()> {
+    let mut conn = connect(settings).await?;
+    let overview = reports::overview(&mut conn).await?;
+    let status = Status { overview, forecast: reports::forecast(&mut conn, settings).await? };
+    format.print(&status, || describe(&status))
+}
+
+fn describe(Status { overview, forecast: ahead }: &Status) -> String {
     let if_any = |count: i64| or_blank((count > 0).then_some(count));
     let groups = overview.groups.iter().map(|group| {
         [
@@ -33,6 +46,10 @@ fn describe(overview: &Overview) -> String {
             table(&["KIND", "STATUS", ">COUNT", ">AMOUNT", ">OLDEST", ">DUE", ">FLAGGED"], groups)
         }
     }];
+    if overview.pending() > 0 {
+        let (demand, waits) = (forecast::demand(ahead, overview.pending()), forecast::waits(ahead));
+        parts.push(format!("{demand}.\nWhile the daemon runs, and outside any pause, {waits}."));
+    }
     for active in &overview.pauses {
         let pause = &active.pause;
         parts.push(format!(

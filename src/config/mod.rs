@@ -23,6 +23,7 @@ pub use self::{
     singapay::{Credential, Singapay, TokenVersion},
     source::{OurColumn, Source, Write},
 };
+use crate::domain::{rate::Rate, transaction::AccountId};
 
 /// The commented file that `init` prints.
 pub const STARTER: &str = include_str!("../../config/reconciler.example.toml");
@@ -33,6 +34,9 @@ pub struct Settings {
     pub database: Database,
     /// Only the commands that talk to Singapay need this, or its secrets, to be there.
     pub singapay: Result<Singapay, SettingsError>,
+    /// These two are under `[singapay]` too, and can be read without its secrets.
+    pub default_account: AccountId,
+    pub rate_limit: Rate,
     pub callback: Result<Option<Callback>, SettingsError>,
     pub policies: Policies,
     pub sources: Vec<Source>,
@@ -112,6 +116,8 @@ impl Settings {
         Ok(Self {
             policies: polling::resolve(file.polling)?,
             database: file.database.resolve(database_url)?,
+            default_account: AccountId(file.singapay.account_id.trim().into()),
+            rate_limit: file.singapay.rate_limit.0.clone(),
             singapay: file.singapay.resolve(),
             callback: file.callback.map(callback::Section::resolve).transpose(),
             sources: file.source,

@@ -19,8 +19,6 @@ pub struct Singapay {
     pub token_version: TokenVersion,
     /// The merchant-wide credential first. Every account belongs to exactly one.
     pub credentials: Vec<Credential>,
-    pub default_account: AccountId,
-    pub rate_limit: Rate,
     pub timeout: Duration,
     pub max_in_flight: usize,
 }
@@ -52,9 +50,9 @@ pub(super) struct Section {
     client_secret_file: Option<PathBuf>,
     api_key: Option<Secret>,
     api_key_file: Option<PathBuf>,
-    account_id: String,
+    pub account_id: String,
     token_version: Parsed<TokenVersion>,
-    rate_limit: Parsed<Rate>,
+    pub rate_limit: Parsed<Rate>,
     timeout: Option<Parsed<Span>>,
     max_in_flight: Option<Parsed<usize>>,
     proxy: Option<Secret>,
@@ -137,8 +135,6 @@ impl Section {
                 .transpose()?,
             token_version: self.token_version.0,
             credentials,
-            default_account: AccountId(self.account_id.trim().into()),
-            rate_limit: self.rate_limit.0,
             timeout,
             max_in_flight,
         })

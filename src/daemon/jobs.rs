@@ -70,7 +70,7 @@ pub fn build(
     client: Client,
     endpoint: Option<Endpoint>,
 ) -> (Jobs, Batches, UnboundedReceiver<AnswerToStore>) {
-    let Prepared { settings, singapay, tables, db, health, metrics, stop, .. } = with;
+    let Prepared { settings, tables, db, health, metrics, stop, .. } = with;
     let builder = Builder::new(with);
     let (answers, inbox) = mpsc::unbounded_channel();
     let callbacks = endpoint.map(|endpoint| builder.callbacks(endpoint));
@@ -98,7 +98,7 @@ pub fn build(
         },
         chores: Chores {
             db: db.clone(),
-            default_account: singapay.default_account.clone(),
+            default_account: settings.default_account.clone(),
             keep_finished: settings.keep_finished,
             health: health.clone(),
             stop: stop.clone(),
@@ -106,7 +106,7 @@ pub fn build(
         summary: Summary {
             db: db.clone(),
             keyring: builder.keyring.clone(),
-            rate_limit: singapay.rate_limit.clone(),
+            rate_limit: settings.rate_limit.clone(),
             metrics: metrics.clone(),
             stop: stop.clone(),
         },
@@ -136,7 +136,7 @@ impl<'a> Builder<'a> {
         let failures = Rc::new(InvoiceFailures {
             db: db.clone(),
             committer: committer.clone(),
-            default_account: singapay.default_account.clone(),
+            default_account: settings.default_account.clone(),
             stop: stop.clone(),
         });
         Self {
@@ -145,19 +145,19 @@ impl<'a> Builder<'a> {
             committer,
             failures,
             keyring: Rc::new(Keyring::new(&singapay.credentials)),
-            pacer: Rc::new(Pacer::new(singapay.rate_limit.spacing())),
+            pacer: Rc::new(Pacer::new(settings.rate_limit.spacing())),
             dispatcher: Wakeup::default(),
             matcher: Wakeup::default(),
         }
     }
 
     fn dispatch(&self, client: Client, answers: mpsc::UnboundedSender<AnswerToStore>) -> Dispatch {
-        let Prepared { singapay, db, in_flight, health, metrics, stop, .. } = self.with;
+        let Prepared { settings, singapay, db, in_flight, health, metrics, stop, .. } = self.with;
         let gateway = Rc::new(self.gateway(client));
         let inquiries = Inquiries {
             db: db.clone(),
             gateway: gateway.clone(),
-            default_account: singapay.default_account.clone(),
+            default_account: settings.default_account.clone(),
             va_route: Cell::new(None),
             answers,
         };
@@ -168,7 +168,7 @@ impl<'a> Builder<'a> {
                 self.pacer.clone(),
                 in_flight.clone(),
                 self.policies.clone(),
-                singapay.default_account.clone(),
+                settings.default_account.clone(),
                 singapay.timeout,
             ),
             in_flight: in_flight.clone(),
@@ -198,7 +198,7 @@ impl<'a> Builder<'a> {
     }
 
     fn lists(&self, gateway: Rc<Gateway>) -> Lists {
-        let (db, default_account) = (&self.with.db, &self.with.singapay.default_account);
+        let (db, default_account) = (&self.with.db, &self.with.settings.default_account);
         Lists {
             db: db.clone(),
             gateway,
@@ -225,7 +225,7 @@ impl<'a> Builder<'a> {
     }
 
     fn matching(&self) -> Matching {
-        let Prepared { singapay, tables, db, health, stop, .. } = self.with;
+        let Prepared { settings, tables, db, health, stop, .. } = self.with;
         Matching {
             db: db.clone(),
             their_orders: TheirOrders {
@@ -236,11 +236,11 @@ impl<'a> Builder<'a> {
             outcomes: Outcomes {
                 db: db.clone(),
                 committer: self.committer.clone(),
-                default_account: singapay.default_account.clone(),
+                default_account: settings.default_account.clone(),
                 dispatcher: self.dispatcher.clone(),
             },
             failures: self.failures.clone(),
-            default_account: singapay.default_account.clone(),
+            default_account: settings.default_account.clone(),
             health: health.clone(),
             stop: stop.clone(),
         }

@@ -51,7 +51,7 @@ pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> any
     let callback = settings.callback.clone()?.map(callback::Endpoint::new).transpose()?;
     let client = Client::new(&singapay)?;
     let (health, metrics) =
-        (Arc::new(Health::default()), Arc::new(Metrics::new(&singapay.rate_limit)?));
+        (Arc::new(Health::default()), Arc::new(Metrics::new(&settings.rate_limit)?));
     if let Some(address) = settings.listen.filter(|_| mode == Mode::Forever) {
         let listener = TcpListener::bind(address)
             .await
@@ -61,7 +61,7 @@ pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> any
     }
 
     let Some(tables) =
-        stop.run_until_cancelled(startup::prepare(&settings, &singapay, mode)).await.transpose()?
+        stop.run_until_cancelled(startup::prepare(&settings, mode)).await.transpose()?
     else {
         info!(event = "stopped");
         return Ok(());
@@ -72,7 +72,7 @@ pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> any
         version = env!("CARGO_PKG_VERSION"),
         settings = settings.origin,
         gateway = singapay.base_url.as_str(),
-        rate_limit = singapay.rate_limit.to_string(),
+        rate_limit = settings.rate_limit.to_string(),
         sources = tables.len(),
         callback = callback.is_some(),
     );

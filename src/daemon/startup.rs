@@ -7,7 +7,7 @@ use sqlx::Connection;
 use tracing::{info, warn};
 
 use crate::{
-    config::{Settings, Singapay},
+    config::Settings,
     observe::repeats::log_once,
     source::{self, Table},
     store::{self, fleet, schema},
@@ -21,13 +21,9 @@ pub enum Mode {
 }
 
 /// The daemon waits for a Postgres that is away. A wrong password, schema or source ends it.
-pub async fn prepare(
-    settings: &Settings,
-    singapay: &Singapay,
-    mode: Mode,
-) -> anyhow::Result<Vec<Table>> {
+pub async fn prepare(settings: &Settings, mode: Mode) -> anyhow::Result<Vec<Table>> {
     loop {
-        match attempt(settings, singapay).await {
+        match attempt(settings).await {
             Err(error)
                 if mode == Mode::Forever
                     && error
@@ -48,7 +44,7 @@ pub async fn prepare(
     }
 }
 
-async fn attempt(settings: &Settings, singapay: &Singapay) -> anyhow::Result<Vec<Table>> {
+async fn attempt(settings: &Settings) -> anyhow::Result<Vec<Table>> {
     let mut conn = store::connect(&settings.database).await?;
     if settings.database.migrate {
         let applied = schema::migrate(&mut conn).await?;
@@ -74,7 +70,7 @@ async fn attempt(settings: &Settings, singapay: &Singapay) -> anyhow::Result<Vec
     let mut transaction = conn.begin().await?;
     fleet::publish_first_checks(&mut transaction, &settings.policies).await?;
     let had_callbacks = fleet::publish_callbacks(&mut transaction, wants_callbacks).await?;
-    fleet::retry_what_settings_may_mend(&mut transaction, !singapay.default_account.0.is_empty())
+    fleet::retry_what_settings_may_mend(&mut transaction, !settings.default_account.0.is_empty())
         .await?;
     transaction.commit().await?;
     if had_callbacks && !wants_callbacks {

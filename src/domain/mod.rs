@@ -5,6 +5,7 @@ pub mod attempts;
 pub mod decide;
 pub mod description;
 pub mod follow;
+pub mod forecast;
 pub mod invoice;
 pub mod kind;
 pub mod lists;

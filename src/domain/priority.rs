@@ -90,6 +90,11 @@ pub fn next(mut turns: Turns, rows: DueRows, candidates: &[Candidate]) -> Option
 }
 
 impl Class {
+    /// Its part of the budget while every class has work that is due.
+    pub fn share(self) -> f64 {
+        ROTA.iter().filter(|class| **class == self).count() as f64 / ROTA.len() as f64
+    }
+
     /// Of a row or a list whose youngest open transaction began then.
     pub fn of(began_at: Option<Time>, now: Time) -> Self {
         if began_at > Some(now - FRESH_FOR) { Fresh } else { Background }

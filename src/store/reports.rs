@@ -1,17 +1,30 @@
 //! What people and monitors read.
 
+use std::time::Duration;
+
 use serde::Serialize;
 use serde_json::value::RawValue;
-use sqlx::{Connection, FromRow, PgConnection, types::Json};
+use sqlx::{Connection, FromRow, PgConnection, Row, postgres::PgRow, types::Json};
 
-use super::{pauses, types::counter};
-use crate::domain::{
-    Time,
-    kind::Kind,
-    money::Amount,
-    status::{Review, Status},
-    transaction::{Transaction, TransactionId},
+use super::{
+    pauses,
+    types::{channel, count, counter},
 };
+use crate::{
+    config::Settings,
+    domain::{
+        Time,
+        forecast::{self, Cohort, Forecast},
+        kind::Kind,
+        money::Amount,
+        priority::{Class, FRESH_FOR},
+        status::{Review, Status},
+        transaction::{Transaction, TransactionId},
+    },
+};
+
+/// Statistics taken during a backlog would otherwise have the whole table read ever after.
+const BY_INDEX: &str = "set local enable_seqscan = off";
 
 /// The transactions of one kind and status.
 #[derive(FromRow, Serialize)]
@@ -55,8 +68,7 @@ impl Overview {
 /// Costs as much as there are open rows, however long the history.
 pub async fn overview(conn: &mut PgConnection) -> sqlx::Result<Overview> {
     let mut conn = conn.begin().await?;
-    // Statistics taken during a backlog would otherwise have the whole table read ever after.
-    sqlx::query("set local enable_seqscan = off").execute(&mut *conn).await?;
+    sqlx::query(BY_INDEX).execute(&mut *conn).await?;
     let mut groups: Vec<Group> = sqlx::query_as(sql!("overview")).fetch_all(&mut *conn).await?;
     groups.sort_by_key(|group| (group.kind, group.status));
     let (writes_owed, callbacks_waiting, rows_skipped) = sqlx::query_as(
@@ -121,29 +133,30 @@ pub async fn history(conn: &mut PgConnection, id: TransactionId) -> sqlx::Result
     .await
 }
 
-/// Pending rows that are being checked, in groups of about the same age. Invoices, whose age
-/// makes no difference to their cost, are one group for each kind.
-#[derive(FromRow)]
-pub struct Cohort {
-    pub kind: Kind,
-    pub flagged: bool,
-    pub age_seconds: f64,
-    pub count: i64,
-    pub accounts: i64,
+/// Costs as much as there are open rows, however long the history.
+pub async fn forecast(conn: &mut PgConnection, settings: &Settings) -> sqlx::Result<Forecast> {
+    let mut conn = conn.begin().await?;
+    sqlx::query(BY_INDEX).execute(&mut *conn).await?;
+    let default_account = &settings.default_account;
+    let cohorts = named!(query, sql!("cohorts"), default_account, fresh_for = FRESH_FOR);
+    let cohorts = cohorts.try_map(cohort).fetch_all(&mut *conn).await?;
+    let pauses = pauses::all(&mut conn).await?;
+    conn.commit().await?;
+    let scopes = Vec::from_iter(pauses.iter().map(|active| &active.pause.scope));
+    Ok(forecast::forecast(&cohorts, &scopes, |kind| &settings.policies[kind], &settings.rate_limit))
 }
 
-pub async fn cohorts(conn: &mut PgConnection) -> sqlx::Result<Vec<Cohort>> {
-    sqlx::query_as(
-        "select kind, review_reason is not null and single as flagged, avg(age) as age_seconds,
-             count(*), count(distinct coalesce(account_id, '')) as accounts
-         from reconciler.transactions,
-             greatest(extract(epoch from now() - coalesce(began_at, created_at))::float8, 1) as age,
-             lateral (select not reconciler.is_invoice(kind) as single) as asked
-         where next_check_at is not null and status = 'pending'
-         group by 1, 2, case when single then round(ln(age) * 4) end",
-    )
-    .fetch_all(conn)
-    .await
+fn cohort(row: PgRow) -> sqlx::Result<Cohort> {
+    Ok(Cohort {
+        channel: channel(&row)?,
+        pending: row.try_get("pending")?,
+        flagged: row.try_get("flagged")?,
+        class: if row.try_get("fresh")? { Class::Fresh } else { Class::Background },
+        age: Duration::from_secs_f64(row.try_get("age_seconds")?),
+        count: count(&row, "count")?,
+        due: count(&row, "due")?,
+        pages: row.try_get::<Option<i32>, _>("pages")?.map(i32::unsigned_abs),
+    })
 }
 
 pub async fn now(conn: &mut PgConnection) -> sqlx::Result<Time> {

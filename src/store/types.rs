@@ -18,7 +18,7 @@ use crate::domain::{
     kind::{Kind, VaRoute},
     lists::Reader,
     money::Amount,
-    pause::{Accounts, Cause},
+    pause::{AccountChannel, Accounts, Cause},
     problem::{ErrorCode, Problem},
     source_row::{Fingerprint, SourceRow, SourceState, WordMeaning},
     status::{Review, Status},
@@ -167,6 +167,10 @@ pub fn report(row: &PgRow) -> sqlx::Result<Report> {
     })
 }
 
-fn count(row: &PgRow, column: &str) -> sqlx::Result<u32> {
+pub fn count(row: &PgRow, column: &str) -> sqlx::Result<u32> {
     row.try_get(column).map(i32::unsigned_abs)
+}
+
+pub fn channel(row: &PgRow) -> sqlx::Result<AccountChannel> {
+    Ok(AccountChannel { kind: row.try_get("kind")?, account: row.try_get("account_id")? })
 }

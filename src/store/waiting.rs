@@ -5,7 +5,7 @@ use std::time::Duration;
 use sqlx::{FromRow, PgConnection, Row, postgres::PgRow, types::Json};
 use strum::VariantArray;
 
-use super::types::{accounts, counter, interval};
+use super::types::{accounts, channel, counter, interval};
 use crate::{
     config::Policies,
     domain::{
@@ -98,10 +98,6 @@ impl FromRow<'_, PgRow> for WaitingList {
             is_worth_a_shortcut: row.try_get::<i64, _>("soon")? >= counter(WORTH_A_LIST).into(),
         })
     }
-}
-
-fn channel(row: &PgRow) -> sqlx::Result<AccountChannel> {
-    Ok(AccountChannel { kind: row.try_get("kind")?, account: row.try_get("account_id")? })
 }
 
 /// One that another release left in another form is begun again.

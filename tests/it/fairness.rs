@@ -186,3 +186,30 @@ async fn a_new_qris_does_not_wait_for_a_long_reading_of_old_ones() {
     rig.track(&[("qris", "9000", json!(["success"]))]).await;
     within(&rig, 12, "count(*) = 1 from reconciler.transactions where status = 'success'").await;
 }
+
+#[tokio::test]
+async fn check_and_status_count_lists_and_probes_and_say_how_long_a_payment_waits() {
+    let mut rig = Rig::new().await;
+    refused_accounts(&rig, 10).await;
+    accounts_with_an_invoice(&rig, "TODAY", 60, "0 seconds").await;
+    rig.cli(&["run", "--once"]).await;
+    rig.default_pace();
+
+    let check = rig.cli(&["check"]).await.ok();
+    assert!(
+        check.says("370 requests a minute (0 for single checks, 360 for lists, 10 for probes)"),
+        "{check:?}"
+    );
+    assert!(check.says("one check of each takes 2m"), "{check:?}");
+    assert!(check.says("warn  wait: a payment is seen within about 4m"), "{check:?}");
+
+    // It needs no secret.
+    rig.set("singapay.client_secret", "");
+    assert!(rig.cli(&["status"]).await.ok().says("a payment is seen within about 4m"));
+    let forecast = rig.cli(&["status", "--json"]).await.json()["forecast"].take();
+    assert_eq!(forecast["requests_a_minute"], json!({"rows": 0, "lists": 360, "probes": 10}));
+    assert!(
+        (10..=25).contains(&forecast["newest_payment_seconds"].as_i64().unwrap()),
+        "{forecast}"
+    );
+}

@@ -1,0 +1,159 @@
+//! What the open transactions ask of the budget, and how long new ones will wait for it.
+
+use std::{collections::HashMap, time::Duration};
+
+use serde::Serialize;
+use strum::VariantArray;
+
+use super::{
+    decide::Policy,
+    kind::Kind,
+    pause::{AccountChannel, Scope},
+    priority::Class,
+    rate::Rate,
+    schedule::Jitter,
+};
+
+/// A quiet round of a list is two requests, or one if the whole list fits on a page.
+const PAGES_A_ROUND: u32 = 2;
+/// What the gap between two probes of a pause grows to, in seconds.
+const PROBE_GAP: f64 = 60.0;
+const DAY: f64 = 24.0 * 3600.0;
+
+/// Rows of one channel that have a check ahead, and are of about the same age.
+pub struct Cohort {
+    pub channel: AccountChannel,
+    pub pending: bool,
+    pub flagged: bool,
+    pub class: Class,
+    pub age: Duration,
+    pub count: u32,
+    pub due: u32,
+    /// The length of the channel's list, if it has been read.
+    pub pages: Option<u32>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Forecast {
+    pub rate_limit: String,
+    pub requests_a_minute: Demand,
+    /// For one check of each pending row, and one round of each list.
+    pub one_pass_seconds: u64,
+    /// From a new transaction's coming due to its request.
+    pub first_check_seconds: u64,
+    /// From a payment to its being seen, for the newest invoice...
+    pub newest_payment_seconds: u64,
+    /// ...and for any other of the last day.
+    pub any_payment_seconds: u64,
+    #[serde(skip)]
+    pub is_short: bool,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Demand {
+    pub rows: u64,
+    pub lists: u64,
+    pub probes: u64,
+}
+
+/// Requests a second, and for one pass.
+#[derive(Clone, Copy, Default)]
+struct Load {
+    rate: f64,
+    pass: f64,
+}
+
+#[derive(Default)]
+struct Loads {
+    /// These two are for fresh work and for the background.
+    rows: [Load; 2],
+    lists: [Load; 2],
+    probes: f64,
+    /// Background checks that are due.
+    backlog: f64,
+    /// The longest, of the lists with a fresh invoice.
+    interval: Option<Duration>,
+}
+
+pub fn forecast<'a>(
+    cohorts: &[Cohort],
+    pauses: &[&Scope],
+    policy: impl Fn(Kind) -> &'a Policy,
+    limit: &Rate,
+) -> Forecast {
+    let Loads { rows, lists, probes, backlog, interval } = loads(cohorts, pauses, &policy);
+    let (budget, slot) = (limit.per_second(), limit.spacing().as_secs_f64());
+
+    // The other classes take no more than their shares from fresh work, and rows half of the rest.
+    let background = rows[1].rate + lists[1].rate + backlog / 60.0;
+    let fresh = budget
+        - background.min(budget * Class::Background.share())
+        - probes.min(budget * Class::Probe.share());
+    let for_lists = fresh - rows[0].rate.min(fresh / 2.0);
+
+    // At worst a slot has just gone, and each kind of other work has one turn first.
+    let one_if = |rate: f64| if rate > 0.0 { 1.0 } else { 0.0 };
+    let round = f64::from(PAGES_A_ROUND);
+    let slots_ahead = 1.0 + one_if(background) + one_if(probes);
+    let first_check = slot * (slots_ahead + round * one_if(lists[0].rate));
+    let invoices = Kind::VARIANTS.iter().filter(|kind| kind.is_invoice());
+    let interval = interval.or(invoices.map(|kind| policy(*kind).pace.interval()).max());
+    let others = one_if(rows[0].rate) + round * one_if(lists[0].pass - round);
+    let newest = interval.unwrap_or_default().as_secs_f64() + slot * (slots_ahead + others + round);
+    // The youngest lists have every other turn, and the rest share what is left.
+    let any = newest.max(2.0 * lists[0].pass / for_lists);
+
+    let total = |of: fn(&Load) -> f64, loads: [Load; 2]| loads.iter().map(of).sum::<f64>();
+    let (row_rate, list_rate) = (total(|load| load.rate, rows), total(|load| load.rate, lists));
+    let a_minute = |rate: f64| (rate * 60.0).round() as u64;
+    let seconds = |span: f64| span.ceil() as u64;
+    Forecast {
+        rate_limit: limit.to_string(),
+        requests_a_minute: Demand {
+            rows: a_minute(row_rate),
+            lists: a_minute(list_rate),
+            probes: a_minute(probes),
+        },
+        one_pass_seconds: seconds(
+            (total(|load| load.pass, rows) + total(|load| load.pass, lists)) * slot,
+        ),
+        first_check_seconds: seconds(first_check),
+        newest_payment_seconds: seconds(newest),
+        any_payment_seconds: seconds(any),
+        is_short: row_rate + list_rate + probes > budget,
+    }
+}
+
+fn loads<'a>(cohorts: &[Cohort], pauses: &[&Scope], policy: impl Fn(Kind) -> &'a Policy) -> Loads {
+    let probed = pauses.iter().filter(|scope| cohorts.iter().any(|it| scope.covers(&it.channel)));
+    let mut loads = Loads { probes: probed.count() as f64 / PROBE_GAP, ..Loads::default() };
+    let mut lists = HashMap::<_, (bool, u32)>::new();
+    for cohort in cohorts.iter().filter(|it| !pauses.iter().any(|scope| scope.covers(&it.channel)))
+    {
+        let (kind, count) = (cohort.channel.kind, f64::from(cohort.count));
+        let fresh = cohort.class == Class::Fresh;
+        loads.backlog += if fresh { 0.0 } else { f64::from(cohort.due) };
+        let load = &mut loads.rows[usize::from(!fresh)];
+        match (kind.is_invoice(), cohort.pending) {
+            (true, true) => {
+                let pages = cohort.pages.unwrap_or(PAGES_A_ROUND).clamp(1, PAGES_A_ROUND);
+                lists.entry(&cohort.channel).or_insert((false, pages)).0 |= fresh;
+            }
+            (false, true) => {
+                let gap = policy(kind).pace.gap(cohort.age, cohort.flagged, Jitter(0));
+                *load =
+                    Load { rate: load.rate + count / gap.as_secs_f64(), pass: load.pass + count };
+            }
+            // A recheck is a request or so, and most are within a day.
+            (_, false) => load.rate += count / DAY,
+        }
+    }
+    for (channel, (fresh, pages)) in lists {
+        let interval = policy(channel.kind).pace.interval();
+        let load = &mut loads.lists[usize::from(!fresh)];
+        load.rate += f64::from(pages) / interval.as_secs_f64();
+        load.pass += f64::from(pages);
+        loads.interval = loads.interval.max(fresh.then_some(interval));
+    }
+    loads
+}
