@@ -2,6 +2,7 @@
 //! Memory and CPU are read from `/proc`, so it needs Linux.
 
 mod drain;
+mod fairness;
 mod growth;
 mod invoices;
 mod rest;
@@ -49,6 +50,15 @@ async fn main() {
     if wanted("invoices") {
         invoices::many_open().await;
         invoices::a_long_history().await;
+    }
+    if wanted("fairness") {
+        fairness::behind_everything().await;
+    }
+    if wanted("broken") {
+        fairness::beside_broken_rows().await;
+    }
+    if wanted("held") {
+        fairness::beside_held_callbacks().await;
     }
     if wanted("schedule") {
         sizing::print();

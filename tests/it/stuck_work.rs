@@ -103,8 +103,7 @@ async fn held_callbacks_are_not_searched_for_each_other_one_and_go_when_their_ho
         rig.once().await;
         let read = rows_read(&rig).await - before;
         assert_eq!((app.told("C1000").len(), app.told("R1").len()), (1, 0));
-        println!("READ {read}");
-        assert!(read < 40_000, "{read} rows read");
+        assert!(read < 30_000, "{read} rows read");
 
         rig.sql("alter table payments drop constraint closed").await;
         rig.set("source.0.dry_run", "false");

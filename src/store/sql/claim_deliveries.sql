@@ -5,11 +5,14 @@ with ready as (
     order by next_attempt_at
     limit :most
     for update skip locked
+),
+leased as (
+    update reconciler.deliveries set attempts = attempts + 1, next_attempt_at = now() + :lease
+    where event_id = any (array(select event_id from ready))
+    returning *
 )
-update reconciler.deliveries d
-set attempts = d.attempts + 1, next_attempt_at = now() + :lease
-from reconciler.events e, reconciler.transactions t
-where d.event_id = any (array(select event_id from ready))
-    and e.id = d.event_id and t.id = d.transaction_id
-returning t.*, d.event_id, d.webhook_id::text, d.attempts as tries,
+select t.*, d.event_id, d.webhook_id::text, d.attempts as tries,
     e.at, e.from_status, e.to_status, e.review_reason as event_review, e.actor
+from leased d,
+    lateral (select * from reconciler.events where id = d.event_id offset 0) as e,
+    lateral (select * from reconciler.transactions where id = d.transaction_id offset 0) as t
