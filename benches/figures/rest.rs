@@ -20,7 +20,8 @@ fn cpu(process: &Process) -> f64 {
 pub async fn measure() {
     let mut rig = Rig::with_own_postgres().await;
     rig.set("http.listen", "127.0.0.1:0");
-    // Nothing listens there. It is HTTPS so that the CA certificates are in memory, as in production.
+    // Nothing listens there. It is HTTPS so that the CA certificates are in memory, as in
+    // production.
     rig.set("callback.url", &format!("https://127.0.0.1:{}/", throwaway::free_port().unwrap()));
     rig.set("callback.secret", "whsec_YSB0ZXN0IGtleSwgYW5kIG5vIG90aGVy");
     rig.set("singapay.rate_limit", "100/s");

@@ -157,3 +157,46 @@ fn loads<'a>(cohorts: &[Cohort], pauses: &[&Scope], policy: impl Fn(Kind) -> &'a
     }
     loads
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::domain::transaction::AccountId;
+
+    fn cohort(kind: Kind, account: usize, class: Class, count: u32) -> Cohort {
+        let channel = AccountChannel { kind, account: AccountId(account.to_string()) };
+        let age = Duration::from_secs(if class == Class::Fresh { 5 } else { 1_000_000 });
+        Cohort {
+            channel,
+            pending: true,
+            flagged: false,
+            class,
+            age,
+            count,
+            due: count,
+            pages: None,
+        }
+    }
+
+    fn by_default(cohorts: &[Cohort], pauses: &[&Scope]) -> Forecast {
+        let policy = Policy::default();
+        forecast(cohorts, pauses, |_| &policy, &Rate::default())
+    }
+
+    #[test]
+    fn a_backlog_costs_a_new_transaction_one_slot_however_large() {
+        let idle = by_default(&[], &[]);
+        let behind = by_default(&[cohort(Kind::Card, 0, Class::Background, 1_000_000)], &[]);
+        assert_eq!((idle.is_short, behind.is_short), (false, true));
+        assert_eq!((idle.first_check_seconds, behind.first_check_seconds), (2, 4));
+        assert_eq!((idle.any_payment_seconds, behind.any_payment_seconds), (16, 18));
+    }
+
+    #[test]
+    fn a_list_costs_the_same_for_any_number_of_invoices_and_a_paused_one_only_its_probes() {
+        let cohorts = [0, 0, 1].map(|account| cohort(Kind::VaNumber, account, Class::Fresh, 500));
+        let Demand { rows, lists, probes } =
+            by_default(&cohorts, &[&Scope::from(&cohorts[2].channel)]).requests_a_minute;
+        assert_eq!((rows, lists, probes), (0, 12, 1));
+    }
+}

@@ -168,3 +168,21 @@ pub struct Pause {
     pub scope: Scope,
     pub detail: Text,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn without_leaves_exactly_the_accounts_that_the_other_lacks() {
+        let ids = ["A", "B", "C", "D"].map(|id| AccountId(id.into()));
+        let lists = [&ids[..0], &ids[..2], &ids[1..3]].map(<[_]>::to_vec);
+        let sets =
+            lists.map(|list| [Accounts::Only(list.clone()), Accounts::AllBut(list)]).concat();
+        for (own, others) in sets.iter().flat_map(|own| sets.iter().map(move |it| (own, it))) {
+            let left = own.without(others);
+            let right = |id| left.contains(id) == (own.contains(id) && !others.contains(id));
+            assert!(ids.iter().all(right), "{own:?} without {others:?}");
+        }
+    }
+}

@@ -65,9 +65,9 @@ pub struct Turns {
 /// The work that gets the next slot, and the turns once it has. A slot that its class does not need
 /// goes to fresh work, then to the background, then to a probe.
 ///
-/// Inside a class rows and lists take turns, and so do the youngest list and the one that has waited
-/// longest. A list does not back off with age as a row does, so by youth alone three busy accounts
-/// would keep every other from being read.
+/// Inside a class rows and lists take turns, and so do the youngest list and the one that has
+/// waited longest. A list does not back off with age as a row does, so by youth alone three busy
+/// accounts would keep every other from being read.
 pub fn next(mut turns: Turns, rows: DueRows, candidates: &[Candidate]) -> Option<(Pick, Turns)> {
     let of = |class| candidates.iter().enumerate().filter(move |(_, it)| it.class == class);
     let has_row = |class| class == Fresh && rows.fresh || class == Background && rows.background;

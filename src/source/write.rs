@@ -109,12 +109,13 @@ impl Table {
         if !row.may_write() {
             return Ok(Synced { row, note, would_write: None });
         }
-        if row.needs_earlier_attempts()
-            && let Some(hold) = attempts::hold(&source_rows::earlier_attempts(conn, source_row).await?)
+        if row.needs_earlier_attempts() {
+            let earlier = source_rows::earlier_attempts(conn, source_row).await?;
             // Nothing retries a dry run's write, so it does not wait.
-            && (hold == Hold::PaidEarlier || !self.dry_run)
-        {
-            return Ok(Synced::held(row, hold, now));
+            let holds = |hold: &Hold| *hold == Hold::PaidEarlier || !self.dry_run;
+            if let Some(hold) = attempts::hold(&earlier).filter(holds) {
+                return Ok(Synced::held(row, hold, now));
+            }
         }
         let Some(write) = self.writes.get(&row.status) else {
             let why =

@@ -202,7 +202,8 @@ pub fn is_outage(error: &sqlx::Error) -> bool {
         // A certificate that does not verify arrives as invalid data, and waiting will not mend it.
         sqlx::Error::Io(error) => error.kind() != io::ErrorKind::InvalidData,
         sqlx::Error::PoolTimedOut | sqlx::Error::Protocol(_) => true,
-        // Connection lost, out of resources, shutting down, read-only after a failover, timed out idle.
+        // Connection lost, out of resources, shutting down, read-only after a failover, timed out
+        // idle.
         _ => ["08", "53", "57P", "25006", "25P03"]
             .iter()
             .any(|class| sqlstate(error).starts_with(class)),

@@ -1,6 +1,7 @@
 //! All SQL on the `reconciler` schema. Times are the database's, never a replica's.
 //!
-//! A long statement is a file in `sql/`. A condition that several share is a function in the schema.
+//! A long statement is a file in `sql/`. A condition that several share is a function in the
+//! schema.
 
 #[macro_use]
 mod statement;

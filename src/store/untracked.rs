@@ -24,8 +24,8 @@ pub struct Untracked<'a> {
 }
 
 impl<'a> Untracked<'a> {
-    /// What cannot be read of the row is taken at its widest: it may be in `channel`, for any amount,
-    /// and of any age.
+    /// What cannot be read of the row is taken at its widest: it may be in `channel`, for any
+    /// amount, and of any age.
     pub fn new(
         key: &'a str,
         row: &'a TheirRow,

@@ -34,7 +34,8 @@ pub struct Shortcut {
 }
 
 impl Shortcut {
-    /// Stores what the page says. Returns the reading if it goes on, and how long the list should rest.
+    /// Stores what the page says. Returns the reading if it goes on, and how long the list should
+    /// rest.
     pub async fn take(
         &self,
         channel: &AccountChannel,
@@ -58,12 +59,14 @@ impl Shortcut {
                 return (None, interval);
             }
         };
-        // Pages are paid for by the rows that they have answered, and a quarter of those still to find.
+        // Pages are paid for by the rows that they have answered, and a quarter of those still to
+        // find.
         if page.more != Some(false) && left > 1 && reading.page < *answered + left / 4 {
             reading.page += 1;
             (Some(reading), Duration::ZERO)
         } else if *answered > reading.page {
-            // Rows that the list lacks are asked about singly, which they can be only while it rests.
+            // Rows that the list lacks are asked about singly, which they can be only while it
+            // rests.
             let least = if left > 0 { interval / 2 } else { Duration::ZERO };
             let taken = (slot.now() - reading.began_at).to_std().unwrap_or_default();
             (None, interval.saturating_sub(taken).max(least))
@@ -95,7 +98,8 @@ impl Shortcut {
                     && entry.record.report.singapay_status.is_some()
             });
             let (Some(entry), Some(due_at)) = (entry, row.polling.next_check_at) else { continue };
-            // A row that is being asked about, or was since this page was requested, has newer news.
+            // A row that is being asked about, or was since this page was requested, has newer
+            // news.
             let superseded =
                 row.polling.is_leased(at) || row.polling.last_checked_at >= Some(began_at);
             if !superseded && (!row.status.is_final() || due_at <= at) {

@@ -14,7 +14,8 @@ pub struct InFlightLimit {
     most_sending: usize,
 }
 
-/// One claim's part of the limit. Drop `sending` when the reply is in, and `unstored` once it is stored.
+/// One claim's part of the limit. Drop `sending` when the reply is in, and `unstored` once it is
+/// stored.
 pub struct InFlightPermit {
     pub sending: OwnedSemaphorePermit,
     pub unstored: OwnedSemaphorePermit,

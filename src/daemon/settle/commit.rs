@@ -77,8 +77,8 @@ impl Committer {
         Ok(batch.map(|checked| saved.contains(&checked.row.id)).collect())
     }
 
-    /// For answers from a list, which are worked out again if they cannot be stored now. Returns, for
-    /// each, whether it was stored.
+    /// For answers from a list, which are worked out again if they cannot be stored now. Returns,
+    /// for each, whether it was stored.
     pub async fn store_all(&self, batch: &[Checked]) -> sqlx::Result<Vec<bool>> {
         let mut stored = match self.store_batch(batch.iter()).await {
             Err(error) if !is_outage(&error) => vec![false; batch.len()],
@@ -140,8 +140,8 @@ impl Committer {
         change::apply(conn, &self.tables, before, proposal, now).await.map(Some)
     }
 
-    /// Brings one of our rows into line with the merchant's, and writes theirs if that is owed. Returns
-    /// ours as it is then.
+    /// Brings one of our rows into line with the merchant's, and writes theirs if that is owed.
+    /// Returns ours as it is then.
     pub async fn follow(&self, id: TransactionId) -> sqlx::Result<Option<Transaction>> {
         let applied =
             self.db.pool.atomically(async |conn| self.follow_under_lock(conn, id).await).await?;

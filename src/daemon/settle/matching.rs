@@ -44,7 +44,8 @@ pub struct Matching {
 
 impl Matching {
     /// Matches the numbers together, or one by one if that fails, so that an error lands on its own
-    /// number's rows. Returns those that are larger than `largest`, unmatched. Fails only in an outage.
+    /// number's rows. Returns those that are larger than `largest`, unmatched. Fails only in an
+    /// outage.
     pub async fn match_each(
         &self,
         channel: &AccountChannel,

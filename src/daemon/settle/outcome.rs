@@ -103,8 +103,8 @@ impl Outcomes {
         locked.await
     }
 
-    /// `None` if another replica got there first, so that the snapshot is out of date. Otherwise the
-    /// numbers on which an owner's row could not be told.
+    /// `None` if another replica got there first, so that the snapshot is out of date. Otherwise
+    /// the numbers on which an owner's row could not be told.
     async fn give_payments(
         &self,
         channel: &AccountChannel,

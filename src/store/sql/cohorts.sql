@@ -1,5 +1,5 @@
--- The rows that have a check ahead, by channel and in groups of about the same age. An invoice's age
--- makes no difference to its cost.
+-- The rows that have a check ahead, by channel and in groups of about the same age. An invoice's
+-- age makes no difference to its cost.
 select cohorts.*, lists.pages
 from (
     select kind, reconciler.account_of(t, :default_account) as account_id,

@@ -1,4 +1,5 @@
--- Holds those of the :most longest due events that must wait. Each is tested again once it is locked.
+-- Holds those of the :most longest due events that must wait. Each is tested again once it is
+-- locked.
 with longest_due as (
     select event_id from reconciler.deliveries
     where not held and next_attempt_at <= now() order by next_attempt_at limit :most

@@ -1,0 +1,83 @@
+//! Builds the statements for one source.
+
+mod numbers;
+mod parts;
+mod walks;
+
+use std::sync::Arc;
+
+pub use self::parts::{PAGE, Parts};
+use self::{numbers::NumberSearches, walks::Walk};
+use super::failures::FailureSearch;
+
+pub struct Reads {
+    /// Pending rows that are new to us, or that have changed.
+    pub changed: Walk,
+    /// Rows that we are watching, and that have changed or gone.
+    pub moved: Walk,
+    /// Rows by key.
+    pub rows: Arc<str>,
+    /// The same without any expression from the settings.
+    pub bare_rows: Arc<str>,
+    /// For when `rows` fails.
+    pub unreadable: FailureSearch,
+    pub lock: Arc<str>,
+    /// Keys of some pending rows.
+    pub sample: Arc<str>,
+    /// The highest key.
+    pub top_key: Arc<str>,
+    /// Those of the keys `$1` that are no higher than `$2`.
+    pub keys_up_to: Arc<str>,
+    pub numbers: NumberSearches,
+}
+
+impl Parts<'_> {
+    pub fn reads(&self) -> Reads {
+        let Self { table, pending, filter, created_at, .. } = self;
+        let (fingerprint, (changed, moved)) = (self.fingerprint(), walks::changed_and_moved(self));
+        let (key, status) = (&self.key.quoted, &self.status.quoted);
+        let named: Vec<_> =
+            self.terms.iter().map(|(name, value)| format!("{value} as {name}")).collect();
+        let by_keys =
+            format!("from {table} where {key} = any ($1::text[]::{}[])", self.key.type_name);
+        let meanings: String = (self.meanings.iter())
+            .map(|(standing, words)| format!(" when {words} then '{}'", <&str>::from(standing)))
+            .collect();
+        let standing = |open: &str| {
+            format!(
+                "{key}::text as key, {status}::text as word,
+                 case when {open} then 'pending'{meanings} else 'other' end as standing"
+            )
+        };
+        let one_key = self.key_is("$1::text");
+        let (named, bare, full) =
+            (named.join(", "), standing(pending), standing(&format!("{pending} and {filter}")));
+
+        let columns =
+            format!("{full}, {fingerprint} as fingerprint, {named}, {created_at} as created_at");
+        let bare_rows =
+            format!("select {bare}, concat('unreadable ', {status}) as fingerprint {by_keys}");
+        let sample =
+            format!("select {key}::text from {table} where {pending} and {filter} limit 500");
+        Reads {
+            sample: sample.into(),
+            changed,
+            moved,
+            rows: format!("select {columns} {by_keys}").into(),
+            unreadable: FailureSearch::new(&columns, table, key, &self.key.type_name),
+            bare_rows: bare_rows.into(),
+            top_key: format!(
+                "select {key}::text as top from {table} where {key} is not null
+                 order by {table}.{key} desc limit 1"
+            )
+            .into(),
+            keys_up_to: format!(
+                "select key from unnest($1::text[]) as key where key::{0} <= $2::text::{0}",
+                self.key.type_name
+            )
+            .into(),
+            numbers: NumberSearches::new(self),
+            lock: format!("select from {table} where {one_key} for no key update").into(),
+        }
+    }
+}
