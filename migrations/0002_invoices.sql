@@ -15,11 +15,21 @@ language sql immutable parallel safe as $$
     select pg_catalog.btrim($1, E' \t\n\x0b\f\r' || pg_catalog.chr(160))
 $$;
 
--- The kinds that are settled from a list alone, and those that have a list.
+-- What SQL needs of each kind's description: whether it is settled from a list alone, has a list,
+-- and has a reference that serves one order after another.
 create function reconciler.is_invoice(kind text) returns boolean
 language sql immutable parallel safe as $$ select kind in ('va_number', 'payment_link') $$;
 create function reconciler.has_list(kind text) returns boolean
 language sql immutable parallel safe as $$ select kind in ('qris', 'va_number', 'payment_link') $$;
+create function reconciler.reuses_reference(kind text) returns boolean
+language sql immutable parallel safe as $$ select kind in ('va_number') $$;
+
+-- What tells a row from others with its reference, kind and account.
+create function reconciler.order_name(kind text, merchant_reference text) returns text
+language sql immutable parallel safe as $$
+    select case when reconciler.reuses_reference(kind) then coalesce(merchant_reference, '')
+        else '' end
+$$;
 
 -- When a row began, for as long as Singapay has yet to end it: one that the app has given up on may
 -- still move money. A recheck is as old as can be.
@@ -35,15 +45,14 @@ alter table reconciler.transactions
     add left_at timestamptz,     -- when another hand was seen to take it out of pending
     add resolved_at timestamptz, -- when a person gave it its status
     add error_code text,         -- the cause of last_error
-    add source_standing text,    -- what their word means, once their row has left pending
+    add source_meaning text,     -- what their word means, once their row has left pending
     add source_twin text;        -- their key, if another of their orders has the same identity
 alter table reconciler.transactions alter known_at set default now();
 
 drop index reconciler.transactions_identity, reconciler.transactions_due,
     reconciler.transactions_young, reconciler.transactions_listed;
 create unique index transactions_identity on reconciler.transactions (
-    reference, kind, coalesce(account_id, ''),
-    (case when kind = 'va_number' then coalesce(merchant_reference, '') else '' end),
+    reference, kind, coalesce(account_id, ''), reconciler.order_name(kind, merchant_reference),
     coalesce(source_twin, ''));
 -- Each of these two ends with what the other begins with, so that a search for one class of row
 -- passes over the other class without reading the table.
@@ -193,7 +202,7 @@ create table reconciler.untracked_orders (
     source text not null,
     source_key text not null,
     source_fingerprint text,
-    standing text not null,
+    meaning text not null,
     readable boolean not null,
     kind text not null,
     account_id text not null,
@@ -207,7 +216,7 @@ create table reconciler.untracked_orders (
 );
 create index untracked_orders_by_number on reconciler.untracked_orders (number, created_at);
 create index untracked_orders_pending on reconciler.untracked_orders (number)
-    where standing = 'pending';
+    where meaning = 'pending';
 
 alter table reconciler.payments
     add id bigint generated always as identity,
@@ -228,11 +237,11 @@ alter table reconciler.payments
     -- With transaction_id, its owner. They outlive that order, here and in the merchant's table.
     add source text,
     add source_key text,
-    add firm boolean not null default false,     -- its owner's claim rules out any other's
+    add firm boolean not null default false,            -- its owner's claim rules out any other's
     add interchangeable boolean not null default false, -- its owner may have made a like one
-    add told boolean not null default true,      -- its owner's row has heard of it as it is now
-    add spare boolean not null default false,    -- it was found to be nobody's...
-    add reported boolean not null default false; -- ...and that needs no further warning
+    add applied boolean not null default true,          -- its owner's row has it as it is now
+    add ownerless boolean not null default false,       -- it was found to be nobody's...
+    add reported boolean not null default false;        -- ...and that needs no further warning
 
 drop index reconciler.payments_by_reference, reconciler.payments_unmatched,
     reconciler.payments_unfinished, reconciler.payments_by_order;
@@ -258,7 +267,7 @@ update reconciler.payments p set
         select from reconciler.events
         where transaction_id = p.transaction_id and from_status <> to_status
             and to_status = 'success' and actor <> 'reconciler'),
-    told = matched or transaction_id is null,
+    applied = matched or transaction_id is null,
     reported = matched;
 
 alter table reconciler.payments
@@ -273,7 +282,7 @@ create unique index payments_by_id on reconciler.payments (id);
 create index payments_by_number on reconciler.payments (reference, at);
 create index payments_unowned on reconciler.payments (reference, at)
     where not owned and coalesce(status not in ('failed', 'cancelled', 'expired'), true);
-create index payments_untold on reconciler.payments (reference) where not told;
+create index payments_unapplied on reconciler.payments (reference) where not applied;
 -- No order owns two payments. No payment can have two owners, for it has room for one.
 create unique index payments_by_order on reconciler.payments (transaction_id, reference)
     where transaction_id is not null;
@@ -406,7 +415,7 @@ create type reconciler.change as (
     failure_reason text, finished_at timestamptz, attempts integer, misses integer,
     last_checked_at timestamptz, next_check_at timestamptz, not_before timestamptz,
     last_error text, error_code text, lease bigint, source_state text, source_word text,
-    source_standing text, source_fingerprint text, write_due_at timestamptz,
+    source_meaning text, source_fingerprint text, write_due_at timestamptz,
     write_attempts integer, from_status text, actor text, evidence jsonb
 );
 create type reconciler.ownership as (
@@ -418,7 +427,7 @@ grant usage on type reconciler.change, reconciler.ownership, reconciler.claim_fi
 create view reconciler.orders as
 select o.*,
     -- The end of its window; or when we saw it marked paid, for it may have been paid late.
-    case when o.seen_leaving and (o.status in ('success', 'refunded') or o.standing = 'refunded')
+    case when o.seen_leaving and (o.status in ('success', 'refunded') or o.meaning = 'refunded')
         then o.left_at else least(o.expires_at, o.left_at) end as ends_at,
     -- No index serves `is not distinct from`, which keeps these from reading the whole number.
     exists (
@@ -437,7 +446,7 @@ from (
         amount, nullif(merchant_reference, '') as name, created_at, expires_at,
         case when began_at > created_at then began_at end as numbered_at,
         coalesce(resolved_at, left_at, settled_at) as left_at, known_at, status,
-        case when source_state = 'detached' then 'other' else source_standing end as standing,
+        case when source_state = 'detached' then 'other' else source_meaning end as meaning,
         coalesce(resolved_at, left_at) is not null as seen_leaving,
         resolved_at is not null as resolved,
         review_reason is distinct from 'invalid' or next_check_at is not null as readable
@@ -445,7 +454,7 @@ from (
     where reconciler.is_invoice(kind)
     union all
     select null, id, source, source_key, kind, account_id, number,
-        amount, merchant_reference, created_at, expires_at, null, left_at, null, null, standing,
+        amount, merchant_reference, created_at, expires_at, null, left_at, null, null, meaning,
         false, false, readable
     from reconciler.untracked_orders u
     where not exists (
@@ -589,7 +598,7 @@ begin
         from (select * from added union all select * from removed) as versions
         where reconciler.is_invoice(kind)
         group by id, kind, account_id, reference, amount, merchant_reference, created_at,
-            expires_at, status, left_at, resolved_at, source_standing
+            expires_at, status, left_at, resolved_at, source_meaning
         having count(*) = 1;
     elsif tg_op = 'DELETE' then
         insert into reconciler.tallies
@@ -640,7 +649,7 @@ where review_reason = 'invalid' and last_error like '%singapay.account_id%';
 
 -- Their word was not kept. With no fingerprint, their row is read again.
 update reconciler.transactions
-set revision = revision + 1, left_at = now(), source_standing = 'other', source_fingerprint = null
+set revision = revision + 1, left_at = now(), source_meaning = 'other', source_fingerprint = null
 where reconciler.is_invoice(kind) and source_state in ('left', 'detached')
     and status in ('pending', 'expired') and resolved_at is null;
 
@@ -655,4 +664,4 @@ where status = 'pending' and (
 
 insert into reconciler.changed_numbers (kind, account_id, number, routine)
 select distinct kind, account_id, reference, true from reconciler.payments
-where not told or not owned and status in ('success', 'refunded');
+where not applied or not owned and status in ('success', 'refunded');

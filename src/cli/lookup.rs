@@ -11,8 +11,9 @@ use crate::{
         transaction::{AccountId, Transaction, TransactionId},
     },
     store::{
-        payments::{self, StoredPayment},
-        rows::{self, Search},
+        lookup::{self, Search},
+        payments::StoredPayment,
+        rows,
     },
 };
 
@@ -46,7 +47,7 @@ impl Which {
         let account = self.account.clone().map(AccountId);
         match self.id {
             Some(_) => Ok(Vec::new()),
-            None => payments::find(conn, &self.reference, self.kind, account.as_ref()).await,
+            None => lookup::payments(conn, &self.reference, self.kind, account.as_ref()).await,
         }
     }
 
@@ -58,7 +59,8 @@ impl Which {
             account: account.as_ref(),
             id: self.id.map(TransactionId),
         };
-        let (mut found, reference) = (rows::find(conn, &search).await?, printable(&self.reference));
+        let (mut found, reference) =
+            (lookup::transactions(conn, &search).await?, printable(&self.reference));
         if found.len() > 1 {
             let candidates = found.iter().map(|row| {
                 let terms = &row.terms;

@@ -17,7 +17,8 @@ use crate::{
         transaction::{AccountId, Transaction, TransactionId},
     },
     store::{
-        payments::{self, StoredPayment},
+        lookup,
+        payments::StoredPayment,
         reports::{self, PastEvent},
     },
 };
@@ -88,7 +89,7 @@ pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
     };
     let events = reports::history(&mut conn, row.id).await?;
     let listed =
-        payments::on_number(&mut conn, row.terms.kind, &row.terms.number(), row.id).await?;
+        lookup::payments_on_number(&mut conn, row.terms.kind, &row.terms.number(), row.id).await?;
     let payments = Vec::from_iter(listed.into_iter().map(ListedPayment::from));
 
     args.format.print(

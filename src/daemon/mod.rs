@@ -40,7 +40,7 @@ use crate::{
     config::Settings,
     observe::{self, Health, Metrics, repeats},
     singapay::Client,
-    store::reports,
+    store::{clock, reports},
 };
 
 type Loops = JoinSet<anyhow::Result<()>>;
@@ -134,7 +134,7 @@ async fn once(mut jobs: Jobs, db: Postgres) -> anyhow::Result<()> {
     jobs.sources.read_once().await?;
     jobs.write_backs.run_once().await?;
     // Matching finds what must be read, and reading finds what must be matched.
-    let due_by = db.queue.run(reports::now).await?;
+    let due_by = db.queue.run(clock::now).await?;
     jobs.matcher.drain().await?;
     loop {
         jobs.dispatch.run_once(due_by).await?;

@@ -25,7 +25,7 @@ pub enum Answer {
     Failed(Problem),
     /// Turned away before the question was read: an old token, or too many requests.
     Deferred(Problem),
-    /// The list, as read from `as_of` on, holds no payment for this invoice. That could next
+    /// The list, read whole up to `as_of`, holds no payment for this invoice. That could next
     /// become final at `until`.
     Unpaid { as_of: Time, until: Option<Time> },
     /// The list was read whole after the invoice's window ended, and holds no payment for it.

@@ -17,7 +17,7 @@ pub(super) fn is_retry(before: &Transaction, source_row: &SourceRow, theirs: &Th
     let may_be_the_same = terms.kind == before.terms.kind
         && terms.same_reference(&before.terms)
         && (names_none(terms) || names_none(&before.terms));
-    !(may_be_the_same || terms.same_subject(&before.terms))
+    !(may_be_the_same || terms.same_transaction(&before.terms))
         && match source_row.state {
             // Another kind or account under the same reference is a correction.
             SourceState::Open => before.status.is_final() || !terms.same_reference(&before.terms),

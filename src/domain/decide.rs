@@ -71,7 +71,7 @@ pub fn decide(
     note_check(&mut row, answer, policy, now);
 
     let age = row.age(now);
-    let finding = weigh(&row, answer);
+    let finding = finding_of(&row, answer);
     if was_never_sent(&row, answer, age >= policy.not_found_grace) {
         row.review = None;
         row.check_at(None);
@@ -153,7 +153,7 @@ fn note_check(row: &mut Transaction, answer: &Answer, policy: &Policy, now: Time
     }
 }
 
-fn weigh(row: &Transaction, answer: &Answer) -> Finding {
+fn finding_of(row: &Transaction, answer: &Answer) -> Finding {
     match answer {
         Answer::Record(record) => match record.status {
             None => Finding::Doubt(Review::UnknownStatus),

@@ -1,5 +1,6 @@
 //! Each kind, described once: how it is asked about, listed and read. Other code asks the
-//! description, and does not name the kind.
+//! description, and does not name the kind. SQL has its part in three functions, which the test
+//! below holds to it.
 
 use std::time::Duration;
 
@@ -10,9 +11,6 @@ pub struct Description {
     pub list: Option<List>,
     /// What `polling.interval` is raised to, unless the kind has a setting of its own.
     pub least_interval: Duration,
-    /// Its reference may have served other customers before, and will again. A payment on it is
-    /// therefore not an order's merely for being the only one.
-    pub reference_is_reused: bool,
     /// The field that repeats our reference.
     pub reference: &'static str,
     /// The field with Singapay's own id.
@@ -34,7 +32,11 @@ pub enum Inquiry {
     Post(&'static str),
     PostWithQrisOptions(&'static str),
     /// Only its list knows.
-    None,
+    None {
+        /// Its reference may have served other customers before, and will again. A payment on it is
+        /// then not an order's merely for being the only one.
+        reference_is_reused: bool,
+    },
 }
 
 pub struct List {
@@ -66,34 +68,41 @@ pub enum StatusStyle {
     Word,
 }
 
-const MONEY_IN: Description = Description {
-    inquiry: Inquiry::None,
-    list: None,
-    least_interval: Duration::ZERO,
-    reference_is_reused: false,
-    reference: "transaction_id",
-    id: "transaction_id",
-    status: StatusStyle::Word,
-    net: "amount",
-    gross: "total_amount",
-    fee: "fees",
-    finished: &["processed_timestamp"],
-};
+fn money_in(inquiry: Inquiry) -> Description {
+    Description {
+        inquiry,
+        list: None,
+        least_interval: Duration::ZERO,
+        reference: "transaction_id",
+        id: "transaction_id",
+        status: StatusStyle::Word,
+        net: "amount",
+        gross: "total_amount",
+        fee: "fees",
+        finished: &["processed_timestamp"],
+    }
+}
 
-const MONEY_OUT: Description = Description {
-    reference: "reference_number",
-    status: StatusStyle::Code,
-    net: "net_amount",
-    gross: "gross_amount",
-    fee: "fee",
-    ..MONEY_IN
-};
+fn money_out(inquiry: Inquiry) -> Description {
+    Description {
+        reference: "reference_number",
+        status: StatusStyle::Code,
+        net: "net_amount",
+        gross: "gross_amount",
+        fee: "fee",
+        ..money_in(inquiry)
+    }
+}
 
 impl Kind {
     /// An invoice has no transaction to ask about until somebody pays it, so it is settled from
     /// Singapay's lists. In SQL this is `reconciler.is_invoice`.
     pub fn is_invoice(self) -> bool {
-        matches!(describe(self).inquiry, Inquiry::None)
+        matches!(describe(self).inquiry, Inquiry::None { .. })
+    }
+
+    pub fn reuses_reference(self) -> bool {
+        matches!(describe(self).inquiry, Inquiry::None { reference_is_reused: true })
     }
 
     /// Whether its list can be asked for one number's entries.
@@ -109,35 +118,27 @@ impl Kind {
 pub fn describe(kind: Kind) -> Description {
     match kind {
         Kind::Card => Description {
-            inquiry: Inquiry::Get("/api/v2.0/card/{account}/inquiry-status/{reference}"),
             finished: &["completed_at", "failed_at"],
-            ..MONEY_IN
+            ..money_in(Inquiry::Get("/api/v2.0/card/{account}/inquiry-status/{reference}"))
         },
-        Kind::Va => Description {
-            inquiry: Inquiry::GetByRoute(|route| match route {
-                VaRoute::VaTransactions => "/api/v1.0/va-transactions/{account}/{reference}",
-                VaRoute::Transactions => "/api/v1.0/transactions/{account}/{reference}",
-            }),
-            ..MONEY_IN
-        },
-        Kind::Disbursement => Description {
-            inquiry: Inquiry::Post("/api/v2.0/disbursement/{account}/inquiry-status"),
-            ..MONEY_OUT
-        },
+        Kind::Va => money_in(Inquiry::GetByRoute(|route| match route {
+            VaRoute::VaTransactions => "/api/v1.0/va-transactions/{account}/{reference}",
+            VaRoute::Transactions => "/api/v1.0/transactions/{account}/{reference}",
+        })),
+        Kind::Disbursement => {
+            money_out(Inquiry::Post("/api/v2.0/disbursement/{account}/inquiry-status"))
+        }
         Kind::EwalletPayout => Description {
-            inquiry: Inquiry::Post("/api/v2.0/ewallet/{account}/inquiry-status"),
             // Singapay asks for minutes between these checks.
             least_interval: Duration::from_secs(120),
             net: "amount",
             fee: "fee_amount",
-            ..MONEY_OUT
+            ..money_out(Inquiry::Post("/api/v2.0/ewallet/{account}/inquiry-status"))
         },
-        Kind::QrisPayout => Description {
-            inquiry: Inquiry::PostWithQrisOptions("/api/v2.0/qris/status/{account}"),
-            ..MONEY_OUT
-        },
+        Kind::QrisPayout => {
+            money_out(Inquiry::PostWithQrisOptions("/api/v2.0/qris/status/{account}"))
+        }
         Kind::Qris => Description {
-            inquiry: Inquiry::GetById("/api/v1.0/qris-dynamic/{account}/show/{reference}"),
             list: Some(List {
                 path: "/api/v1.0/qris-dynamic/{account}",
                 listed: "created_at",
@@ -149,16 +150,15 @@ pub fn describe(kind: Kind) -> Description {
             }),
             reference: "id",
             id: "id",
-            ..MONEY_IN
+            ..money_in(Inquiry::GetById("/api/v1.0/qris-dynamic/{account}/show/{reference}"))
         },
         Kind::Ewallet => Description {
-            inquiry: Inquiry::GetById(
-                "/api/v1.0/ewallet-native/{account}/inquiry-status/{reference}",
-            ),
             reference: "id",
             id: "id",
             fee: "merchant_fee",
-            ..MONEY_IN
+            ..money_in(Inquiry::GetById(
+                "/api/v1.0/ewallet-native/{account}/inquiry-status/{reference}",
+            ))
         },
         Kind::VaNumber => Description {
             list: Some(List {
@@ -170,9 +170,8 @@ pub fn describe(kind: Kind) -> Description {
                 made: &["post_timestamp", "processed_timestamp"],
                 merchant_reference: Some("merchant_reff_no"),
             }),
-            reference_is_reused: true,
             reference: "va_number",
-            ..MONEY_IN
+            ..money_in(Inquiry::None { reference_is_reused: true })
         },
         Kind::PaymentLink => Description {
             list: Some(List {
@@ -188,7 +187,7 @@ pub fn describe(kind: Kind) -> Description {
             reference: "payment_link_reff_no",
             id: "id",
             finished: &["payment_date", "processed_timestamp"],
-            ..MONEY_IN
+            ..money_in(Inquiry::None { reference_is_reused: false })
         },
     }
 }
@@ -199,13 +198,16 @@ mod tests {
 
     use super::*;
 
-    /// The kinds in the last definition of `marker`, in any migration.
+    /// The kinds in the first `kind in (...)` after the last `marker`, in any migration.
     fn in_sql(marker: &str) -> Vec<Kind> {
         let migrator = sqlx::migrate!();
         let sql: String = migrator.iter().map(|migration| migration.sql.as_str()).collect();
         let (_, definition) = sql.rsplit_once(marker).unwrap();
         let list = definition.split_once("kind in (").unwrap().1.split_once(')').unwrap().0;
-        list.split('\'').skip(1).step_by(2).map(|kind| kind.parse().unwrap()).collect()
+        let mut kinds =
+            Vec::from_iter(list.split('\'').skip(1).step_by(2).map(|it| it.parse().unwrap()));
+        kinds.sort();
+        kinds
     }
 
     #[test]
@@ -213,7 +215,8 @@ mod tests {
         let those = |is: fn(Kind) -> bool| {
             Vec::from_iter(Kind::VARIANTS.iter().copied().filter(|kind| is(*kind)))
         };
-        assert_eq!(in_sql("constraint kind_is_known"), Kind::VARIANTS);
+        assert_eq!(in_sql("kind_is_known check"), Kind::VARIANTS);
+        assert_eq!(in_sql("function reconciler.reuses_reference("), those(Kind::reuses_reference));
         assert_eq!(in_sql("function reconciler.is_invoice("), those(Kind::is_invoice));
         assert_eq!(
             in_sql("function reconciler.has_list("),

@@ -22,21 +22,23 @@ pub fn follow(
 ) -> Transaction {
     let Some(source_row) = &before.source_row else { return proposed };
     let mut row = proposed;
-    let (state, disagrees) =
-        if source_row.state == SourceState::Detached || is_retry(before, source_row, theirs) {
-            (SourceState::Detached, superseded(before, source_row, &mut row, now))
-        } else if theirs.standing == WordMeaning::Pending {
-            while_pending(before, source_row, &mut row, theirs, now)
-        } else if source_row.state == SourceState::Written && theirs.word == source_row.word {
-            let same_deal = theirs.terms.as_ref().is_ok_and(|terms| terms.same_deal(&before.terms));
-            (SourceState::Written, row.owes_write() && !same_deal)
-        } else {
-            let edited = theirs.terms.as_ref().is_ok_and(|terms| !terms.same_deal(&before.terms));
-            if !before.status.is_final() && edited {
-                row = reopened(before, &theirs.terms, now);
-            }
-            (SourceState::Left, left_by_another_hand(&mut row, theirs.standing, now))
-        };
+    let (state, disagrees) = if source_row.state == SourceState::Detached
+        || is_retry(before, source_row, theirs)
+    {
+        (SourceState::Detached, superseded(before, source_row, &mut row, now))
+    } else if theirs.meaning == WordMeaning::Pending {
+        while_pending(before, source_row, &mut row, theirs, now)
+    } else if source_row.state == SourceState::Written && theirs.word == source_row.word {
+        let settles_alike =
+            theirs.terms.as_ref().is_ok_and(|terms| terms.settles_alike(&before.terms));
+        (SourceState::Written, row.owes_write() && !settles_alike)
+    } else {
+        let edited = theirs.terms.as_ref().is_ok_and(|terms| !terms.settles_alike(&before.terms));
+        if !before.status.is_final() && edited {
+            row = reopened(before, &theirs.terms, now);
+        }
+        (SourceState::Left, left_by_another_hand(&mut row, theirs.meaning, now))
+    };
 
     // If it was waiting for their row to be readable again, that no longer matters.
     let let_go =
@@ -61,11 +63,11 @@ pub fn follow(
             review == Review::Conflict && at_peace || review.is_about_write_back() && !owed
         });
     }
-    let standing = (state == SourceState::Left).then_some(theirs.standing);
+    let meaning = (state == SourceState::Left).then_some(theirs.meaning);
     row.left_at = match state {
         SourceState::Open | SourceState::Returned => None,
         SourceState::Left
-            if standing == Some(WordMeaning::Success) && source_row.standing != standing =>
+            if meaning == Some(WordMeaning::Success) && source_row.meaning != meaning =>
         {
             Some(now)
         }
@@ -74,7 +76,7 @@ pub fn follow(
     };
     if let Some(source_row) = &mut row.source_row {
         source_row.state = state;
-        source_row.standing = standing;
+        source_row.meaning = meaning;
         source_row.fingerprint = theirs.fingerprint.clone();
         source_row.write_due_at = owed.then(|| source_row.write_due_at.unwrap_or(now));
     }
@@ -113,7 +115,7 @@ fn while_pending(
         return (SourceState::Left, true);
     }
 
-    let edited = terms.is_none_or(|terms| !terms.same_deal(&before.terms));
+    let edited = terms.is_none_or(|terms| !terms.settles_alike(&before.terms));
     let repaired =
         before.review == Some(Review::Invalid) && theirs.fingerprint != source_row.fingerprint;
     let adopted = came_back && before.status.is_final() && !before.is_confirmed();
@@ -143,9 +145,9 @@ fn while_pending(
 }
 
 /// Returns whether their word and ours disagree about the money.
-fn left_by_another_hand(row: &mut Transaction, standing: WordMeaning, now: Time) -> bool {
+fn left_by_another_hand(row: &mut Transaction, meaning: WordMeaning, now: Time) -> bool {
     let mut adopt = |status| row.change_status(status, Party::Source, now);
-    match standing {
+    match meaning {
         WordMeaning::Success if adopt(Status::Success) => {
             row.clear_review_if(|review| {
                 !matches!(review, Review::AmountMismatch | Review::ReferenceMismatch)

@@ -6,11 +6,7 @@ use serde::Serialize;
 use strum::VariantArray;
 
 use super::{
-    decide::Policy,
-    kind::Kind,
-    pause::{AccountChannel, Scope},
-    priority::Class,
-    rate::Rate,
+    channel::AccountChannel, decide::Policy, kind::Kind, pause::Scope, priority::Class, rate::Rate,
     schedule::Jitter,
 };
 

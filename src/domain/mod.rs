@@ -2,6 +2,7 @@
 
 pub mod answer;
 pub mod attempts;
+pub mod channel;
 pub mod decide;
 pub mod description;
 pub mod follow;

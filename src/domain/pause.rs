@@ -5,7 +5,7 @@ use std::{fmt, time::Duration};
 use serde::Serialize;
 use strum::{Display, EnumString, IntoStaticStr, VariantArray};
 
-use super::{kind::Kind, text::Text, transaction::AccountId};
+use super::{channel::AccountChannel, kind::Kind, text::Text, transaction::AccountId};
 
 /// The longest that a `Retry-After` is obeyed.
 pub const LONGEST_PAUSE: Duration = Duration::from_secs(15 * 60);
@@ -91,22 +91,6 @@ impl Accounts {
             (Self::AllBut(_), Self::AllBut(_)) => keep(listed),
             (Self::AllBut(own), Self::Only(_)) => Self::AllBut([&own[..], listed].concat()),
         }
-    }
-}
-
-/// The requests of one kind for one account: what one list covers, and the smallest thing that
-/// can be paused.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct AccountChannel {
-    pub kind: Kind,
-    pub account: AccountId,
-}
-
-impl AccountChannel {
-    /// How rows of this channel spell their account, with a null as empty.
-    pub fn spellings(&self, default: &AccountId) -> Vec<AccountId> {
-        let unnamed = (self.account == *default).then(AccountId::default);
-        unnamed.into_iter().chain([self.account.clone()]).collect()
     }
 }
 

@@ -12,7 +12,7 @@ pub struct SourceRow {
     /// The status word that we wrote.
     pub word: Option<String>,
     /// Set while another hand has their row out of pending.
-    pub standing: Option<WordMeaning>,
+    pub meaning: Option<WordMeaning>,
     pub fingerprint: Option<Fingerprint>,
     /// Set while a write-back is owed.
     pub write_due_at: Option<Time>,

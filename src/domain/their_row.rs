@@ -9,7 +9,7 @@ use super::{
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct TheirRow {
-    pub standing: WordMeaning,
+    pub meaning: WordMeaning,
     pub word: Option<String>,
     pub fingerprint: Option<Fingerprint>,
     pub terms: Result<Terms, Problem>,
@@ -32,7 +32,7 @@ impl TheirRow {
 
     pub fn gone() -> Self {
         Self {
-            standing: WordMeaning::Other,
+            meaning: WordMeaning::Other,
             word: None,
             fingerprint: None,
             terms: Err(ErrorCode::BadSourceRow.saying("the row is gone")),

@@ -59,7 +59,8 @@ pub struct Transaction {
     pub left_at: Option<Time>,
     /// When a person gave it its status.
     pub resolved_at: Option<Time>,
-    /// Where Singapay last stood once it had been final; `status` does not always follow.
+    /// The last final status that Singapay's answers amounted to, a lapsed invoice's `expired`
+    /// included, or `Pending` once that is in doubt. `status` does not always follow it.
     pub verdict: Option<Status>,
     pub report: Report,
     pub polling: Polling,
@@ -121,14 +122,14 @@ impl Terms {
     }
 
     /// Whether both name the same transaction at Singapay.
-    pub fn same_subject(&self, other: &Self) -> bool {
+    pub fn same_transaction(&self, other: &Self) -> bool {
         let account = |terms: &Self| terms.account_or(&AccountId::default());
         self.kind == other.kind && self.same_reference(other) && account(self) == account(other)
     }
 
     /// Whether an answer that settles one would settle the other.
-    pub fn same_deal(&self, other: &Self) -> bool {
-        self.same_subject(other)
+    pub fn settles_alike(&self, other: &Self) -> bool {
+        self.same_transaction(other)
             && (self.amount, &self.merchant_reference, &self.options)
                 == (other.amount, &other.merchant_reference, &other.options)
     }

@@ -1,4 +1,5 @@
-//! What a row's status may become, and who may make it so. No other code sets a status.
+//! What a row's status may become, and who may make it so. The daemon and its commands set a
+//! status nowhere else.
 //!
 //! `docs/transactions.md` has the same table in words, and a test holds the two together.
 

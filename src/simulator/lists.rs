@@ -35,10 +35,19 @@ pub fn page(world: &World, route: &Route) -> Value {
             .map(Row::Qris)
             .collect(),
         Some(Kind::PaymentLink) => payments.map(Row::Link).collect(),
-        _ => payments
+        Some(Kind::VaNumber) => payments
             .filter(|payment| route.reference.is_empty() || payment.reference == route.reference)
             .map(Row::Va)
             .collect(),
+        None
+        | Some(
+            Kind::Card
+            | Kind::Va
+            | Kind::Disbursement
+            | Kind::EwalletPayout
+            | Kind::QrisPayout
+            | Kind::Ewallet,
+        ) => Vec::new(),
     };
     let reach = world.now() - TimeDelta::days(365);
     rows.retain(|row| row.created() > reach);

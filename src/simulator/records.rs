@@ -95,7 +95,8 @@ pub fn record(kind: Kind, reference: &str, reply: &Reply, now: DateTime<Utc>) ->
                         "code": "DANA", "customer_name": PAYEE, "customer_number": "080000112233",
                     })
                 }
-                _ => data["qr_data"] = "000201010212".into(),
+                Kind::QrisPayout => data["qr_data"] = "000201010212".into(),
+                _ => {}
             }
             if code == "06" {
                 data["failed_code"] = "51".into();

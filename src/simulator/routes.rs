@@ -103,9 +103,9 @@ impl Route {
     }
 
     pub fn is_v2(&self) -> bool {
-        matches!(
-            self.kind,
-            Some(Kind::Card | Kind::Disbursement | Kind::EwalletPayout | Kind::QrisPayout)
-        )
+        self.kind.is_some_and(|kind| match kind {
+            Kind::Card | Kind::Disbursement | Kind::EwalletPayout | Kind::QrisPayout => true,
+            Kind::Va | Kind::Qris | Kind::Ewallet | Kind::VaNumber | Kind::PaymentLink => false,
+        })
     }
 }

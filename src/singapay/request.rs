@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::domain::{
     JAKARTA, Time,
+    channel::AccountChannel,
     description::{Inquiry, TimeStyle, describe},
     kind::VaRoute,
     lists::{Filter, Query},
-    pause::AccountChannel,
     problem::{ErrorCode, Problem},
     transaction::{AccountId, Terms},
 };
@@ -86,7 +86,9 @@ impl Request {
             Inquiry::GetByRoute(path) => get(path(va_route)),
             Inquiry::Post(path) => post(path, None),
             Inquiry::PostWithQrisOptions(path) => post(path, Some(qris_options(terms)?)),
-            Inquiry::None => Err(ErrorCode::BadRequest.saying("this kind is settled from a list")),
+            Inquiry::None { .. } => {
+                Err(ErrorCode::BadRequest.saying("this kind is settled from a list"))
+            }
         }
     }
 

@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// Runs `work` so that a refusal undoes it and nothing else. The outer error is an outage.
-pub async fn attempt<T>(
+pub async fn in_savepoint<T>(
     conn: &mut PgConnection,
     work: impl AsyncFnOnce(&mut PgConnection) -> sqlx::Result<T>,
 ) -> sqlx::Result<sqlx::Result<T>> {

@@ -13,7 +13,7 @@ mod verify;
 mod write;
 
 pub use self::{
-    failures::attempt,
+    failures::in_savepoint,
     read::{KeyPage, Keys, WalkFrom},
     statements::PAGE,
     table::Table,

@@ -6,7 +6,7 @@ use sqlx::{AssertSqlSafe, FromRow, PgConnection};
 use strum::VariantNames;
 
 use super::{
-    failures::{attempt, is_about_a_row, unless_a_row_fails},
+    failures::{in_savepoint, is_about_a_row, unless_a_row_fails},
     statements::PAGE,
     table::Table,
 };
@@ -53,7 +53,7 @@ pub struct KeyPage {
 struct Bare {
     key: String,
     word: Option<String>,
-    standing: String,
+    meaning: String,
     fingerprint: Fingerprint,
 }
 
@@ -114,7 +114,7 @@ impl Table {
         let found = loop {
             let read =
                 sqlx::query_as::<_, Full>(AssertSqlSafe(self.sql.rows.clone())).bind(&readable);
-            let error = match attempt(conn, async |conn| read.fetch_all(conn).await).await? {
+            let error = match in_savepoint(conn, async |conn| read.fetch_all(conn).await).await? {
                 Err(error) if is_about_a_row(&error) => error,
                 found => break found?,
             };
@@ -215,11 +215,11 @@ impl Table {
 
 impl Bare {
     fn with(self, terms: Result<Terms, Problem>, created_at: Option<Time>) -> (String, TheirRow) {
-        let standing = self.standing.parse().unwrap_or(WordMeaning::Other);
+        let meaning = self.meaning.parse().unwrap_or(WordMeaning::Other);
         (
             self.key,
             TheirRow {
-                standing,
+                meaning,
                 word: self.word,
                 fingerprint: Some(self.fingerprint),
                 terms,

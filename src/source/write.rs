@@ -5,7 +5,7 @@ use std::time::Duration;
 use sqlx::{AssertSqlSafe, PgConnection};
 
 use super::{
-    failures::attempt,
+    failures::in_savepoint,
     table::{Table, WriteBack},
 };
 use crate::{
@@ -87,12 +87,12 @@ impl Table {
         // Locked before it is read, so that it cannot be edited between the reading and the write.
         let locked = if proposed.status.is_final() && !self.dry_run {
             let lock = sqlx::query(AssertSqlSafe(self.sql.lock.clone())).bind(&source_row.key);
-            attempt(conn, async |conn| lock.execute(conn).await.map(drop)).await?
+            in_savepoint(conn, async |conn| lock.execute(conn).await.map(drop)).await?
         } else {
             Ok(())
         };
         let keys = [source_row.key.clone()];
-        let theirs = match attempt(conn, async |conn| self.rows(conn, &keys).await).await? {
+        let theirs = match in_savepoint(conn, async |conn| self.rows(conn, &keys).await).await? {
             Ok((mut rows, _)) => rows.remove(&source_row.key).unwrap_or_else(TheirRow::gone),
             Err(error) => {
                 return Ok(Synced::refused(proposed, Review::WriteFailed, describe(&error), now));
@@ -129,7 +129,7 @@ impl Table {
         let over = source_row.word.as_deref().filter(|_| source_row.state == SourceState::Written);
         let written = match locked {
             Ok(()) => {
-                attempt(conn, async |conn| write.run(conn, &source_row.key, over, &row).await)
+                in_savepoint(conn, async |conn| write.run(conn, &source_row.key, over, &row).await)
                     .await?
             }
             Err(error) => Err(error),

@@ -6,7 +6,7 @@ use sqlx::{FromRow, PgConnection};
 
 use super::types::{counter, interval};
 use crate::domain::{
-    Time, invoice::Number, kind::Kind, pause::AccountChannel, transaction::AccountId,
+    Time, channel::AccountChannel, invoice::Number, kind::Kind, transaction::AccountId,
 };
 
 /// One note that a number has changed.

@@ -14,9 +14,9 @@ use crate::{
     config::Policies,
     domain::{
         Time,
+        channel::AccountChannel,
         kind::Kind,
         lists::{Reader, Reading},
-        pause::AccountChannel,
         priority::FRESH_FOR,
         transaction::{AccountId, Revision, Transaction, TransactionId},
     },

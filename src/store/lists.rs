@@ -10,8 +10,8 @@ use super::{
 };
 use crate::domain::{
     Time,
+    channel::AccountChannel,
     lists::{Head, MEMORY, Reading, Span},
-    pause::AccountChannel,
 };
 
 /// How much of a list is in our copy.

@@ -1,4 +1,4 @@
-//! All SQL on the `reconciler` schema. Times are the database's, never a replica's.
+//! The SQL on the `reconciler` schema. Times are the database's, never a replica's.
 //!
 //! A long statement is a file in `sql/`. A condition that several share is a function in the
 //! schema.
@@ -10,10 +10,12 @@ mod types;
 
 pub mod changed_numbers;
 pub mod claims;
+pub mod clock;
 mod connection;
 pub mod deliveries;
 pub mod fleet;
 pub mod lists;
+pub mod lookup;
 pub mod numbers;
 pub mod orders;
 pub mod pauses;

@@ -7,9 +7,9 @@ use sqlx::{FromRow, PgConnection, types::Json};
 
 use crate::domain::{
     Time,
+    channel::AccountChannel,
     invoice::{Number, SKEW},
     lists::{Goal, MEMORY, Need, Span},
-    pause::AccountChannel,
     priority::FRESH_FOR,
     transaction::AccountId,
 };
@@ -36,7 +36,7 @@ pub struct OwnReading {
 }
 
 /// Whether anything waits for the list to be read whole up to now.
-pub async fn await_proof(
+pub async fn needs_thorough_round(
     conn: &mut PgConnection,
     channel: &AccountChannel,
     default: &AccountId,

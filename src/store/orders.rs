@@ -12,13 +12,13 @@ use sqlx::{
 use super::types::counter;
 use crate::domain::{
     Time,
+    channel::AccountChannel,
     invoice::{
-        FirstBorne, LATE, Number, Order, OrderId, OrderState, OwnedPayment, Payment, PaymentId,
+        LATE, NameFirstSeen, Number, Order, OrderId, OrderState, OwnedPayment, Payment, PaymentId,
         PaymentState, SKEW, WRONG_ZONE,
     },
     kind::Kind,
     money::Figures,
-    pause::AccountChannel,
     source_row::WordMeaning,
     status::Status,
     transaction::{AccountId, Transaction, TransactionId},
@@ -159,11 +159,11 @@ impl<'a> Orders<'a> {
                 Some(id) => OrderId::Ours(id),
                 None => OrderId::Theirs(row.try_get("untracked_id")?),
             };
-            let (standing, readable) = (row.try_get("standing")?, row.try_get("readable")?);
+            let (meaning, readable) = (row.try_get("meaning")?, row.try_get("readable")?);
             let seen = row.try_get("seen_leaving")?;
             let state = match status {
-                Some(status) => OrderState::of_ours(status, standing, seen, resolved, readable),
-                None => OrderState::of_theirs(row.try_get("standing")?, readable),
+                Some(status) => OrderState::of_ours(status, meaning, seen, resolved, readable),
+                None => OrderState::of_theirs(row.try_get("meaning")?, readable),
             };
             // No rule asks their names, and they are most of a long history.
             let is_paid = matches!(state, OrderState::Paid { .. });
@@ -173,7 +173,7 @@ impl<'a> Orders<'a> {
                 owns_payment: row.try_get("owns_payment")?,
                 pending: status == Some(Status::Pending),
                 refunded: status == Some(Status::Refunded)
-                    || standing == Some(WordMeaning::Refunded),
+                    || meaning == Some(WordMeaning::Refunded),
                 resolved,
                 amount: row.try_get("amount")?,
                 name: if is_paid { None } else { row.try_get("name")? },
@@ -206,13 +206,13 @@ impl<'a> Orders<'a> {
         &self,
         conn: &mut PgConnection,
         numbers: &[&Number],
-    ) -> sqlx::Result<ByNumber<(Box<str>, FirstBorne)>> {
+    ) -> sqlx::Result<ByNumber<(Box<str>, NameFirstSeen)>> {
         let Self { kind, account, spellings } = self;
-        let query = named!(query, sql!("first_borne"), kind, account, spellings, numbers);
+        let query = named!(query, sql!("names_first_seen"), kind, account, spellings, numbers);
         gather(conn, query, "number", |row| {
             let (by_a_payment, by_an_order) =
                 (row.try_get("by_a_payment")?, row.try_get("by_an_order")?);
-            Ok((row.try_get("name")?, FirstBorne { by_a_payment, by_an_order }))
+            Ok((row.try_get("name")?, NameFirstSeen { by_a_payment, by_an_order }))
         })
         .await
     }

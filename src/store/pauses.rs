@@ -11,7 +11,8 @@ use super::{
 };
 use crate::domain::{
     Time,
-    pause::{AccountChannel, Accounts, Cause, LONGEST_PAUSE, Pause, Scope},
+    channel::AccountChannel,
+    pause::{Accounts, Cause, LONGEST_PAUSE, Pause, Scope},
     schedule::{FLOOR, backoff},
     transaction::AccountId,
 };

@@ -8,10 +8,10 @@ use super::types::{counter, report};
 use crate::domain::{
     Time,
     answer::{Answer, Record},
+    channel::AccountChannel,
     invoice::{Entry, EntryId, Number, OrderId, OwnPayment, Ownership, PaymentId},
     kind::Kind,
     lists::Span,
-    pause::AccountChannel,
     text::Text,
     transaction::{AccountId, Transaction, TransactionId},
 };
@@ -109,7 +109,7 @@ pub async fn by_id(
 }
 
 /// Fails with `RowNotFound`, and with it the caller's transaction, unless every payment was still
-/// nobody's. The owners' rows are then yet to be told.
+/// nobody's. The payments are then yet to be applied to their owners' rows.
 pub async fn give(conn: &mut PgConnection, owners: &[&Ownership]) -> sqlx::Result<()> {
     #[derive(sqlx::Encode)]
     struct Given {
@@ -135,7 +135,7 @@ pub async fn give(conn: &mut PgConnection, owners: &[&Ownership]) -> sqlx::Resul
 
 /// Owned payments on `numbers` that their owners' rows have not heard of as they are now, after
 /// the id `after`.
-pub async fn untold(
+pub async fn unapplied(
     conn: &mut PgConnection,
     channel: &AccountChannel,
     numbers: &[Number],
@@ -146,7 +146,7 @@ pub async fn untold(
     named!(
         query_as,
         "select * from reconciler.payments
-         where not told and reference = any (:numbers) and kind = :kind and account_id = :account
+         where not applied and reference = any (:numbers) and kind = :kind and account_id = :account
              and id > :after
          order by id limit :most",
         numbers,
@@ -160,30 +160,30 @@ pub async fn untold(
 }
 
 /// Leaves alone those that have changed since they were read.
-pub async fn mark_told(conn: &mut PgConnection, told: &[&StoredPayment]) -> sqlx::Result<()> {
+pub async fn mark_applied(conn: &mut PgConnection, applied: &[&StoredPayment]) -> sqlx::Result<()> {
     sqlx::query(
-        "update reconciler.payments set told = true
+        "update reconciler.payments set applied = true
          where id = any ($1) and changed_at = ($2::timestamptz[])[array_position($1, id)]",
     )
-    .bind(Vec::from_iter(told.iter().map(|stored| stored.id)))
-    .bind(Vec::from_iter(told.iter().map(|stored| stored.changed_at)))
+    .bind(Vec::from_iter(applied.iter().map(|stored| stored.id)))
+    .bind(Vec::from_iter(applied.iter().map(|stored| stored.changed_at)))
     .execute(conn)
     .await
     .map(drop)
 }
 
 /// Notes that the payments are nobody's, and returns those that have never been found so before.
-pub async fn mark_spare(
+pub async fn mark_ownerless(
     conn: &mut PgConnection,
     ids: &[PaymentId],
 ) -> sqlx::Result<Vec<StoredPayment>> {
     sqlx::query_as(
         "with found as (
              select id, reported from reconciler.payments
-             where id = any ($1) and not owned and not (spare and reported)
+             where id = any ($1) and not owned and not (ownerless and reported)
              order by id for no key update),
          marked as (
-             update reconciler.payments p set spare = true, reported = true from found
+             update reconciler.payments p set ownerless = true, reported = true from found
              where p.id = found.id returning p.*, found.reported as known)
          select * from marked where not known order by at",
     )
@@ -213,56 +213,4 @@ pub async fn listed_between(
     .fetch_one(conn)
     .await?;
     Ok(from.zip(to).map(|(from, to)| Span { from, to }))
-}
-
-/// For `show`: the newest entries on a VA number or link, in any account, and the one that `owner`
-/// owns.
-pub async fn on_number(
-    conn: &mut PgConnection,
-    kind: Kind,
-    number: &Number,
-    owner: TransactionId,
-) -> sqlx::Result<Vec<StoredPayment>> {
-    named!(
-        query_as,
-        "(select * from reconciler.payments where reference = :number and kind = :kind
-          order by at desc limit 50)
-         union
-         select * from reconciler.payments where transaction_id = :owner and reference = :number
-         order by at desc",
-        number,
-        kind,
-        owner,
-    )
-    .fetch_all(conn)
-    .await
-}
-
-/// For `show`: the newest entries with this number; failing that, with this name or id of
-/// Singapay's, which have no index.
-pub async fn find(
-    conn: &mut PgConnection,
-    text: &str,
-    kind: Option<Kind>,
-    account: Option<&AccountId>,
-) -> sqlx::Result<Vec<StoredPayment>> {
-    for by_number in [true, false] {
-        let query = named!(
-            query_as,
-            "select * from reconciler.payments
-             where case when :by_number then reference = :text
-                     else :text in (merchant_reference, entry_id) end
-                 and coalesce(kind = :kind, true) and coalesce(account_id = :account, true)
-             order by at desc limit 50",
-            by_number,
-            text = Number::new(text),
-            kind,
-            account,
-        );
-        let found = query.persistent(false).fetch_all(&mut *conn).await?;
-        if !found.is_empty() {
-            return Ok(found);
-        }
-    }
-    Ok(Vec::new())
 }

@@ -158,7 +158,3 @@ fn cohort(row: PgRow) -> sqlx::Result<Cohort> {
         pages: row.try_get::<Option<i32>, _>("pages")?.map(i32::unsigned_abs),
     })
 }
-
-pub async fn now(conn: &mut PgConnection) -> sqlx::Result<Time> {
-    sqlx::query_scalar("select clock_timestamp()").fetch_one(conn).await
-}

@@ -5,9 +5,8 @@ use sqlx::{FromRow, PgConnection, Row};
 use super::types::counter;
 use crate::domain::{
     Time,
+    channel::AccountChannel,
     invoice::Number,
-    kind::Kind,
-    pause::AccountChannel,
     transaction::{AccountId, Revision, Terms, Transaction, TransactionId},
 };
 
@@ -151,36 +150,6 @@ pub async fn insert(
     )
     .fetch_optional(conn)
     .await
-}
-
-/// What a person knows of a transaction.
-pub struct Search<'a> {
-    pub reference: &'a str,
-    pub kind: Option<Kind>,
-    pub account: Option<&'a AccountId>,
-    pub id: Option<TransactionId>,
-}
-
-/// By reference; failing that, by the merchant's reference or Singapay's id, which have no index.
-pub async fn find(conn: &mut PgConnection, search: &Search<'_>) -> sqlx::Result<Vec<Transaction>> {
-    for query in [
-        "select * from reconciler.transactions t
-         where reference = $1 or reconciler.is_on_number(t, reconciler.trimmed($1)) order by id",
-        "select * from reconciler.transactions
-         where $1 in (merchant_reference, singapay_id) order by id",
-    ] {
-        let mut rows: Vec<Transaction> =
-            sqlx::query_as(query).bind(search.reference).fetch_all(&mut *conn).await?;
-        rows.retain(|row| {
-            search.kind.is_none_or(|kind| kind == row.terms.kind)
-                && search.id.is_none_or(|id| id == row.id)
-                && search.account.is_none_or(|account| Some(account) == row.terms.account.as_ref())
-        });
-        if !rows.is_empty() {
-            return Ok(rows);
-        }
-    }
-    Ok(Vec::new())
 }
 
 pub async fn wake_replicas(conn: &mut PgConnection) -> sqlx::Result<()> {

@@ -14,11 +14,12 @@ use sqlx::{
 
 use crate::domain::{
     answer::Report,
+    channel::AccountChannel,
     invoice::{Number, PaymentId},
     kind::{Kind, VaRoute},
     lists::Reader,
     money::Amount,
-    pause::{AccountChannel, Accounts, Cause},
+    pause::{Accounts, Cause},
     problem::{ErrorCode, Problem},
     source_row::{Fingerprint, SourceRow, SourceState, WordMeaning},
     status::{Review, Status},
@@ -144,7 +145,7 @@ impl FromRow<'_, PgRow> for Transaction {
                     key: row.try_get("source_key")?,
                     state: row.try_get("source_state")?,
                     word: row.try_get("source_word")?,
-                    standing: row.try_get("source_standing")?,
+                    meaning: row.try_get("source_meaning")?,
                     fingerprint: row.try_get("source_fingerprint")?,
                     write_due_at: row.try_get("write_due_at")?,
                     write_attempts: count(row, "write_attempts")?,

@@ -4,7 +4,7 @@ use serde::Serialize;
 use sqlx::{PgConnection, types::Json};
 
 use crate::domain::{
-    Time, invoice::Number, kind::Kind, money::Amount, pause::AccountChannel,
+    Time, channel::AccountChannel, invoice::Number, kind::Kind, money::Amount,
     source_row::Fingerprint, their_row::TheirRow, transaction::AccountId,
 };
 
@@ -12,7 +12,7 @@ use crate::domain::{
 pub struct Untracked<'a> {
     key: &'a str,
     fingerprint: Option<&'a Fingerprint>,
-    standing: &'static str,
+    meaning: &'static str,
     readable: bool,
     kind: Kind,
     account_id: AccountId,
@@ -36,7 +36,7 @@ impl<'a> Untracked<'a> {
         Self {
             key,
             fingerprint: row.fingerprint.as_ref(),
-            standing: row.standing.into(),
+            meaning: row.meaning.into(),
             readable: terms.is_some(),
             kind: terms.map_or(channel.kind, |terms| terms.kind),
             account_id: terms.map_or_else(
@@ -68,7 +68,7 @@ pub async fn pending(
 ) -> sqlx::Result<Vec<(String, Number)>> {
     let query = sqlx::query_as(
         "select source_key, number from reconciler.untracked_orders
-         where standing = 'pending' and number = any ($2) and source = $1",
+         where meaning = 'pending' and number = any ($2) and source = $1",
     );
     query.bind(source).bind(numbers).fetch_all(conn).await
 }
@@ -85,7 +85,7 @@ pub async fn forget_pending(
         query,
         "delete from reconciler.untracked_orders
          where source = :source and number = :number and source_key = any (:keys)
-             and standing = 'pending'",
+             and meaning = 'pending'",
         source,
         number,
         keys,

@@ -10,10 +10,11 @@ use crate::{
     config::Policies,
     domain::{
         Time,
+        channel::AccountChannel,
         description::describe,
         kind::{Kind, VaRoute},
         lists::{Reader, Reading, WORTH_A_LIST},
-        pause::{AccountChannel, Accounts},
+        pause::Accounts,
         priority::FRESH_FOR,
         transaction::AccountId,
     },

@@ -199,6 +199,8 @@ async fn only_a_complete_scan_expires_an_invoice_and_a_late_payment_revives_it()
         .await;
         let mut payments = strangers(kind, 1..20, 5);
         payments.push(with(paid(kind, 30, "OPEN", 5), "status", "failed"));
+        // So that it takes two pages whether it is read alone or with the others.
+        payments.extend((40..51).map(|id| with(paid(kind, id, "LAPSED", 5), "status", "failed")));
         rig.scenario(json!({"gateway": {"max_page_size": 10}, "payments": payments, "faults": [{"page": 2, "reply": {"http": 500}}]})).await;
         round(&rig).await;
         assert_eq!(rig.states().await[1..], ["LAPSED pending", "OPEN pending"]);

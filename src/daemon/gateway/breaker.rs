@@ -4,7 +4,7 @@ use std::{cell::RefCell, collections::HashMap};
 
 use tokio::time::Instant;
 
-use crate::domain::{pause::AccountChannel, transaction::TransactionId};
+use crate::domain::{channel::AccountChannel, transaction::TransactionId};
 
 const FAILURES: usize = 5;
 const SUBJECTS: usize = 3;

@@ -12,7 +12,8 @@ use super::{
 use crate::{
     daemon::schedule::{Pauses, RequestSlot, pauses::log_paused},
     domain::{
-        pause::{AccountChannel, Accounts, Cause, Pause, Scope},
+        channel::AccountChannel,
+        pause::{Accounts, Cause, Pause, Scope},
         text::Text,
     },
     singapay::{Fault, Token},

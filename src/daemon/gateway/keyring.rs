@@ -7,7 +7,8 @@ use tokio::time::Instant;
 use crate::{
     config::Credential,
     domain::{
-        pause::{AccountChannel, Accounts, Cause},
+        channel::AccountChannel,
+        pause::{Accounts, Cause},
         schedule::backoff,
         transaction::AccountId,
     },

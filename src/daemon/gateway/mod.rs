@@ -24,7 +24,7 @@ use super::{
     signals::Wakeup,
 };
 use crate::{
-    domain::{Time, answer::Answer, pause::AccountChannel, problem::ErrorCode},
+    domain::{Time, answer::Answer, channel::AccountChannel, problem::ErrorCode},
     observe::Metrics,
     singapay::{Client, Fault, Reply, Request, read_token},
 };

@@ -15,8 +15,8 @@ use crate::{
     domain::{
         Time,
         answer::Answer,
+        channel::AccountChannel,
         kind::VaRoute,
-        pause::AccountChannel,
         problem::ErrorCode,
         transaction::{AccountId, Transaction},
     },

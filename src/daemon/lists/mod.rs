@@ -1,5 +1,6 @@
 //! Keeps our copy of Singapay's lists: reads one claimed page, stores it, and moves its reading on.
-//! It decides nothing about any order. A page queues the numbers that it changes, for `settle`.
+//! An invoice is not decided here: a page queues the numbers that it changes, for `settle`. Only
+//! `shortcut` answers rows straight from a page.
 
 mod pages;
 mod plan;

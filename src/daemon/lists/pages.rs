@@ -10,8 +10,8 @@ use crate::{
     domain::{
         Time,
         answer::Answer,
+        channel::AccountChannel,
         lists::{Filter, Goal, MEMORY, Reader, Reading, Span, Step},
-        pause::AccountChannel,
         transaction::AccountId,
     },
     singapay::Page,

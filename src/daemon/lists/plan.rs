@@ -10,14 +10,14 @@ use crate::{
     daemon::postgres::Postgres,
     domain::{
         Time,
+        channel::AccountChannel,
         lists::{self, Goal, Head, MEMORY, Reader, Reading},
-        pause::AccountChannel,
         transaction::AccountId,
     },
     store::{
-        self,
+        self, clock,
         numbers::{self, FinishedReading},
-        reports, rows,
+        rows,
     },
 };
 
@@ -25,14 +25,14 @@ use crate::{
 const SHORTCUT_LEAD: Duration = Duration::from_secs(24 * 3600);
 
 pub enum Plan {
-    Head { head: Option<Head>, proof: bool },
+    Head { head: Option<Head>, thorough: bool },
     Other(Goal),
 }
 
 impl Plan {
     pub fn begin(self, now: Time) -> Reading {
         match self {
-            Self::Head { head, proof } => Reading::of_head(head, proof, now),
+            Self::Head { head, thorough } => Reading::of_head(head, thorough, now),
             Self::Other(goal) => Reading::begin(goal, now),
         }
     }
@@ -54,7 +54,7 @@ impl Planner {
         let default = &self.default_account;
         let plan = async |conn: &mut PgConnection| match reader {
             _ if !channel.kind.is_invoice() => {
-                let now = reports::now(conn).await?;
+                let now = clock::now(conn).await?;
                 let soon = now + self.policies.interval(channel.kind);
                 let (_, oldest) = rows::count_due_on_list(conn, channel, default, soon).await?;
                 let from = oldest.map(|oldest| (oldest - SHORTCUT_LEAD).max(now - MEMORY));
@@ -64,7 +64,7 @@ impl Planner {
                 let head = store::lists::progress(conn, channel).await?.head();
                 Ok(Some(Plan::Head {
                     head,
-                    proof: numbers::await_proof(conn, channel, default).await?,
+                    thorough: numbers::needs_thorough_round(conn, channel, default).await?,
                 }))
             }
             Reader::Past => Ok(catch_up(conn, channel).await?.map(Plan::Other)),
@@ -76,7 +76,7 @@ impl Planner {
 async fn catch_up(conn: &mut PgConnection, channel: &AccountChannel) -> sqlx::Result<Option<Goal>> {
     store::lists::lock(conn, channel, None).await?;
     // A need may have been noted just as the reading that met it ended.
-    let now = reports::now(conn).await?;
+    let now = clock::now(conn).await?;
     let nothing = FinishedReading { began_at: now, span: None, number: None, head: false };
     numbers::meet_needs(conn, channel, nothing).await?;
 

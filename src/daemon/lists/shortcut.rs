@@ -13,8 +13,8 @@ use crate::{
     domain::{
         Time,
         answer::Answer,
+        channel::AccountChannel,
         lists::{Goal, Reading},
-        pause::AccountChannel,
         transaction::AccountId,
     },
     singapay::Page,

@@ -87,7 +87,7 @@ impl Pacer {
         self.held_until.get()
     }
 
-    /// Waits for the slot's slot, and returns whether the request may go.
+    /// Waits for the slot's moment, and returns whether the request may go.
     pub async fn admit(&self, slot: &RequestSlot) -> bool {
         if slot.at > Instant::now() {
             sleep_until(slot.at).await;

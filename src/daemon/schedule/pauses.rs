@@ -8,7 +8,8 @@ use super::pacer::{Pacer, RequestSlot};
 use crate::{
     daemon::{postgres::Postgres, signals::Wakeup},
     domain::{
-        pause::{AccountChannel, Cause, LONGEST_PAUSE, Pause, Scope},
+        channel::AccountChannel,
+        pause::{Cause, LONGEST_PAUSE, Pause, Scope},
         text::Text,
     },
     singapay::Fault,

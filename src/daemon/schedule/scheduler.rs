@@ -14,8 +14,9 @@ use crate::{
     config::Policies,
     domain::{
         Time,
+        channel::AccountChannel,
         lists::Reader,
-        pause::{AccountChannel, Accounts},
+        pause::Accounts,
         priority::{self, Class, Pick, Turns},
         transaction::{AccountId, Transaction},
     },

@@ -6,9 +6,10 @@ use crate::{
     config::Policies,
     domain::{
         Time,
+        channel::AccountChannel,
         kind::VaRoute,
         lists::{Reader, Reading},
-        pause::{AccountChannel, Accounts, Scope},
+        pause::{Accounts, Scope},
         priority::{Candidate, Class, DueRows, FRESH_FOR},
         transaction::AccountId,
     },

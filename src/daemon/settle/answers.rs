@@ -10,9 +10,9 @@ use crate::{
     domain::{
         Time,
         answer::Answer,
+        channel::AccountChannel,
         invoice::{Entry, SKEW, Verdict},
         lists::Span,
-        pause::AccountChannel,
         problem::ErrorCode,
         transaction::{Transaction, TransactionId},
     },

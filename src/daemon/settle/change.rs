@@ -1,7 +1,6 @@
 //! The one path for a change to a locked row: write-back, status and event, all or nothing.
 
 use sqlx::PgConnection;
-use tracing::{info, warn};
 
 use crate::{
     domain::{
@@ -9,13 +8,12 @@ use crate::{
         answer::Evidence,
         follow::reopened,
         problem::ErrorCode,
-        source_row::{SourceRow, SourceState},
+        source_row::SourceRow,
         status::{Review, Status},
         text::Text,
         transaction::{Actor, Transaction},
     },
-    observe::{Metrics, future_dates},
-    source::{Synced, Table, attempt},
+    source::{Synced, Table, in_savepoint},
     store::{Change, deliveries, rows, save},
 };
 
@@ -68,7 +66,7 @@ pub async fn apply(
     }
 
     if (&row.terms, row.created_at) != (&before.terms, before.created_at) {
-        match attempt(conn, async |conn| rows::rewrite_terms(conn, &row).await).await? {
+        match in_savepoint(conn, async |conn| rows::rewrite_terms(conn, &row).await).await? {
             Ok(revision) => row.revision = revision,
             Err(_) => {
                 let problem = ErrorCode::BadSourceRow
@@ -91,87 +89,4 @@ pub async fn apply(
     }
     let [Change { row: after, .. }] = change;
     Ok(SavedChange { before, after, would_write })
-}
-
-impl SavedChange {
-    pub fn report(&self, metrics: &Metrics) {
-        let Self { before, after, would_write } = self;
-        report(before, after, metrics);
-        let (kind, reference) = (<&str>::from(after.terms.kind), after.terms.reference.as_str());
-        let Some(SourceRow { source, key, word, .. }) = &after.source_row else { return };
-        let replaced = after.is_superseded()
-            && before
-                .source_row
-                .as_ref()
-                .is_some_and(|source_row| source_row.state == SourceState::Open)
-            && !before.status.is_final();
-        if replaced || !before.terms.same_deal(&after.terms) {
-            warn!(
-                event = "source_edited",
-                kind,
-                reference,
-                source,
-                key,
-                previous_reference = before.terms.reference
-            );
-        }
-        if let Some(write) = would_write.as_ref().filter(|_| {
-            before.status != after.status || !before.may_write() || before.review.is_some()
-        }) {
-            info!(event = "dry_run_write", kind, reference, source, key, write);
-        }
-        if before.status == after.status
-            && before.source_row.as_ref().is_some_and(|source_row| source_row.word != *word)
-        {
-            info!(event = "written_back", kind, reference, source, key, word);
-        }
-    }
-}
-
-/// One line for a new status, and one for a new flag.
-pub fn report(before: &Transaction, after: &Transaction, metrics: &Metrics) {
-    let (kind, reference, status) = (
-        <&str>::from(after.terms.kind),
-        after.terms.reference.as_str(),
-        <&str>::from(after.status),
-    );
-    if before.polling.attempts == 0 && after.polling.attempts > 0 {
-        future_dates::warn(&after.terms, after.created_at, after.began());
-    }
-    if before.status != after.status {
-        if after.status.is_final() {
-            metrics.settled(after.terms.kind, after.status);
-            let amount = after.report.reported_amount.map(|amount| amount.to_string());
-            info!(
-                event = "settled",
-                kind,
-                reference,
-                status,
-                amount,
-                attempts = after.polling.attempts
-            );
-        } else {
-            warn!(event = "reopened", kind, reference, was = <&str>::from(before.status));
-        }
-    }
-    match after.review {
-        review if review == before.review => {}
-        Some(review) => {
-            metrics.flag(review);
-            let error = after.polling.last_error.as_ref().map(|problem| problem.text.as_str());
-            warn!(
-                event = "needs_review",
-                kind,
-                reference,
-                status,
-                review_reason = <&str>::from(review),
-                error,
-                fix = review.advice()
-            );
-        }
-        None if before.status == after.status => {
-            info!(event = "review_cleared", kind, reference, status)
-        }
-        None => {}
-    }
 }

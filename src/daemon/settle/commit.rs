@@ -5,7 +5,10 @@ use std::{collections::HashSet, rc::Rc, sync::Arc};
 
 use sqlx::PgConnection;
 
-use super::change::{self, ProposedChange, SavedChange};
+use super::{
+    change::{self, ProposedChange, SavedChange},
+    report::report,
+};
 use crate::{
     config::Policies,
     daemon::postgres::Postgres,
@@ -72,7 +75,7 @@ impl Committer {
         for (before, change) in
             befores.iter().zip(&changes).filter(|(before, _)| saved.contains(&before.id))
         {
-            change::report(before, &change.row, &self.metrics);
+            report(before, &change.row, &self.metrics);
         }
         Ok(batch.map(|checked| saved.contains(&checked.row.id)).collect())
     }

@@ -10,11 +10,11 @@ use crate::{
     domain::{
         Time,
         answer::Answer,
+        channel::AccountChannel,
         invoice::Number,
-        pause::AccountChannel,
         transaction::{AccountId, Transaction, TransactionId},
     },
-    store::{orders::Orders, reports, rows},
+    store::{clock, orders::Orders, rows},
 };
 
 const AT_ONCE: usize = 500;
@@ -56,7 +56,7 @@ impl InvoiceFailures {
         let orders = Orders::of(channel, &self.default_account);
         for numbers in numbers.chunks(AT_ONCE) {
             let found = self.db.pool.in_one_snapshot(async |conn| {
-                Ok((orders.watched(conn, numbers).await?, reports::now(conn).await?))
+                Ok((orders.watched(conn, numbers).await?, clock::now(conn).await?))
             });
             let (watched, now) = found.await?;
             let waiting = watched.into_iter().map(|watched| watched.row).filter(|row| {

@@ -1,6 +1,6 @@
 //! Matches each VA number or link as soon as a page or an order has changed it.
 //!
-//! Nothing depends on this having run: the note that a number has changed is kept until it has.
+//! A crash loses nothing: the note that a number has changed is kept until it has been matched.
 
 use std::{collections::HashMap, rc::Rc, time::Duration};
 
@@ -9,7 +9,7 @@ use tokio::{sync::Mutex, task::JoinSet};
 use super::matching::{LARGE, Matching, Notes};
 use crate::{
     daemon::signals::{Wakeup, rest},
-    domain::{invoice::Number, pause::AccountChannel},
+    domain::{channel::AccountChannel, invoice::Number},
     observe::Loop,
     store::changed_numbers::{self, ChangedNumber},
 };

@@ -8,15 +8,14 @@ use super::{failures::InvoiceFailures, outcome::Outcomes, snapshot, their_orders
 use crate::{
     daemon::postgres::Postgres,
     domain::{
-        answer::Answer, invoice::Number, pause::AccountChannel, problem::ErrorCode,
+        answer::Answer, channel::AccountChannel, invoice::Number, problem::ErrorCode,
         transaction::AccountId,
     },
     observe::{Health, Loop},
     store::{
         changed_numbers::{self, ChangedNumber},
-        describe, is_outage,
+        clock, describe, is_outage,
         orders::{Orders, Survey},
-        reports,
     },
 };
 
@@ -96,7 +95,7 @@ impl Matching {
     ) -> sqlx::Result<Left> {
         let orders = Orders::of(channel, &self.default_account);
         let surveyed = self.db.pool.in_one_snapshot(async |conn| {
-            Ok((reports::now(conn).await?, orders.survey(conn, numbers, news, LARGE + 1).await?))
+            Ok((clock::now(conn).await?, orders.survey(conn, numbers, news, LARGE + 1).await?))
         });
         let (searched_at, mut ours) = surveyed.await?;
         let is_large = |survey: &Survey| {
@@ -123,7 +122,7 @@ impl Matching {
         }
         let search = snapshot::Search { numbers: &searched, began_at: searched_at };
         let weighed = self.db.pool.in_one_snapshot(async |conn| {
-            snapshot::weigh(conn, channel, &orders, &numbers, search).await
+            snapshot::gather_and_weigh(conn, channel, &orders, &numbers, search).await
         });
         let unstored = self.outcomes.store(channel, weighed.await?).await?;
         Ok(Left { large, unstored })

@@ -12,6 +12,7 @@ mod failures;
 mod matcher;
 mod matching;
 mod outcome;
+mod report;
 mod snapshot;
 mod their_orders;
 

@@ -17,14 +17,14 @@ use super::{
 use crate::{
     daemon::{postgres::Postgres, signals::Wakeup},
     domain::{
+        channel::AccountChannel,
         invoice::{Entry, Number, OrderId, PaymentId},
-        pause::AccountChannel,
         transaction::AccountId,
     },
     store::{
-        lists, numbers,
+        clock, lists, numbers,
         payments::{self, StoredPayment},
-        reports, rows, sqlstate,
+        rows, sqlstate,
     },
 };
 
@@ -74,11 +74,12 @@ impl Outcomes {
             given.values().for_each(|stored| warn_of("closed_order_paid", stored));
         }
         let unmatched: HashSet<_> = outcomes().flat_map(|outcome| &outcome.unmatched).collect();
-        let spare = outcomes()
+        let ownerless = outcomes()
             .flat_map(|outcome| outcome.unmatched.iter().chain(&outcome.before_any_order));
-        for spare in Vec::from_iter(spare.copied()).chunks(AT_ONCE) {
-            let new =
-                self.in_turn(channel, async |conn| payments::mark_spare(conn, spare).await).await?;
+        for ownerless in Vec::from_iter(ownerless.copied()).chunks(AT_ONCE) {
+            let new = self
+                .in_turn(channel, async |conn| payments::mark_ownerless(conn, ownerless).await)
+                .await?;
             let new = new.iter().filter(|stored| unmatched.contains(&stored.id));
             new.for_each(|stored| warn_of("unmatched_payment", stored));
         }
@@ -104,7 +105,7 @@ impl Outcomes {
     }
 
     /// `None` if another replica got there first, so that the snapshot is out of date. Otherwise
-    /// the numbers on which an owner's row could not be told.
+    /// the numbers on which a payment could not be applied to its owner's row.
     async fn give_payments(
         &self,
         channel: &AccountChannel,
@@ -125,14 +126,14 @@ impl Outcomes {
                 given => given?,
             }
             if index == 0 && owners.len() == AT_ONCE {
-                self.tell_owners(channel, numbers).await?;
+                self.apply_to_owners(channel, numbers).await?;
             }
         }
-        self.tell_owners(channel, numbers).await.map(Some)
+        self.apply_to_owners(channel, numbers).await.map(Some)
     }
 
     /// Gives each owner's row its payment as it is now. Returns the numbers on which that failed.
-    async fn tell_owners(
+    async fn apply_to_owners(
         &self,
         channel: &AccountChannel,
         numbers: &[Number],
@@ -140,18 +141,19 @@ impl Outcomes {
         let (mut after, mut unstored) = (PaymentId(0), Vec::new());
         loop {
             let found = self.db.pool.run(async |conn| {
-                let untold = payments::untold(conn, channel, numbers, after, AT_ONCE).await?;
-                let ids = Vec::from_iter(untold.iter().filter_map(|stored| stored.transaction_id));
+                let unapplied = payments::unapplied(conn, channel, numbers, after, AT_ONCE).await?;
+                let ids =
+                    Vec::from_iter(unapplied.iter().filter_map(|stored| stored.transaction_id));
                 let rows =
                     if ids.is_empty() { Vec::new() } else { rows::by_id(conn, &ids).await? };
-                Ok((untold, rows, reports::now(conn).await?))
+                Ok((unapplied, rows, clock::now(conn).await?))
             });
-            let (untold, rows, at) = found.await?;
-            let Some(last) = untold.last() else { return Ok(unstored) };
+            let (unapplied, rows, at) = found.await?;
+            let Some(last) = unapplied.last() else { return Ok(unstored) };
             after = last.id;
 
             let mut rows: HashMap<_, _> = rows.into_iter().map(|row| (row.id, row)).collect();
-            let checked: Vec<_> = (untold.iter())
+            let checked: Vec<_> = (unapplied.iter())
                 .filter_map(|stored| {
                     let row = rows.remove(&stored.transaction_id?)?;
                     // A person who has decided with this payment in view is not asked again.
@@ -170,11 +172,12 @@ impl Outcomes {
                 .filter(|(_, stored)| !stored)
                 .map(|(checked, _)| &checked.row)
                 .collect();
-            let told: Vec<_> = (untold.iter())
+            let applied: Vec<_> = (unapplied.iter())
                 .filter(|stored| missed.iter().all(|row| stored.transaction_id != Some(row.id)))
                 .collect();
             unstored.extend(missed.iter().map(|row| row.terms.number()));
-            self.in_turn(channel, async |conn| payments::mark_told(conn, &told).await).await?;
+            self.in_turn(channel, async |conn| payments::mark_applied(conn, &applied).await)
+                .await?;
         }
     }
 }

@@ -7,15 +7,15 @@ use sqlx::PgConnection;
 use crate::{
     domain::{
         Time,
-        invoice::{self, Facts, Number, Outcome, PaymentId, Read, Verdict},
+        channel::AccountChannel,
+        invoice::{self, Facts, ListCoverage, Number, Outcome, PaymentId, Verdict},
         lists::Span,
-        pause::AccountChannel,
     },
     store::{
-        lists, numbers,
+        clock, lists, numbers,
         orders::{Orders, Watched},
         payments::{self, StoredPayment},
-        reports, rows,
+        rows,
     },
 };
 
@@ -38,21 +38,21 @@ pub struct MatchedNumber {
     pub outcome: Outcome,
     /// Our rows that may need an answer.
     pub rows: Vec<Watched>,
-    pub read: Option<Read>,
+    pub read: Option<ListCoverage>,
     /// When its entries were last read a second time.
     pub read_again_at: Option<Time>,
 }
 
 /// Leaves out a number that has got a payment since the search: the order that it paid may be
 /// newer than the search too. Whatever stored that payment has queued the number again.
-pub async fn weigh(
+pub async fn gather_and_weigh(
     conn: &mut PgConnection,
     channel: &AccountChannel,
     orders: &Orders<'_>,
     numbers: &[Number],
     search: Search<'_>,
 ) -> sqlx::Result<Snapshot> {
-    let now = reports::now(conn).await?;
+    let now = clock::now(conn).await?;
     let progress = lists::progress(conn, channel).await?;
     let own_readings = numbers::own_readings(conn, channel, numbers).await?;
     let surveys = orders.survey(conn, numbers, search.numbers, 2).await?;
@@ -102,7 +102,7 @@ pub async fn weigh(
         let own = own_readings.get(&number).copied().unwrap_or_default();
         let read = progress.head().map(|head| {
             let whole = own.span.into_iter().fold(head.whole, Span::joined);
-            Read { whole, looked_at: head.last_round.from.max(whole.to) }
+            ListCoverage { whole, looked_at: head.last_round.from.max(whole.to) }
         });
         let mut orders = in_view.remove(&number).unwrap_or_default();
         // What was paid to a number that only one order ever had is that order's.

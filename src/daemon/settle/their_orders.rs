@@ -9,7 +9,7 @@ use std::{
 use super::commit::Committer;
 use crate::{
     daemon::postgres::Postgres,
-    domain::{invoice::Number, pause::AccountChannel},
+    domain::{channel::AccountChannel, invoice::Number},
     source::Table,
     store::{
         source_rows,

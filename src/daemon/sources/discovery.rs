@@ -14,7 +14,7 @@ use crate::{
     observe::{Loop, repeats::log_once},
     source::{KeyPage, Keys, PAGE, WalkFrom},
     store::{
-        describe, is_outage, reports, skipped,
+        clock, describe, is_outage, skipped,
         source_rows::{self, LastReading},
     },
 };
@@ -80,7 +80,7 @@ impl<'a> Discovery<'a> {
         let (db, began) = (&db.pool, Instant::now());
         let opened = db.run(async |conn| {
             let last = source_rows::last_reading(conn, &table.name).await?;
-            Ok((last, reports::now(conn).await?, table.top_key(conn).await?))
+            Ok((last, clock::now(conn).await?, table.top_key(conn).await?))
         });
         let (last_reading, read_at, top_key) = opened.await?;
         self.intake.last_reading = last_reading;

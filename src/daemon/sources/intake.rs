@@ -15,7 +15,7 @@ use crate::{
     observe::{Health, Loop, future_dates},
     source::Table,
     store::{
-        reports,
+        clock,
         skipped::{self, Skipped},
         source_rows::{self, LastReading, NewSourceRow},
     },
@@ -52,7 +52,7 @@ impl Intake<'_> {
             }
         }
 
-        let wanted = |row: &TheirRow| row.standing == WordMeaning::Pending && !row.is_unsent();
+        let wanted = |row: &TheirRow| row.meaning == WordMeaning::Pending && !row.is_unsent();
         theirs.retain(|_, row| wanted(row));
         let over: Vec<_> = keys.iter().filter(|key| !theirs.contains_key(*key)).cloned().collect();
         db.run(async |conn| skipped::forget(conn, &table.name, &over).await).await?;
@@ -86,7 +86,7 @@ impl Intake<'_> {
         new_rows.sort_by_key(|new| (new.row.created_at, new.key.len(), new.key));
         let added = db.run(async |conn| {
             self.find_older_orders(conn, &mut new_rows).await?;
-            Ok((source_rows::add(conn, &table.name, &new_rows).await?, reports::now(conn).await?))
+            Ok((source_rows::add(conn, &table.name, &new_rows).await?, clock::now(conn).await?))
         });
         let (added, now): (_, Time) = added.await?;
         let added = BTreeSet::from_iter(added);

@@ -7,7 +7,7 @@ fn from_source(state: SourceState) -> Transaction {
         key: "1".into(),
         state,
         word: (state == SourceState::Written).then(|| "ours".into()),
-        standing: None,
+        meaning: None,
         fingerprint: None,
         write_due_at: None,
         write_attempts: 0,
@@ -21,11 +21,11 @@ fn settled(row: &Transaction, status: Status) -> Transaction {
     row
 }
 
-fn theirs(standing: WordMeaning, edit: impl FnOnce(&mut Terms)) -> TheirRow {
+fn theirs(meaning: WordMeaning, edit: impl FnOnce(&mut Terms)) -> TheirRow {
     let mut terms = pending(Kind::Disbursement).terms;
     edit(&mut terms);
     TheirRow {
-        standing,
+        meaning,
         word: Some("theirs".into()),
         fingerprint: None,
         terms: Ok(terms),
@@ -36,7 +36,7 @@ fn theirs(standing: WordMeaning, edit: impl FnOnce(&mut Terms)) -> TheirRow {
 #[test]
 fn only_a_pending_row_is_written_and_moved_money_is_flagged() {
     let conflict = Some(Review::Conflict);
-    for (standing, said, status, review, writes) in [
+    for (meaning, said, status, review, writes) in [
         (WordMeaning::Pending, Status::Failed, Status::Failed, None, true),
         (WordMeaning::Other, Status::Success, Status::Success, conflict, false),
         (WordMeaning::Other, Status::Failed, Status::Failed, None, false),
@@ -45,11 +45,11 @@ fn only_a_pending_row_is_written_and_moved_money_is_flagged() {
         (WordMeaning::Success, Status::Failed, Status::Failed, conflict, false),
     ] {
         let before = from_source(SourceState::Open);
-        let row = follow(&before, settled(&before, said), &theirs(standing, |_| ()), at(10));
+        let row = follow(&before, settled(&before, said), &theirs(meaning, |_| ()), at(10));
         assert_eq!(
             (row.status, row.review, row.may_write()),
             (status, review, writes),
-            "{standing:?} {said}"
+            "{meaning:?} {said}"
         );
     }
 }
@@ -86,7 +86,7 @@ fn a_retry_in_two_commits_neither_loses_the_first_attempt_nor_gets_its_answer() 
     let ended =
         |status| Transaction { source_row: left.source_row.clone(), ..settled(&left, status) };
     for first in [left.clone(), ended(Status::Failed), ended(Status::Success)] {
-        for (halfway, standing) in [
+        for (halfway, meaning) in [
             (theirs(WordMeaning::Pending, |_| ()), WordMeaning::Pending),
             (unnamed.clone(), WordMeaning::Success),
         ] {
@@ -95,7 +95,7 @@ fn a_retry_in_two_commits_neither_loses_the_first_attempt_nor_gets_its_answer() 
             let row = follow(
                 &row,
                 row.clone(),
-                &theirs(standing, |terms| terms.reference = "REF-2".into()),
+                &theirs(meaning, |terms| terms.reference = "REF-2".into()),
                 at(30),
             );
             assert_eq!((row.terms.reference.as_str(), row.status), ("REF-1", first.status));
@@ -147,8 +147,8 @@ fn a_row_that_we_wrote_is_never_written_from_pending_again() {
         verdict: Some(Status::Success),
         ..from_source(SourceState::Written)
     };
-    for standing in [WordMeaning::Pending, WordMeaning::Other, WordMeaning::Pending] {
-        row = follow(&row, row.clone(), &theirs(standing, |_| ()), at(10));
+    for meaning in [WordMeaning::Pending, WordMeaning::Other, WordMeaning::Pending] {
+        row = follow(&row, row.clone(), &theirs(meaning, |_| ()), at(10));
         assert_eq!((row.review, row.owes_write()), (Some(Review::Conflict), false));
     }
 }

@@ -65,8 +65,8 @@ impl OwnPayment<'_> {
                 .or(too_early.then_some(Doubt::TooEarly));
         }
         // A row that another hand marked paid is not written, and its own word is compared instead.
-        let standing = row.source_row.as_ref().and_then(|source_row| source_row.standing);
-        let ours_to_write = !matches!(standing, Some(WordMeaning::Success | WordMeaning::Refunded));
+        let meaning = row.source_row.as_ref().and_then(|source_row| source_row.meaning);
+        let ours_to_write = !matches!(meaning, Some(WordMeaning::Success | WordMeaning::Refunded));
         let newly_refunded =
             (row.status, record.status) == (Status::Success, Some(Status::Refunded));
         (newly_refunded && self.interchangeable && ours_to_write).then_some(Doubt::WhoseRefund)

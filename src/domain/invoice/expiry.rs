@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use super::{
     doubt::Doubt,
-    facts::{Facts, Order, OrderState, Payment, PaymentId, PaymentState, Read, newest_before},
+    facts::{
+        Facts, ListCoverage, Order, OrderState, Payment, PaymentId, PaymentState, newest_before,
+    },
     margins::{LATE, SKEW},
     ownership::Shares,
 };
@@ -78,8 +80,8 @@ impl<'a> Unpaid<'a> {
             .map_while(|at| Some((at, payments.get(at)?)))
             .take_while(|(_, payment)| order.end().is_none_or(|end| payment.at < end + LATE))
             .collect();
-        let spare =
-            || near.iter().filter(|(at, _)| self.shares.spare.contains(at)).map(|near| near.1);
+        let ownerless =
+            || near.iter().filter(|(at, _)| self.shares.ownerless.contains(at)).map(|near| near.1);
         let unfinished: Vec<_> = near
             .iter()
             .map(|(_, entry)| *entry)
@@ -88,7 +90,7 @@ impl<'a> Unpaid<'a> {
             .collect();
 
         // A wrong amount that was refunded is over.
-        let other_amount = spare().find(|payment| {
+        let other_amount = ownerless().find(|payment| {
             (order.state == OrderState::Open || order.pending)
                 && payment.state == PaymentState::Paid
                 && order.holds(payment.at)
@@ -107,7 +109,8 @@ impl<'a> Unpaid<'a> {
             near.filter_map(|(at, payment)| Some((*payment, *self.shares.held.get(at)?)))
         };
         let held_unread = held().any(|(_, unread)| unread);
-        let near_miss = spare().find(may_be_its_own).or(held().next().map(|(payment, _)| payment));
+        let near_miss =
+            ownerless().find(may_be_its_own).or(held().next().map(|(payment, _)| payment));
         let near_miss = near_miss.map(|payment| payment.id);
         let made = unfinished.iter().map(|entry| Span { from: entry.at, to: entry.at });
         self.unfinished = made.chain(self.unfinished).reduce(Span::hull);
@@ -142,7 +145,7 @@ impl<'a> Unpaid<'a> {
     }
 
     /// `None` until the list has been read back to `from`, or as far as it goes.
-    fn read_from(&mut self, from: Time) -> Option<Read> {
+    fn read_from(&mut self, from: Time) -> Option<ListCoverage> {
         self.awaits_head |= self.facts.read.is_none();
         let (read, from) = (self.facts.read?, from.max(self.facts.now - MEMORY));
         if from < read.whole.from {
@@ -184,7 +187,7 @@ fn lapses_at(order: &Order) -> Option<Time> {
     unwatched_at.map(|at| at + SKEW)
 }
 
-fn is_unfinished(entry: &Payment, read: &Read) -> bool {
+fn is_unfinished(entry: &Payment, read: &ListCoverage) -> bool {
     match entry.state {
         PaymentState::Unfinished(until) => until.is_none_or(|until| read.whole.to < until + SKEW),
         PaymentState::UnknownStatus => true,

@@ -23,15 +23,15 @@ pub struct Facts {
     /// The payments that other orders own, in the windows of the orders that want a verdict.
     pub owned: Vec<OwnedPayment>,
     /// For each name on `payments`. Only orders with no end to their window need it.
-    pub names: HashMap<Box<str>, FirstBorne>,
+    pub names: HashMap<Box<str>, NameFirstSeen>,
     /// `None` until the list has been read.
-    pub read: Option<Read>,
+    pub read: Option<ListCoverage>,
     pub now: Time,
 }
 
 /// How much of the list is in our copy.
 #[derive(Clone, Copy, Debug)]
-pub struct Read {
+pub struct ListCoverage {
     /// Read whole, with no gap.
     pub whole: Span,
     /// When the last look at the list's newest entries began. Never before the end of `whole`.
@@ -119,21 +119,21 @@ pub struct OwnedPayment {
 
 /// When a name first appeared on the number.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct FirstBorne {
+pub struct NameFirstSeen {
     pub by_a_payment: Option<Time>,
     pub by_an_order: Option<Time>,
 }
 
 impl OrderState {
-    /// Of a row of ours. `standing` is their row's, once another hand has taken it out of pending.
+    /// Of a row of ours. `meaning` is their row's, once another hand has taken it out of pending.
     pub fn of_ours(
         status: Status,
-        standing: Option<WordMeaning>,
+        meaning: Option<WordMeaning>,
         seen: bool,
         resolved: bool,
         readable: bool,
     ) -> Self {
-        match (status, standing) {
+        match (status, meaning) {
             (Status::Success | Status::Refunded, _) => Self::Paid { seen },
             _ if resolved => Self::RuledOut,
             (Status::Failed | Status::Cancelled, _) => Self::Closed,
@@ -146,8 +146,8 @@ impl OrderState {
     }
 
     /// Of a row of the merchant's that we do not track.
-    pub fn of_theirs(standing: WordMeaning, readable: bool) -> Self {
-        match (standing, readable) {
+    pub fn of_theirs(meaning: WordMeaning, readable: bool) -> Self {
+        match (meaning, readable) {
             (WordMeaning::Closed, true) => Self::Closed,
             (WordMeaning::Closed, false) => Self::RuledOut,
             (_, false) => Self::Unreadable,

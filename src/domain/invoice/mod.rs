@@ -19,8 +19,8 @@ pub use self::{
     entry::{Entry, EntryId, Number, WHITE_SPACE},
     expiry::Verdict,
     facts::{
-        Facts, FirstBorne, Order, OrderId, OrderState, OwnedPayment, Payment, PaymentId,
-        PaymentState, Read,
+        Facts, ListCoverage, NameFirstSeen, Order, OrderId, OrderState, OwnedPayment, Payment,
+        PaymentId, PaymentState,
     },
     margins::{LATE, SKEW, UNDATED_ATTEMPT, WRONG_ZONE},
     verdict::{Outcome, Ownership, weigh},

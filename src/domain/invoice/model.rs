@@ -34,7 +34,7 @@ struct Shop<'a> {
     rows: Vec<Row>,
     /// By payment.
     owners: HashMap<usize, Ownership>,
-    read: Option<Read>,
+    read: Option<ListCoverage>,
     has_new_order: bool,
     /// The entries of our copy.
     copy: HashMap<usize, Listed>,
@@ -110,7 +110,8 @@ fn play(history: &History, seed: u64, mut pieces: Option<Rng>) -> (Vec<i64>, Vec
         let mut from = shop.read.map_or(at(*look - 120), |read| read.whole.from);
         loop {
             shop.read_some(|made| made >= from);
-            shop.read = Some(Read { whole: Span { from, to: at(*look) }, looked_at: at(*look) });
+            shop.read =
+                Some(ListCoverage { whole: Span { from, to: at(*look) }, looked_at: at(*look) });
             match shop.match_once() {
                 (_, Some(earlier)) => from = earlier,
                 (true, None) => {}
@@ -129,7 +130,7 @@ fn index_of((OrderId::Ours(TransactionId(index)) | OrderId::Theirs(index)): Orde
     index as usize
 }
 
-fn standing(word: Word) -> WordMeaning {
+fn meaning(word: Word) -> WordMeaning {
     match word {
         Word::Pending => WordMeaning::Pending,
         Word::Paid | Word::Shipped => WordMeaning::Success,
@@ -177,7 +178,7 @@ impl Shop<'_> {
                     key: index.to_string(),
                     state: SourceState::Open,
                     word: None,
-                    standing: None,
+                    meaning: None,
                     fingerprint: None,
                     write_due_at: None,
                     write_attempts: 0,
@@ -215,7 +216,7 @@ impl Shop<'_> {
         };
         let word = Some(format!("{:?}", row.word));
         let theirs = TheirRow {
-            standing: standing(row.word),
+            meaning: meaning(row.word),
             word,
             fingerprint: None,
             terms,
@@ -299,7 +300,7 @@ impl Shop<'_> {
         for index in self.existing() {
             self.change(index, None);
             let (now, row) = (at(self.now), &mut self.rows[index]);
-            row.untracked = Some(match (row.untracked, standing(row.word)) {
+            row.untracked = Some(match (row.untracked, meaning(row.word)) {
                 (_, WordMeaning::Pending) => (WordMeaning::Pending, None),
                 (Some(paid @ (WordMeaning::Success | WordMeaning::Refunded, _)), _) => paid,
                 (Some((_, Some(since))), other) if other != WordMeaning::Success => {
@@ -314,18 +315,13 @@ impl Shop<'_> {
         let (row, terms) = (&self.rows[index], self.terms(index));
         let (id, state, left_at, known_at) = match (&row.tracked, row.untracked) {
             (Some((ours, known_at)), _) => {
-                let (standing, seen) = (ours.source_row.as_ref()?.standing, ours.left_at.is_some());
-                let state = OrderState::of_ours(ours.status, standing, seen, false, true);
+                let (meaning, seen) = (ours.source_row.as_ref()?.meaning, ours.left_at.is_some());
+                let state = OrderState::of_ours(ours.status, meaning, seen, false, true);
                 (OrderId::Ours(ours.id), state, ours.left_at.or(ours.settled_at), Some(*known_at))
             }
             (None, untracked) => {
-                let (standing, left_at) = untracked?;
-                (
-                    OrderId::Theirs(index as i64),
-                    OrderState::of_theirs(standing, true),
-                    left_at,
-                    None,
-                )
+                let (meaning, left_at) = untracked?;
+                (OrderId::Theirs(index as i64), OrderState::of_theirs(meaning, true), left_at, None)
             }
         };
         Some(Order {
@@ -387,12 +383,12 @@ impl Shop<'_> {
         }
     }
 
-    fn names(&self) -> HashMap<Box<str>, FirstBorne> {
+    fn names(&self) -> HashMap<Box<str>, NameFirstSeen> {
         let paid = self
             .copy
             .iter()
             .filter(|(_, listed)| matches!(listed, Listed::Paid | Listed::Refunded));
-        let first = FirstBorne {
+        let first = NameFirstSeen {
             by_a_payment: paid.map(|(index, _)| at(self.history.payments[*index].at)).min(),
             by_an_order: (self.history.name.as_deref() == Some("INV-0"))
                 .then(|| at(self.history.orders[0].made)),

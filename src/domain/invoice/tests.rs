@@ -50,8 +50,8 @@ fn payment(id: i64, made: i64) -> Payment {
     }
 }
 
-fn read(from: i64, to: i64) -> Option<Read> {
-    Some(Read { whole: Span { from: at(from), to: at(to) }, looked_at: at(to) })
+fn read(from: i64, to: i64) -> Option<ListCoverage> {
+    Some(ListCoverage { whole: Span { from: at(from), to: at(to) }, looked_at: at(to) })
 }
 
 /// On a VA whose list has been read whole.

@@ -82,7 +82,7 @@ pub fn weigh(mut facts: Facts) -> Outcome {
     let flagged: HashSet<_> =
         outcome.verdicts.iter().filter_map(|(_, verdict)| verdict.doubt_about()).collect();
     let first_order = facts.orders.first().map(|order| order.start());
-    for payment in shares.spare.iter().map(|spare| &facts.payments[*spare]) {
+    for payment in shares.ownerless.iter().map(|ownerless| &facts.payments[*ownerless]) {
         if first_order.is_none_or(|start| payment.at < start) {
             outcome.before_any_order.push(payment.id);
         } else if !flagged.contains(&payment.id) {

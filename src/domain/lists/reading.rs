@@ -110,13 +110,13 @@ impl Reading {
         Self { goal, began_at: now, page: 1, filter: Filter::Listed, last_page: None, failures: 0 }
     }
 
-    /// `proof`: some row waits for the list to be read whole up to now.
-    pub fn of_head(head: Option<Head>, proof: bool, now: Time) -> Self {
+    /// `thorough`: some row waits for the list to be read whole up to now.
+    pub fn of_head(head: Option<Head>, thorough: bool, now: Time) -> Self {
         let goal = match head.filter(|head| now <= head.whole.to + OVERLAP) {
             // After a break the head starts afresh, and leaves the gap to the other reader.
             None => Goal::Head { since: now - SKEW * 2, thorough: true, known_by: None },
             Some(Head { whole, last_round }) => {
-                let thorough = proof || whole.to + THOROUGH_EVERY <= now;
+                let thorough = thorough || whole.to + THOROUGH_EVERY <= now;
                 let since = match thorough {
                     true => whole.from.max(whole.to - OVERLAP),
                     false => last_round.from - SKEW,

@@ -41,17 +41,17 @@ impl Parts<'_> {
         let by_keys =
             format!("from {table} where {key} = any ($1::text[]::{}[])", self.key.type_name);
         let meanings: String = (self.meanings.iter())
-            .map(|(standing, words)| format!(" when {words} then '{}'", <&str>::from(standing)))
+            .map(|(meaning, words)| format!(" when {words} then '{}'", <&str>::from(meaning)))
             .collect();
-        let standing = |open: &str| {
+        let meaning = |open: &str| {
             format!(
                 "{key}::text as key, {status}::text as word,
-                 case when {open} then 'pending'{meanings} else 'other' end as standing"
+                 case when {open} then 'pending'{meanings} else 'other' end as meaning"
             )
         };
         let one_key = self.key_is("$1::text");
         let (named, bare, full) =
-            (named.join(", "), standing(pending), standing(&format!("{pending} and {filter}")));
+            (named.join(", "), meaning(pending), meaning(&format!("{pending} and {filter}")));
 
         let columns =
             format!("{full}, {fingerprint} as fingerprint, {named}, {created_at} as created_at");

@@ -45,8 +45,8 @@ impl Verifier<'_> {
             );
         }
         let mut meanings = Vec::new();
-        for (standing, key, words) in source.meanings() {
-            meanings.push((standing, self.one_of(key, status, words).await?));
+        for (meaning, key, words) in source.meanings() {
+            meanings.push((meaning, self.one_of(key, status, words).await?));
         }
         let filter = bracketed(source.filter.as_deref().unwrap_or("true"));
         self.type_of("where", &format!("{filter} and true")).await?;

@@ -12,8 +12,8 @@ with adopted as (
         select id from reconciler.transactions
         where reference = :reference and kind = :kind
             and coalesce(account_id, '') = coalesce(:account, '')
-            and (kind <> 'va_number'
-                or coalesce(merchant_reference, '') = coalesce(:merchant_reference, ''))
+            and reconciler.order_name(kind, merchant_reference)
+                = reconciler.order_name(:kind, :merchant_reference)
             and (source is null or source_state = 'detached'
                 and ((source, source_key) = (:source, :key)
                     or :from_another_row and source_word is null))

@@ -4,7 +4,7 @@ with given as materialized (select * from unnest(:owners::reconciler.ownership[]
 update reconciler.payments p
 set transaction_id = t.id, source = coalesce(t.source, u.source),
     source_key = coalesce(t.source_key, u.source_key), firm = given.firm,
-    interchangeable = given.interchangeable, told = t.id is null
+    interchangeable = given.interchangeable, applied = t.id is null
 from given
     left join lateral (select * from reconciler.transactions where id = ours offset 0) t on true
     left join lateral (

@@ -18,7 +18,7 @@ saved as (
         misses = c.misses, last_checked_at = c.last_checked_at, next_check_at = c.next_check_at,
         not_before = c.not_before, last_error = c.last_error, error_code = c.error_code,
         lease = c.lease, source_state = c.source_state, source_word = c.source_word,
-        source_standing = c.source_standing, source_fingerprint = c.source_fingerprint,
+        source_meaning = c.source_meaning, source_fingerprint = c.source_fingerprint,
         write_due_at = c.write_due_at, write_attempts = c.write_attempts
     from change c
     where t.id = c.id

@@ -1,11 +1,11 @@
 -- Stores rows of a source that we do not track. One that was marked paid stays so, whatever word it
 -- goes on to, unless that is refunded or pending.
 insert into reconciler.untracked_orders as u (
-    source, source_key, source_fingerprint, standing, readable, kind, account_id, number, amount,
+    source, source_key, source_fingerprint, meaning, readable, kind, account_id, number, amount,
     merchant_reference, created_at, expires_at, left_at)
-select :source, theirs.*, case when standing <> 'pending' then now() end
+select :source, theirs.*, case when meaning <> 'pending' then now() end
 from jsonb_to_recordset(:rows) as theirs (
-    key text, fingerprint text, standing text, readable boolean, kind text, account_id text,
+    key text, fingerprint text, meaning text, readable boolean, kind text, account_id text,
     number text, amount numeric, merchant_reference text, created_at timestamptz,
     expires_at timestamptz)
 order by key
@@ -14,11 +14,11 @@ on conflict (source, source_key, number) do update set
         expires_at)
     = (excluded.source_fingerprint, excluded.readable, excluded.kind, excluded.account_id,
         excluded.amount, excluded.merchant_reference, excluded.created_at, excluded.expires_at),
-    standing = case when u.standing in ('success', 'refunded')
-        and excluded.standing not in ('pending', 'refunded')
-        then u.standing else excluded.standing end,
+    meaning = case when u.meaning in ('success', 'refunded')
+        and excluded.meaning not in ('pending', 'refunded')
+        then u.meaning else excluded.meaning end,
     left_at = case
-        when excluded.standing = 'pending' then null
-        when excluded.standing in ('success', 'refunded')
-            and u.standing not in ('success', 'refunded') then now()
+        when excluded.meaning = 'pending' then null
+        when excluded.meaning in ('success', 'refunded')
+            and u.meaning not in ('success', 'refunded') then now()
         else coalesce(u.left_at, now()) end

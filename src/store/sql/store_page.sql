@@ -17,7 +17,7 @@ with stored as (
     on conflict (kind, account_id, entry_id) do update
     set (reference, merchant_reference, listed_at, made_at, open_until, status, singapay_id,
             singapay_status, reported_amount, gross_amount, foreign_currency, fee, failure_code,
-            failure_reason, finished_at, changed_at, told, spare)
+            failure_reason, finished_at, changed_at, applied, ownerless)
         = (excluded.reference, excluded.merchant_reference, excluded.listed_at, excluded.made_at,
             excluded.open_until, excluded.status, excluded.singapay_id, excluded.singapay_status,
             excluded.reported_amount, excluded.gross_amount, excluded.foreign_currency,

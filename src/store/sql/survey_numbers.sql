@@ -7,7 +7,7 @@ select number,
         select from reconciler.payments p
         where p.reference = number and p.kind = :kind and p.account_id = :account
             and reconciler.is_unclaimed(p) and status in ('success', 'refunded')
-            and (not spare or number = any (:news) or at >= earliest_open - :earliest::interval)
+            and (not ownerless or number = any (:news) or at >= earliest_open - :earliest::interval)
         limit :most) as few) as to_share,
     (select count(*) from (
         select from reconciler.untracked_orders u where u.number = asked.number

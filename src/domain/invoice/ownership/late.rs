@@ -2,7 +2,6 @@
 
 use super::sharing::{Sharing, furthest_reach};
 use crate::domain::{
-    description::describe,
     invoice::{
         doubt::Doubt,
         facts::{Facts, Order, OrderState, Payment, newest_before},
@@ -65,8 +64,9 @@ impl<'a> Sharing<'a> {
             |order: &Order| order.resolved && matches!(order.state, OrderState::Paid { .. });
         for (index, order) in Vec::from_iter(self.unpaid().filter(|(_, order)| accepted(order))) {
             let near = Span { from: order.earliest(), to: order.left_at.unwrap_or(order.start()) };
-            let spare = self.pool.iter().copied();
-            let mut near = spare.filter(|spare| near.contains(self.facts.payments[*spare].at));
+            let ownerless = self.pool.iter().copied();
+            let mut near =
+                ownerless.filter(|ownerless| near.contains(self.facts.payments[*ownerless].at));
             if let (Some(only), None) = (near.next(), near.next()) {
                 self.give(index, only, true);
             }
@@ -76,8 +76,7 @@ impl<'a> Sharing<'a> {
 
 fn takes_late(kind: Kind, order: &Order, payment: &Payment) -> bool {
     let since_the_ruling = order.state != OrderState::RuledOut || order.left_at < Some(payment.at);
-    let in_time = order
-        .end()
-        .is_some_and(|end| !describe(kind).reference_is_reused || payment.at < end + LATE);
+    let in_time =
+        order.end().is_some_and(|end| !kind.reuses_reference() || payment.at < end + LATE);
     order.fits(&payment.figures) && order.had_its_number(payment.at) && since_the_ruling && in_time
 }

@@ -63,6 +63,6 @@ impl Sharing<'_> {
         self.share(Vec::new(), closed);
         self.give_late_payments();
         self.give_what_a_person_accepted();
-        self.shares.spare = std::mem::take(&mut self.pool);
+        self.shares.ownerless = std::mem::take(&mut self.pool);
     }
 }

@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::domain::{
     Time,
-    description::describe,
     invoice::{
         doubt::Doubt,
         facts::{Facts, Order, OrderState},
@@ -26,10 +25,10 @@ pub struct Shares {
     pub waiting: BTreeSet<usize>,
     /// Orders that a newly marked one shuts out, unless its own payment is listed by then.
     pub deferred: BTreeMap<usize, Time>,
-    /// Payments that are not yet given or spare, each with whether that only waits on reading.
+    /// Payments that are not yet given or ownerless, each with whether that only waits on reading.
     pub held: BTreeMap<usize, bool>,
     /// Payments that no order can take.
-    pub spare: BTreeSet<usize>,
+    pub ownerless: BTreeSet<usize>,
     /// How far back the list must be read for that.
     pub unread_from: Option<Time>,
     /// Its head must be read again for that.
@@ -51,7 +50,7 @@ impl Shares {
     pub fn interchangeable(&self, facts: &Facts) -> BTreeSet<usize> {
         let mut claimed = Shelf::default();
         for (index, payment) in facts.payments.iter().enumerate() {
-            if payment.moved_money() && !self.spare.contains(&index) {
+            if payment.moved_money() && !self.ownerless.contains(&index) {
                 claimed.put(&facts.payments, index);
             }
         }
@@ -71,7 +70,7 @@ impl Shares {
         self.doubted.is_empty()
             && self.waiting.is_empty()
             && self.held.is_empty()
-            && self.spare.is_empty()
+            && self.ownerless.is_empty()
     }
 }
 
@@ -114,7 +113,7 @@ pub(super) fn furthest_reach(kind: Kind, order: &Order) -> Span {
         span.from = order.earliest();
     }
     if order.state == (OrderState::Paid { seen: true }) {
-        span.to = match describe(kind).reference_is_reused {
+        span.to = match kind.reuses_reference() {
             true => marked_by.min(span.to + LATE),
             false => marked_by,
         };

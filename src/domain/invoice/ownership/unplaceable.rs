@@ -3,7 +3,6 @@
 use super::sharing::Sharing;
 use crate::domain::{
     Time,
-    description::describe,
     invoice::{
         doubt::Doubt,
         facts::{Facts, Order, OrderState},
@@ -56,7 +55,7 @@ impl Sharing<'_> {
         let possible = |order: &Order| order.start() <= payment.at && order.fits(&payment.figures);
         let mut possible = self.unpaid().filter(|(_, order)| possible(order));
         let (index, order) = possible.next().filter(|_| possible.next().is_none())?;
-        let reused = describe(self.facts.kind).reference_is_reused;
+        let reused = self.facts.kind.reuses_reference();
         (!reused || payment.bears_name_of(order)).then_some(index)
     }
 }

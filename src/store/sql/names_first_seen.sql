@@ -11,5 +11,5 @@ from (
     select number, name, false, null, created_at
     from reconciler.orders
     where number = any (:numbers) and kind = :kind and account_id = any (:spellings)
-) as borne
+) as seen
 where name is not null group by number, name having bool_or(asked)
