@@ -2,7 +2,7 @@
 
 -- In the order that a running replica takes them, so that neither waits for the other in a circle.
 lock table reconciler.transactions, reconciler.scans, reconciler.payments, reconciler.skipped,
-    reconciler.deliveries;
+    reconciler.deliveries, reconciler.pauses;
 
 -- Every statement with which schema 1's binary reads or changes a transaction names this column.
 -- A replica of it that is still running therefore decides nothing from here on.
@@ -119,6 +119,8 @@ end $$;
 create trigger after_write_back after update on reconciler.transactions
 for each row when (old.write_due_at is not null and new.write_due_at is null)
 execute function reconciler.release_deliveries();
+
+alter table reconciler.pauses add probed_at timestamptz;
 
 -- When each source was last read to its end, and its highest key then.
 alter table reconciler.sources add read_at timestamptz, add top_key text;
@@ -341,6 +343,9 @@ create type reconciler.claim_filter as (
     held_up_to timestamptz[], due_by timestamptz
 );
 
+-- How many rows a claim takes in one order, and after which.
+create type reconciler.claim_part as (most integer, after_rank timestamptz, after_id bigint);
+
 create function reconciler.may_claim(t reconciler.transactions, filter reconciler.claim_filter)
 returns boolean language sql stable as $$
     select t.next_check_at <= least(now(), filter.due_by)
@@ -421,7 +426,8 @@ create type reconciler.change as (
 create type reconciler.ownership as (
     payment bigint, ours bigint, theirs bigint, firm boolean, interchangeable boolean
 );
-grant usage on type reconciler.change, reconciler.ownership, reconciler.claim_filter to public;
+grant usage on type reconciler.change, reconciler.ownership, reconciler.claim_filter,
+    reconciler.claim_part to public;
 
 -- Every order on every VA number and link: ours, and the merchant's that we do not track.
 create view reconciler.orders as

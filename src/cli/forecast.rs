@@ -14,7 +14,7 @@ pub fn demand(forecast: &Forecast, pending: i64) -> String {
         (false, _) => load,
         (true, 0) => format!("{load}; probes give way to any other work"),
         (true, pass) => format!(
-            "{load}; one check of each takes {}. Raise singapay.rate_limit, or lengthen \
+            "{load}; one check of each takes {} or more. Raise singapay.rate_limit, or lengthen \
              polling.interval and max_interval",
             seconds(pass)
         ),
@@ -32,7 +32,7 @@ pub fn waits(forecast: &Forecast) -> String {
         ),
     };
     format!(
-        "{payment}; a new transaction is asked about within {} of coming due",
+        "{payment}; the newest transaction is checked within about {} of coming due",
         seconds(forecast.first_check_seconds)
     )
 }

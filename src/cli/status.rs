@@ -63,7 +63,8 @@ fn describe(Status { overview, forecast: ahead }: &Status) -> String {
     let behind = overview.longest(|group| group.behind_seconds);
     if behind > 60 {
         parts.push(format!(
-            "Checks are {} behind. Is the daemon running, and does `check` pass?",
+            "Checks are {} behind. Is the daemon running, does `check` pass, and is rate_limit \
+             high enough?",
             span(behind)
         ));
     }

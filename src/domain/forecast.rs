@@ -6,14 +6,15 @@ use serde::Serialize;
 use strum::VariantArray;
 
 use super::{
-    channel::AccountChannel, decide::Policy, kind::Kind, pause::Scope, priority::Class, rate::Rate,
-    schedule::Jitter,
+    channel::AccountChannel, decide::Policy, description::describe, kind::Kind,
+    lists::WORTH_A_LIST, pause::Scope, priority::Class, rate::Rate, schedule::Jitter,
 };
 
 /// A quiet round of a list is two requests, or one if the whole list fits on a page.
 const PAGES_A_ROUND: u32 = 2;
 /// What the gap between two probes of a pause grows to, in seconds.
 const PROBE_GAP: f64 = 60.0;
+const ENTRIES_A_PAGE: f64 = 100.0;
 const DAY: f64 = 24.0 * 3600.0;
 
 /// Rows of one channel that have a check ahead, and are of about the same age.
@@ -35,7 +36,7 @@ pub struct Forecast {
     pub requests_a_minute: Demand,
     /// For one check of each pending row, and one round of each list.
     pub one_pass_seconds: u64,
-    /// From a new transaction's coming due to its request.
+    /// From the newest transaction's coming due to its request.
     pub first_check_seconds: u64,
     /// From a payment to its being seen, for the newest invoice...
     pub newest_payment_seconds: u64,
@@ -91,9 +92,11 @@ pub fn forecast<'a>(
     let one_if = |rate: f64| if rate > 0.0 { 1.0 } else { 0.0 };
     let round = f64::from(PAGES_A_ROUND);
     let slots_ahead = 1.0 + one_if(background) + one_if(probes);
-    let first_check = slot * (slots_ahead + round * one_if(lists[0].rate));
+    let first_check = slot * (slots_ahead + one_if(rows[0].rate) + round * one_if(lists[0].rate));
     let invoices = Kind::VARIANTS.iter().filter(|kind| kind.is_invoice());
-    let interval = interval.or(invoices.map(|kind| policy(*kind).pace.interval()).max());
+    // A list that nothing waits on may not be read before a new invoice's first check.
+    let paces = invoices.map(|kind| policy(*kind).pace);
+    let interval = interval.or(paces.map(|pace| pace.interval().max(pace.first_check)).max());
     let others = one_if(rows[0].rate) + round * one_if(lists[0].pass - round);
     let newest = interval.unwrap_or_default().as_secs_f64() + slot * (slots_ahead + others + round);
     // The youngest lists have every other turn, and the rest share what is left.
@@ -121,37 +124,66 @@ pub fn forecast<'a>(
 }
 
 fn loads<'a>(cohorts: &[Cohort], pauses: &[&Scope], policy: impl Fn(Kind) -> &'a Policy) -> Loads {
-    let probed = pauses.iter().filter(|scope| cohorts.iter().any(|it| scope.covers(&it.channel)));
+    let wants_probe = |it: &&Cohort| it.due > 0 || it.pending && it.channel.kind.is_invoice();
+    let probed = pauses
+        .iter()
+        .filter(|scope| cohorts.iter().filter(wants_probe).any(|it| scope.covers(&it.channel)));
     let mut loads = Loads { probes: probed.count() as f64 / PROBE_GAP, ..Loads::default() };
-    let mut lists = HashMap::<_, (bool, u32)>::new();
+    let mut channels = HashMap::<_, Vec<_>>::new();
     for cohort in cohorts.iter().filter(|it| !pauses.iter().any(|scope| scope.covers(&it.channel)))
     {
-        let (kind, count) = (cohort.channel.kind, f64::from(cohort.count));
-        let fresh = cohort.class == Class::Fresh;
-        loads.backlog += if fresh { 0.0 } else { f64::from(cohort.due) };
-        let load = &mut loads.rows[usize::from(!fresh)];
-        match (kind.is_invoice(), cohort.pending) {
-            (true, true) => {
-                let pages = cohort.pages.unwrap_or(PAGES_A_ROUND).clamp(1, PAGES_A_ROUND);
-                lists.entry(&cohort.channel).or_insert((false, pages)).0 |= fresh;
-            }
-            (false, true) => {
-                let gap = policy(kind).pace.gap(cohort.age, cohort.flagged, Jitter(0));
-                *load =
-                    Load { rate: load.rate + count / gap.as_secs_f64(), pass: load.pass + count };
-            }
+        if cohort.class != Class::Fresh {
+            loads.backlog += f64::from(cohort.due);
+        }
+        match cohort.pending {
+            true => channels.entry(&cohort.channel).or_default().push(cohort),
             // A recheck is a request or so, and most are within a day.
-            (_, false) => load.rate += count / DAY,
+            false => loads.rows[1].rate += f64::from(cohort.count) / DAY,
         }
     }
-    for (channel, (fresh, pages)) in lists {
-        let interval = policy(channel.kind).pace.interval();
-        let load = &mut loads.lists[usize::from(!fresh)];
-        load.rate += f64::from(pages) / interval.as_secs_f64();
-        load.pass += f64::from(pages);
-        loads.interval = loads.interval.max(fresh.then_some(interval));
+    for (channel, cohorts) in channels {
+        loads.add(&cohorts, channel.kind, policy(channel.kind));
     }
     loads
+}
+
+impl Loads {
+    /// The pending rows of one channel.
+    fn add(&mut self, cohorts: &[&Cohort], kind: Kind, policy: &Policy) {
+        let interval = policy.pace.interval();
+        let singly = |cohort: &&Cohort| {
+            let (count, gap) =
+                (f64::from(cohort.count), policy.pace.gap(cohort.age, cohort.flagged, Jitter(0)));
+            Load { rate: count / gap.as_secs_f64(), pass: count }
+        };
+        let all = cohorts.iter().map(singly).fold(Load::default(), Load::plus);
+        let is_worth_a_list = all.rate * interval.as_secs_f64() >= WORTH_A_LIST as f64;
+        let pages = match describe(kind).list {
+            Some(_) if kind.is_invoice() => {
+                f64::from(cohorts[0].pages.unwrap_or(PAGES_A_ROUND).clamp(1, PAGES_A_ROUND))
+            }
+            Some(_) if is_worth_a_list => (all.pass / ENTRIES_A_PAGE).ceil(),
+            _ => {
+                for cohort in cohorts {
+                    let load = &mut self.rows[usize::from(cohort.class != Class::Fresh)];
+                    *load = load.plus(singly(cohort));
+                }
+                return;
+            }
+        };
+        let fresh = cohorts.iter().any(|cohort| cohort.class == Class::Fresh);
+        let rate = pages / interval.as_secs_f64();
+        let rate = if kind.is_invoice() { rate } else { rate.min(all.rate) };
+        let load = &mut self.lists[usize::from(!fresh)];
+        *load = load.plus(Load { rate, pass: pages });
+        self.interval = self.interval.max((fresh && kind.is_invoice()).then_some(interval));
+    }
+}
+
+impl Load {
+    fn plus(self, other: Self) -> Self {
+        Self { rate: self.rate + other.rate, pass: self.pass + other.pass }
+    }
 }
 
 #[cfg(test)]

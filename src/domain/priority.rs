@@ -27,8 +27,19 @@ const ROTA: [Class; 12] = [
     Fresh,
 ];
 
-/// Which classes have a row that is due. Postgres ranks the rows of a class: fresh ones youngest
-/// first, and the others longest due first.
+/// Of this many fresh rows, one is the longest due. By youth alone, the last few of a batch would
+/// be asked about again and again before the first was asked about at all.
+const FRESH_ROWS: usize = 4;
+
+/// The three orders in which Postgres hands out the rows that are due.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray)]
+pub enum RowOrder {
+    YoungestFresh,
+    LongestDueFresh,
+    LongestDueBackground,
+}
+
+/// Which classes have a row that is due.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct DueRows {
     pub fresh: bool,
@@ -48,7 +59,7 @@ pub struct Candidate {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pick {
-    Row(Class),
+    Row(RowOrder),
     /// By its index.
     Candidate(usize),
 }
@@ -57,6 +68,7 @@ pub enum Pick {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Turns {
     slot: usize,
+    fresh_rows: usize,
     /// These two are by class.
     list_went_last: [bool; 3],
     youngest_went_last: [bool; 3],
@@ -83,10 +95,20 @@ pub fn next(mut turns: Turns, rows: DueRows, candidates: &[Candidate]) -> Option
     let by_youth = class != Background && !turns.youngest_went_last[at];
     let best =
         of(class).min_by_key(|(_, it)| (by_youth.then_some(Reverse(it.began_at)), it.due_at));
-    let best = best.filter(|_| !(has_row(class) && turns.list_went_last[at]));
-    turns.list_went_last[at] = best.is_some();
-    turns.youngest_went_last[at] ^= best.is_some();
-    Some((best.map_or(Pick::Row(class), |(index, _)| Pick::Candidate(index)), turns))
+    if let Some((index, _)) = best.filter(|_| !(has_row(class) && turns.list_went_last[at])) {
+        turns.list_went_last[at] = true;
+        turns.youngest_went_last[at] ^= true;
+        return Some((Pick::Candidate(index), turns));
+    }
+    turns.fresh_rows = (turns.fresh_rows + usize::from(class == Fresh)) % FRESH_ROWS;
+    let order = match class {
+        Fresh if turns.fresh_rows == 0 => RowOrder::LongestDueFresh,
+        Fresh => RowOrder::YoungestFresh,
+        _ => RowOrder::LongestDueBackground,
+    };
+    // That extra row does not cost the youngest its turn.
+    turns.list_went_last[at] &= order == RowOrder::LongestDueFresh;
+    Some((Pick::Row(order), turns))
 }
 
 impl Class {

@@ -26,9 +26,15 @@ pub async fn in_savepoint<T>(
     }
 }
 
-/// Whether an error is some row's doing: a failed cast, a subquery with two rows, a `raise`.
+/// The SQLSTATE classes that are no row's doing: the connection, the transaction, the statement
+/// itself and its rights, the server's resources, locks and time-outs.
+const NO_ROWS_DOING: [&str; 13] =
+    ["08", "0A", "25", "26", "28", "3D", "3F", "40", "42", "53", "55", "57", "58"];
+
+/// Whether an error may be some row's doing: a failed cast, a subquery with two rows, a `raise`, a
+/// function that refuses its input.
 pub(super) fn is_about_a_row(error: &sqlx::Error) -> bool {
-    ["21", "22", "23", "P0"].iter().any(|class| sqlstate(error).starts_with(class))
+    sqlstate(error).get(..2).is_some_and(|class| !NO_ROWS_DOING.contains(&class))
 }
 
 pub(super) fn unless_a_row_fails<T>(result: sqlx::Result<T>) -> sqlx::Result<Option<T>> {
@@ -47,6 +53,7 @@ pub(super) struct FailureSearch(Arc<str>);
 impl FailureSearch {
     pub fn new(expressions: &str, table: &str, key: &str, key_type: &str) -> Self {
         let block = include_str!("sql/find_failures.sql")
+            .replace("{no_rows_doing}", &NO_ROWS_DOING.join(","))
             .replace("{key_type}", key_type)
             .replace("{rows}", &format!("{expressions} from {table} where {key}"));
         Self(block.into())
@@ -67,5 +74,13 @@ impl FailureSearch {
         let found: Vec<(String, String)> = sqlx::query_as(found).fetch_all(&mut *search).await?;
         search.rollback().await?;
         Ok(found.into_iter().map(|(key, error)| (key, Text::without_numbers(&error))).collect())
+    }
+
+    pub async fn keys(
+        &self,
+        conn: &mut PgConnection,
+        keys: &[String],
+    ) -> sqlx::Result<Vec<String>> {
+        Ok(self.run(conn, keys).await?.into_iter().map(|(key, _)| key).collect())
     }
 }

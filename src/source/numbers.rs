@@ -6,7 +6,11 @@ use std::sync::Arc;
 use sqlx::{AssertSqlSafe, PgConnection};
 use tokio::time::Instant;
 
-use super::{failures::unless_a_row_fails, statements::PAGE, table::Table};
+use super::{
+    failures::unless_a_row_fails,
+    statements::PAGE,
+    table::{Table, Unsearchable},
+};
 use crate::domain::{invoice::Number, kind::Kind};
 
 struct Search<'a> {
@@ -32,21 +36,19 @@ impl Table {
             return Ok(found);
         }
 
-        let (mut keys, rest_until) = {
-            let known = self.unsearchable.borrow();
-            (known.keys.clone(), known.rest_until)
-        };
-        let began = Instant::now();
-        if rest_until.is_none_or(|until| until <= began) {
-            keys = search.failing(conn, &keys).await?;
-            self.unsearchable.borrow_mut().rest_until = Some(Instant::now() + began.elapsed() * 10);
+        let (mut known, began) = (self.unsearchable.borrow().clone(), Instant::now());
+        if known.rest_until.is_none_or(|until| until <= began) {
+            known.keys = sql.unreadable.keys(conn, &known.keys).await?;
+            known.numberless = sql.numberless.keys(conn, &known.keys).await?;
+            known.rest_until = Some(Instant::now() + began.elapsed() * 10);
         }
-        let mut found = search.run(conn, &sql.except, Some(&keys)).await?;
+        let mut found = search.run(conn, &sql.guarded, Some(&known)).await?;
         if found.is_none() {
-            keys = search.all_failing(conn).await?;
-            found = search.run(conn, &sql.except, Some(&keys)).await?;
+            known.keys = search.all_failing(conn).await?;
+            known.numberless = sql.numberless.keys(conn, &known.keys).await?;
+            found = search.run(conn, &sql.guarded, Some(&known)).await?;
         }
-        self.unsearchable.borrow_mut().keys = keys;
+        self.unsearchable.replace(known);
         found.ok_or_else(|| {
             sqlx::Error::InvalidArgument("an expression keeps failing on new rows".into())
         })
@@ -59,19 +61,14 @@ impl Search<'_> {
         &self,
         conn: &mut PgConnection,
         sql: &Arc<str>,
-        keys: Option<&[String]>,
+        known: Option<&Unsearchable>,
     ) -> sqlx::Result<Option<Vec<(String, Number)>>> {
         // Planned each time, for a plan made while our tables were empty would not end.
         let query = sqlx::query_as(AssertSqlSafe(sql.clone())).persistent(false);
         let query = query.bind(&self.table.name).bind(self.kind).bind(self.numbers);
-        let query = keys.into_iter().fold(query, |query, keys| query.bind(keys));
+        let query =
+            known.into_iter().fold(query, |query, it| query.bind(&it.keys).bind(&it.numberless));
         unless_a_row_fails(query.fetch_all(conn).await)
-    }
-
-    /// Those of `keys` on which the search fails.
-    async fn failing(&self, conn: &mut PgConnection, keys: &[String]) -> sqlx::Result<Vec<String>> {
-        let failing = self.table.sql.numbers.unsearchable.run(conn, keys).await?;
-        Ok(failing.into_iter().map(|(key, _)| key).collect())
     }
 
     async fn all_failing(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<String>> {
@@ -80,7 +77,7 @@ impl Search<'_> {
             let page = sqlx::query_scalar(AssertSqlSafe(self.table.sql.numbers.all_keys.clone()));
             let mut keys: Vec<String> =
                 page.bind(after).persistent(false).fetch_all(&mut *conn).await?;
-            failing.extend(self.failing(conn, &keys).await?);
+            failing.extend(self.table.sql.numbers.unreadable.keys(conn, &keys).await?);
             if keys.len() < PAGE {
                 return Ok(failing);
             }

@@ -87,20 +87,34 @@ impl Table {
         let query = |sql: &Arc<str>| {
             sqlx::query_scalar(AssertSqlSafe(sql.clone())).bind(&self.name).bind(&from.after)
         };
-        let guarded = |up_to: Option<String>| query(&sql.guarded).bind(broken).bind(up_to);
+        let guarded = |except: Vec<String>, up_to: Option<String>| {
+            query(&sql.guarded).bind(except).bind(up_to)
+        };
         let next = |keys: &[String], has_failed| {
             keys.get(PAGE - 1).map(|last| WalkFrom { after: Some(last.clone()), has_failed })
         };
         if !from.has_failed {
-            let all_at_once = if broken.is_empty() { query(&sql.plain) } else { guarded(None) };
+            let all_at_once =
+                if broken.is_empty() { query(&sql.plain) } else { guarded(broken.to_vec(), None) };
             if let Some(keys) = unless_a_row_fails(all_at_once.fetch_all(&mut *conn).await)? {
                 return Ok(KeyPage { next: next(&keys, false), keys });
             }
         }
-        // Some row has newly broken. Only the page that it is on must be looked at whole.
+        // Some row has newly broken, and is searched for a page at a time.
         let all: Vec<String> = query(&sql.all).bind(broken).fetch_all(&mut *conn).await?;
-        let sifted = unless_a_row_fails(guarded(all.get(PAGE - 1).cloned()).fetch_all(conn).await)?;
-        Ok(KeyPage { next: next(&all, true), keys: sifted.unwrap_or(all) })
+        let (up_to, next) = (all.get(PAGE - 1).cloned(), next(&all, true));
+        let sifted = guarded(broken.to_vec(), up_to.clone()).fetch_all(&mut *conn).await;
+        if let Some(keys) = unless_a_row_fails(sifted)? {
+            return Ok(KeyPage { keys, next });
+        }
+        let mut keys = sql.failures.keys(conn, &all).await?;
+        let others = guarded([broken, &keys].concat(), up_to).fetch_all(conn).await;
+        // If yet another has broken since, the whole page is looked at.
+        let Some(others) = unless_a_row_fails(others)? else {
+            return Ok(KeyPage { keys: all, next });
+        };
+        keys.extend(others);
+        Ok(KeyPage { keys, next })
     }
 
     /// The rows that still exist, by key, and the keys of those on which an expression failed. For

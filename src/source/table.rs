@@ -29,10 +29,13 @@ pub(super) struct WriteBack {
     pub(super) then: Option<Arc<str>>,
 }
 
-/// Rows whose number cannot be read, so that they must be left out of every search.
-#[derive(Default)]
+/// Rows on which the search for a number fails.
+#[derive(Clone, Default)]
 pub struct Unsearchable {
+    /// Each counts as an order on its number, for its kind or `where` might have said so...
     pub keys: Vec<String>,
+    /// ...unless its number is what cannot be read.
+    pub numberless: Vec<String>,
     /// They are tried again no sooner, so that many of them do not take all of the time.
     pub rest_until: Option<Instant>,
 }

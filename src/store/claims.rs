@@ -7,7 +7,7 @@ use strum::VariantArray;
 
 use super::{
     pauses::PauseId,
-    types::{counter, interval},
+    types::{count, counter, interval},
     waiting::{self, ClaimFilter},
 };
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
         channel::AccountChannel,
         kind::Kind,
         lists::{Reader, Reading},
-        priority::FRESH_FOR,
+        priority::{FRESH_FOR, RowOrder},
         transaction::{AccountId, Revision, Transaction, TransactionId},
     },
 };
@@ -41,30 +41,37 @@ pub struct Budget {
     pub open: bool,
 }
 
-/// Where a run of claims has got to. Going on from here, and not from the ends of the indexes,
-/// keeps a claim from wading through what earlier claims left behind, which Postgres cannot clear
-/// while an old snapshot is open.
-#[derive(Clone, Copy, Default)]
-pub struct ClaimCursor {
-    pub youngest: Option<(Time, TransactionId)>,
-    pub longest_due: Option<(Time, TransactionId)>,
-}
+/// Where the claims in one [`RowOrder`] have got to. Going on from here, and not from the end of an
+/// index, keeps a claim from wading through what earlier claims left behind, which Postgres cannot
+/// clear while an old snapshot is open.
+pub type ClaimCursor = Option<(Time, TransactionId)>;
 
+/// The arrays here are by [`RowOrder`].
 pub struct WantedRows<'a> {
     pub filter: &'a ClaimFilter,
     /// The pauses that the filter takes account of.
     pub known_pauses: &'a [PauseId],
-    pub fresh: usize,
-    pub background: usize,
+    pub counts: [usize; 3],
+    pub cursors: [ClaimCursor; 3],
     /// All that are due fit, so they are taken as the background's are, whatever their class.
     pub any_class: bool,
 }
 
-/// Each row holds its lease, and the `not_before` that it had before the claim.
 pub struct ClaimedRows {
-    pub fresh: Vec<Transaction>,
-    pub background: Vec<Transaction>,
+    /// Each holds its lease, and the `not_before` that it had before the claim.
+    pub rows: Vec<Transaction>,
+    pub counts: [usize; 3],
+    pub cursors: [ClaimCursor; 3],
 }
+
+#[derive(sqlx::Encode)]
+struct ClaimPart {
+    most: i32,
+    after_rank: Option<Time>,
+    after_id: TransactionId,
+}
+
+composite!(ClaimPart, "reconciler.claim_part");
 
 /// A lease on one page of a list.
 #[derive(Clone)]
@@ -87,24 +94,23 @@ pub async fn rows(
     conn: &mut PgConnection,
     terms: &LeaseTerms<'_>,
     wanted: WantedRows<'_>,
-    cursor: &mut ClaimCursor,
 ) -> sqlx::Result<(Budget, ClaimedRows)> {
-    let WantedRows { filter, known_pauses, fresh, background, any_class } = wanted;
-    let (young_at, young_id) = cursor.youngest.unzip();
-    let (due_at, due_id) = cursor.longest_due.unzip();
+    let WantedRows { filter, known_pauses, counts, cursors, any_class } = wanted;
+    let [youngest, fresh, background] = std::array::from_fn(|order| ClaimPart {
+        most: counter(counts[order]),
+        after_rank: cursors[order].map(|(rank, _)| rank),
+        after_id: cursors[order].map_or(TransactionId(0), |(_, id)| id),
+    });
     let claim = named!(
         query,
         sql!("claim"),
         filter,
         known_pauses,
-        fresh = counter(fresh),
-        background = counter(background),
+        youngest,
+        fresh,
+        background,
         any_class,
         fresh_for = FRESH_FOR,
-        young_at,
-        young_id = young_id.unwrap_or(TransactionId(0)),
-        due_at,
-        due_id = due_id.unwrap_or(TransactionId(0)),
         lead = terms.lead,
         spacing = terms.spacing,
         kinds = Kind::VARIANTS,
@@ -112,17 +118,17 @@ pub async fn rows(
     );
     let found = claim.fetch_all(conn).await?;
     let budget = Budget::from_row(found.first().ok_or(sqlx::Error::RowNotFound)?)?;
-    let mut claimed = ClaimedRows { fresh: Vec::new(), background: Vec::new() };
+    let mut claimed = ClaimedRows { rows: Vec::new(), counts: [0; 3], cursors };
     for row in &found {
         let Some(transaction) = leased(row)? else { continue };
-        let place = (row.try_get("rank")?, transaction.id);
-        if row.try_get("by_youth")? {
-            cursor.youngest = Some(cursor.youngest.map_or(place, |so_far| so_far.min(place)));
-            claimed.fresh.push(transaction);
-        } else {
-            cursor.longest_due = cursor.longest_due.max(Some(place));
-            claimed.background.push(transaction);
-        }
+        let (order, place) =
+            (count(row, "row_order")? as usize, (row.try_get("rank")?, transaction.id));
+        let furthest =
+            if RowOrder::VARIANTS[order] == RowOrder::YoungestFresh { Ord::min } else { Ord::max };
+        claimed.cursors[order] =
+            Some(claimed.cursors[order].map_or(place, |it| furthest(it, place)));
+        claimed.counts[order] += 1;
+        claimed.rows.push(transaction);
     }
     Ok((budget, claimed))
 }

@@ -50,14 +50,17 @@ pub async fn hold(conn: &mut PgConnection, dry_runs: &[String], most: u32) -> sq
     Ok(hold.persistent(false).execute(conn).await?.rows_affected())
 }
 
-/// A delivery and a write-back each release what waited for them. This finds the rest.
-pub async fn release(conn: &mut PgConnection, dry_runs: &[String]) -> sqlx::Result<()> {
-    let release = sqlx::query(
-        "update reconciler.deliveries set held = false where event_id = any (array(
-             select event_id from reconciler.deliveries d
-             where held and not reconciler.must_wait(d, $1) for update skip locked))",
+/// A delivery and a write-back each release what waited for them. This finds the rest, and returns
+/// how many it had to look at.
+pub async fn release(conn: &mut PgConnection, dry_runs: &[String]) -> sqlx::Result<u32> {
+    let release = sqlx::query_scalar(
+        "with released as (
+             update reconciler.deliveries set held = false where event_id = any (array(
+                 select event_id from reconciler.deliveries d
+                 where held and not reconciler.must_wait(d, $1) for update skip locked)))
+         select count(*)::integer from reconciler.deliveries where held",
     );
-    release.bind(dry_runs).persistent(false).execute(conn).await.map(drop)
+    release.bind(dry_runs).persistent(false).fetch_one(conn).await.map(i32::unsigned_abs)
 }
 
 pub async fn delivered(conn: &mut PgConnection, delivery: &Delivery) -> sqlx::Result<()> {

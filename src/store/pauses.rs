@@ -30,6 +30,8 @@ pub struct ActivePause {
     #[serde(skip)]
     pub id: PauseId,
     #[serde(skip)]
+    pub probed_at: Option<Time>,
+    #[serde(skip)]
     probes: i32,
     #[serde(skip)]
     renewed_at: Time,
@@ -46,6 +48,7 @@ impl FromRow<'_, PgRow> for ActivePause {
             since: row.try_get("since")?,
             probe_at: row.try_get("probe_at")?,
             id: row.try_get("id")?,
+            probed_at: row.try_get("probed_at")?,
             probes: row.try_get("probes")?,
             renewed_at: row.try_get("renewed_at")?,
         })
@@ -190,7 +193,7 @@ pub async fn hasten(
     let AccountChannel { kind, account } = channel;
     named!(
         query,
-        "update reconciler.pauses p set probe_at = now()
+        "update reconciler.pauses p set probe_at = now(), probed_at = null
          where reconciler.covers(p, :kind, :account) and renewed_at <= :sent_at",
         kind,
         account,

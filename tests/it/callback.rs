@@ -57,6 +57,10 @@ impl App {
         app
     }
 
+    pub fn answers(&self, status: u16) {
+        self.answer.store(status, Ordering::SeqCst);
+    }
+
     /// "type review_reason" for each accepted event about `reference`.
     pub fn told(&self, reference: &str) -> Vec<String> {
         let attempts = self.attempts.lock().unwrap();
@@ -86,7 +90,7 @@ async fn an_endpoint_that_was_down_gets_every_event_in_order_under_the_same_id()
     for span in ["0s", "1 hour", "3 days"] {
         rig.once_after(span).await;
     }
-    app.answer.store(204, Ordering::SeqCst);
+    app.answers(204);
     rig.pass_time("1 hour").await;
     let _replicas = (rig.daemon().await, rig.daemon().await);
     rig.until("not exists (select from reconciler.deliveries)").await;

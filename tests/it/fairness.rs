@@ -193,6 +193,7 @@ async fn check_and_status_count_lists_and_probes_and_say_how_long_a_payment_wait
     refused_accounts(&rig, 10).await;
     accounts_with_an_invoice(&rig, "TODAY", 60, "0 seconds").await;
     rig.cli(&["run", "--once"]).await;
+    rig.pass_time("20 minutes").await;
     rig.default_pace();
 
     let check = rig.cli(&["check"]).await.ok();
@@ -212,4 +213,31 @@ async fn check_and_status_count_lists_and_probes_and_say_how_long_a_payment_wait
         (10..=25).contains(&forecast["newest_payment_seconds"].as_i64().unwrap()),
         "{forecast}"
     );
+}
+
+#[tokio::test]
+async fn the_first_rows_of_a_batch_are_asked_about_while_the_last_keep_coming_due() {
+    let mut rig = Rig::new().await;
+    payouts(&rig, "OLD", 500, "30 days").await;
+    payouts(&rig, "BATCH", 100, "0 seconds").await;
+    rig.set("singapay.rate_limit", "10/s");
+    let _daemon = rig.daemon().await;
+    within(
+        &rig,
+        60,
+        "count(*) >= 5 from reconciler.transactions where attempts > 0 and id between 501 and 520",
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn a_single_run_probes_each_pause_once_and_ends() {
+    let mut rig = Rig::new().await;
+    refused_accounts(&rig, 30).await;
+    accounts_with_an_invoice(&rig, "SHUT", 30, "0 seconds").await;
+    rig.sql("update reconciler.pauses set probes = 0").await;
+    rig.set("singapay.rate_limit", "2/s");
+    let before = rig.requests("").await.len();
+    rig.cli(&["run", "--once"]).await.failed(1, "account_refused");
+    assert_eq!(rig.requests("").await.len() - before, 31);
 }

@@ -264,6 +264,28 @@ async fn a_row_that_breaks_an_expression_stops_no_other_number() {
 }
 
 #[tokio::test]
+async fn a_row_whose_kind_or_where_cannot_be_read_still_counts_on_its_number() {
+    let fails = "1 / (id - 2) < 9";
+    for settings in [
+        SETTINGS.replace("pending = ", &format!("where = \"{fails}\"\npending = ")),
+        SETTINGS
+            .replace(r#"kind = "kind""#, &format!(r#"kind = "case when {fails} then kind end""#)),
+    ] {
+        for word in [OPEN, "SUKSES"] {
+            let shop = Shop::open().await;
+            shop.settings(&settings);
+            shop.order(1, VA, "V", "-1h", "1h", OPEN).await;
+            shop.order(2, VA, "V", "-1h", "1h", word).await;
+            shop.order(3, VA, "OTHER", "-1h", "1h", OPEN).await;
+            shop.pay(VA, "V", "-5m").await;
+            shop.pay(VA, "OTHER", "-5m").await;
+            shop.once().await;
+            assert_eq!(shop.words().await, ["MENUNGGU conflict", word, "SUKSES booked 1"]);
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_source_that_cannot_be_searched_lands_on_the_numbers_that_have_a_payment() {
     let shop = Shop::open().await;
     shop.order(1, VA, "PAID", "-1h", "1h", OPEN).await;

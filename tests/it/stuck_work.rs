@@ -135,3 +135,40 @@ async fn a_first_write_does_not_wait_for_the_retries_of_refused_ones() {
     rig.until("state = 'paid' from payments where id = 2000").await;
     assert_eq!(rig.line("select total::int <= 2 from payments where id = 2000").await, "t");
 }
+
+#[tokio::test]
+async fn callbacks_that_a_dry_run_still_held_go_soon_after_it_has_stopped() {
+    let (mut rig, app) = owing(("source.0.dry_run", "true")).await;
+    rig.sql("alter table payments drop constraint closed").await;
+    rig.set("source.0.dry_run", "false");
+    rig.set("log.level", "debug");
+    app.answers(503);
+    let daemon = rig.daemon().await;
+    rig.until("count(write_due_at) = 0 from reconciler.transactions").await;
+    // As a replica that is still in the dry run leaves them.
+    app.answers(204);
+    rig.sql("update reconciler.deliveries set held = true, next_attempt_at = now()").await;
+    let readings = daemon.events("source_read").len();
+    rig.until("not exists (select from reconciler.deliveries)").await;
+    assert!(daemon.events("source_read").len() < readings + 12);
+}
+
+#[tokio::test]
+async fn a_row_that_fails_in_any_way_stops_no_other_and_those_outside_where_are_left_alone() {
+    let rig = with_payments(50).await;
+    rig.sql(
+        "create function opened(ref text) returns text language plpgsql as $$ begin
+             if ref like 'SEALED%' then raise 'wrong key' using errcode = '39000'; end if;
+             return ref;
+         end $$;
+         update payments set ref = 'SEALED', fee = 1 where id > 10;
+         update payments set ref = 'SEALED' where id = 1",
+    )
+    .await;
+    let settings = PAYMENTS.replace(r#""ref""#, r#""opened(ref)""#);
+    rig.settings(
+        &settings.replace("pending = ", "where = \"fee is null or state <> 'open'\"\npending = "),
+    );
+    let run = rig.once().await;
+    assert_eq!((run.events("settled").len(), run.events("row_skipped").len()), (9, 1));
+}

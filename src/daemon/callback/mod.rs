@@ -21,8 +21,7 @@ use crate::{
 
 const AT_ONCE: usize = 16;
 const HELD_AT_ONCE: u32 = 1000;
-/// In seconds.
-const RELEASE_EVERY: u8 = 60;
+const SECOND: Duration = Duration::from_secs(1);
 const LEASE: Duration = Duration::from_secs(15);
 /// An event is never given up on: that would break the order of those behind it.
 const LONGEST_RETRY: Duration = Duration::from_secs(30 * 60);
@@ -40,29 +39,44 @@ pub struct Callbacks {
 
 impl Callbacks {
     pub async fn run(self: Rc<Self>) {
-        tokio::join!(self.keep_holds(), self.keep_sending());
+        tokio::join!(self.keep_holding(), self.keep_releasing(), self.keep_sending());
     }
 
-    async fn keep_holds(&self) {
-        for second in (0..RELEASE_EVERY).cycle() {
-            if let Err(error) = self.update_holds(second == 0).await {
+    async fn keep_holding(&self) {
+        loop {
+            if let Err(error) = self.hold().await {
                 self.db.complain("holding callbacks", &error);
             }
-            if !rest(&self.stop, Duration::from_secs(1)).await {
+            if !rest(&self.stop, SECOND).await {
+                return;
+            }
+        }
+    }
+
+    /// A release looks at every held event, so it is done less often when there are many.
+    async fn keep_releasing(&self) {
+        loop {
+            let held = self
+                .release()
+                .await
+                .inspect_err(|error| self.db.complain("releasing callbacks", error));
+            let span = SECOND * held.unwrap_or(0) / 1000;
+            if !rest(&self.stop, span.clamp(SECOND * 2, SECOND * 60)).await {
                 return;
             }
         }
     }
 
     /// Sets aside the events that must wait, which every claim would otherwise have to pass over.
-    async fn update_holds(&self, release: bool) -> sqlx::Result<()> {
-        let (db, dry_runs) = (&self.db.pool, &self.dry_runs);
-        if release {
-            db.run(async |conn| deliveries::release(conn, dry_runs).await).await?;
-        }
-        let hold = async |conn: &mut _| deliveries::hold(conn, dry_runs, HELD_AT_ONCE).await;
-        while !self.stop.is_cancelled() && db.run(hold).await? >= u64::from(HELD_AT_ONCE / 10) {}
+    async fn hold(&self) -> sqlx::Result<()> {
+        let hold = async |conn: &mut _| deliveries::hold(conn, &self.dry_runs, HELD_AT_ONCE).await;
+        let many = u64::from(HELD_AT_ONCE / 10);
+        while !self.stop.is_cancelled() && self.db.pool.run(hold).await? >= many {}
         Ok(())
+    }
+
+    async fn release(&self) -> sqlx::Result<u32> {
+        self.db.pool.run(async |conn| deliveries::release(conn, &self.dry_runs).await).await
     }
 
     async fn keep_sending(self: &Rc<Self>) {
@@ -80,7 +94,7 @@ impl Callbacks {
             }
             tokio::select! {
                 Some(_) = sending.join_next() => {}
-                () = self.wakeup.wait(Duration::from_secs(1)) => {}
+                () = self.wakeup.wait(SECOND) => {}
                 () = self.stop.cancelled() => {}
             }
         }
@@ -89,7 +103,8 @@ impl Callbacks {
 
     /// Tries each event that is ready, and stops early if the endpoint is down.
     pub async fn run_once(&self) -> sqlx::Result<()> {
-        self.update_holds(true).await?;
+        self.release().await?;
+        self.hold().await?;
         while !self.stop.is_cancelled() {
             let due = self.claim(AT_ONCE).await?;
             if !join_all(due.into_iter().map(|delivery| self.deliver(delivery)))

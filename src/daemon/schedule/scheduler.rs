@@ -2,6 +2,7 @@
 
 use std::{rc::Rc, time::Duration};
 
+use strum::VariantArray;
 use tokio::time::{Instant, sleep_until};
 use tracing::debug;
 
@@ -17,12 +18,12 @@ use crate::{
         channel::AccountChannel,
         lists::Reader,
         pause::Accounts,
-        priority::{self, Class, Pick, Turns},
+        priority::{self, DueRows, Pick, RowOrder, Turns},
         transaction::{AccountId, Transaction},
     },
     store::{
         Db,
-        claims::{self, Budget, ClaimCursor, ClaimedRows, LeaseTerms, PageLease, WantedRows},
+        claims::{self, Budget, ClaimCursor, LeaseTerms, PageLease, WantedRows},
     },
 };
 
@@ -38,8 +39,9 @@ pub struct Scheduler {
     timeout: Duration,
     turns: Turns,
     budget_opens: Instant,
-    cursor: ClaimCursor,
-    /// Since the cursor among the longest due was last reset.
+    /// By [`RowOrder`].
+    cursors: [ClaimCursor; 3],
+    /// Since the cursors were last reset.
     looks: u8,
 }
 
@@ -52,8 +54,8 @@ pub struct Claimed<T> {
 
 /// What the next slots go to.
 pub enum Next {
-    /// A run of rows: the class of each, and the turns once it has been sent.
-    Rows(Vec<(Class, Turns)>),
+    /// A run of rows: the order that each is taken in, and the turns once it has been sent.
+    Rows(Vec<(RowOrder, Turns)>),
     Other(Chosen, Work),
 }
 
@@ -80,7 +82,7 @@ impl Scheduler {
             timeout,
             turns: Turns::default(),
             budget_opens: Instant::now(),
-            cursor: ClaimCursor::default(),
+            cursors: [None; 3],
             looks: 0,
         }
     }
@@ -91,9 +93,11 @@ impl Scheduler {
         due_by: Option<Time>,
     ) -> sqlx::Result<Waiting> {
         self.looks = (self.looks + 1) % LOOKS_FOR_A_CURSOR;
-        let longest_due = self.cursor.longest_due.filter(|_| self.looks > 0);
+        if self.looks == 0 {
+            self.cursors = [None; 3];
+        }
         // New rows appear among the youngest.
-        self.cursor = ClaimCursor { youngest: None, longest_due };
+        self.cursors[RowOrder::YoungestFresh as usize] = None;
         let look = Look {
             default_account: &self.default_account,
             policies: &self.policies,
@@ -120,7 +124,7 @@ impl Scheduler {
             priority::next(turns, waiting.rows, &waiting.candidates).filter(|_| run.len() < slots)
         {
             match pick {
-                Pick::Row(class) => run.push((class, after)),
+                Pick::Row(order) => run.push((order, after)),
                 Pick::Candidate(index) if run.is_empty() => {
                     return Next::Other(
                         Chosen { index, turns: after },
@@ -137,35 +141,44 @@ impl Scheduler {
     pub async fn claim_rows(
         &mut self,
         waiting: &mut Waiting,
-        run: &[(Class, Turns)],
+        run: &[(RowOrder, Turns)],
     ) -> sqlx::Result<Vec<Claimed<Transaction>>> {
         let any_class = waiting.row_count <= run.len();
-        let fresh = run.iter().filter(|(class, _)| *class == Class::Fresh && !any_class).count();
-        let background = run.len() - fresh;
+        let (mut counts, cursors) = ([0; 3], if any_class { [None; 3] } else { self.cursors });
+        for (order, _) in run {
+            counts[if any_class { RowOrder::LongestDueBackground } else { *order } as usize] += 1;
+        }
         let (filter, known_pauses) = (&waiting.filter, &waiting.known_pauses[..]);
-        let wanted = WantedRows { filter, known_pauses, fresh, background, any_class };
-        let from = if any_class { ClaimCursor::default() } else { self.cursor };
-        let (asked, mut cursor) = (Instant::now(), from);
-        let claim =
-            async |conn: &mut _| claims::rows(conn, &self.terms(), wanted, &mut cursor).await;
-        let (budget, rows) = self.queue.run(claim).await?;
-        let ClaimedRows { fresh: young, background: old } = rows;
-        let taken = young.len() + old.len();
+        let wanted = WantedRows { filter, known_pauses, counts, cursors, any_class };
+        let (asked, terms) = (Instant::now(), self.terms());
+        let (budget, claimed) =
+            self.queue.run(async |conn| claims::rows(conn, &terms, wanted).await).await?;
+        let taken = claimed.rows.len();
         debug!(event = "claimed", rows = taken, micros = asked.elapsed().as_micros() as u64);
 
-        self.cursor = cursor;
-        if budget.open {
-            waiting.rows.fresh &= !any_class && young.len() == fresh;
-            if any_class || old.len() < background {
-                // Rows may have come due behind the cursor.
-                waiting.rows.background &= from.longest_due.is_some();
-                self.cursor.longest_due = None;
+        if any_class && budget.open {
+            waiting.rows = DueRows::default();
+        } else if budget.open {
+            self.cursors = claimed.cursors;
+            for &order in RowOrder::VARIANTS
+                .iter()
+                .filter(|it| claimed.counts[**it as usize] < counts[**it as usize])
+            {
+                // More may have come due behind a cursor, so only a claim from the start proves
+                // that there is none.
+                let more = cursors[order as usize].is_some();
+                self.cursors[order as usize] = None;
+                match order {
+                    RowOrder::YoungestFresh => waiting.rows.fresh = false,
+                    RowOrder::LongestDueFresh => waiting.rows.fresh &= more,
+                    RowOrder::LongestDueBackground => waiting.rows.background &= more,
+                }
             }
         }
         if let Some((_, turns)) = run[..taken].last() {
             self.turns = *turns;
         }
-        Ok(self.with_slots(young.into_iter().chain(old).collect(), budget, asked, false))
+        Ok(self.with_slots(claimed.rows, budget, asked, false))
     }
 
     pub async fn claim_probe(

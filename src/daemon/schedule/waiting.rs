@@ -82,7 +82,8 @@ impl Look<'_> {
 
         lists.retain(|list| self.wants_page(list, now));
         channels.retain(|channel| lists.iter().all(|list| list.channel != *channel));
-        let (candidates, work) = classify(lists, channels, &pauses, now).into_iter().unzip();
+        let (candidates, work) =
+            classify(lists, channels, &pauses, now, self.due_by).into_iter().unzip();
         Ok(Waiting {
             rows: DueRows { fresh: rows.fresh, background: rows.background },
             row_count: rows.count,
@@ -140,6 +141,7 @@ fn classify(
     channels: Vec<AccountChannel>,
     pauses: &[ActivePause],
     now: Time,
+    due_by: Option<Time>,
 ) -> Vec<(Candidate, Work)> {
     let (mut classified, mut paused) = (Vec::new(), Vec::new());
     for list in lists {
@@ -162,7 +164,10 @@ fn classify(
         }
     }
     paused.extend(channels.into_iter().map(|channel| (on(&channel, pauses), Work::Probe(channel))));
-    paused.retain(|(pauses, _)| pauses.iter().all(|active| active.probe_at <= now));
+    // `run --once` probes each pause once. Among many, another would always be ready.
+    let is_ready =
+        |it: &&ActivePause| it.probe_at <= now && due_by.is_none_or(|by| it.probed_at < Some(by));
+    paused.retain(|(pauses, _)| pauses.iter().all(is_ready));
 
     // A pause on everything is not tested with an account that is refused too, if another can be.
     let alone =

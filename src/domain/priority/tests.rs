@@ -32,7 +32,8 @@ fn served(history: &[Waiting]) -> Vec<Option<Class>> {
         let pick;
         (pick, turns) = next(turns, *rows, candidates)?;
         Some(match pick {
-            Pick::Row(class) => class,
+            Pick::Row(RowOrder::LongestDueBackground) => Background,
+            Pick::Row(_) => Fresh,
             Pick::Candidate(index) => candidates[index].class,
         })
     };
@@ -101,8 +102,10 @@ proptest! {
             picks.push(pick);
         }
         let in_every = |slots, pick| picks.windows(slots).all(|window| window.contains(&pick));
-        prop_assert!(in_every(4, Pick::Row(Fresh)) && in_every(8, Pick::Row(Background)));
-        prop_assert!(in_every(7, Pick::Candidate(all.len() - 1)));
+        prop_assert!(in_every(6, Pick::Row(RowOrder::YoungestFresh)));
+        prop_assert!(in_every(12, Pick::Row(RowOrder::LongestDueFresh)));
+        prop_assert!(in_every(8, Pick::Row(RowOrder::LongestDueBackground)));
+        prop_assert!(in_every(8, Pick::Candidate(all.len() - 1)));
         prop_assert!((0..all.len()).all(|index| in_every(24 * all.len(), Pick::Candidate(index))));
     }
 }

@@ -19,11 +19,10 @@ begin
             perform {rows} = any (reconciler_batch::{key_type}[]);
             reconciler_from := reconciler_from + reconciler_size;
             reconciler_size := reconciler_size * 2;
-        -- The same classes as in `is_about_a_row`.
-        exception when cardinality_violation or data_exception or integrity_constraint_violation
-            or plpgsql_error
-        then
-            if reconciler_size > 1 then
+        exception when others then
+            if left(sqlstate, 2) = any (string_to_array('{no_rows_doing}', ',')) then
+                raise;
+            elsif reconciler_size > 1 then
                 reconciler_size := reconciler_size / 2;
             else
                 reconciler_failed[cardinality(reconciler_failed) + 1] :=

@@ -10,10 +10,12 @@ use crate::source::failures::FailureSearch;
 pub struct NumberSearches {
     /// Only the rows that have changed since we read them.
     pub changed: Arc<str>,
-    /// With no expression run on a row of another kind, or on the keys `$4`.
-    pub except: Arc<str>,
-    /// For when that fails.
-    pub unsearchable: FailureSearch,
+    /// With no expression run on a row of another kind. Of the keys `$4` only the number is read,
+    /// and of the keys `$5` nothing.
+    pub guarded: Arc<str>,
+    /// These find the keys for `$4` and, among those, for `$5`.
+    pub unreadable: FailureSearch,
+    pub numberless: FailureSearch,
     /// A page of all keys, after `$1`.
     pub all_keys: Arc<str>,
 }
@@ -43,10 +45,13 @@ impl NumberSearches {
                 from reconciler.transactions
                 where reconciler.trimmed(reference) = any ($3) and source = $1
                     and reconciler.is_invoice(kind) and source_state <> 'detached'";
+        let their_key = format!("{key}::text");
         let guarded = format!(
-            "case when {} then case when {kind} = $2
-                 then case when {number} = any ($3) then {filter} end end end",
-            not_among(&format!("{key}::text"), "$4")
+            "case when {} then
+                     case when {kind} = $2 then case when {number} = any ($3) then {filter} end end
+                 when {} then {number} = any ($3) end",
+            not_among(&their_key, "$4"),
+            not_among(&their_key, "$5")
         );
         let any_search = format!(
             "case when {kind} in ({}) then case when {number} is not null then {filter} end end",
@@ -58,8 +63,9 @@ impl NumberSearches {
                 format!("{kind} = $2 and {number} = any ($3) and {filter}"),
                 unchanged,
             ),
-            except: search("", guarded, ""),
-            unsearchable: FailureSearch::new(&any_search, table, key, key_type),
+            guarded: search("", guarded, ""),
+            unreadable: FailureSearch::new(&any_search, table, key, key_type),
+            numberless: FailureSearch::new(&number, table, key, key_type),
             all_keys: format!(
                 "select {key}::text as key_text from {table}
                  where {key} is not null and ($1::text is null or {key} > $1::text::{key_type})

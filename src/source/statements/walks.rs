@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::parts::{PAGE, Parts, not_among};
+use crate::source::failures::FailureSearch;
 
 /// The condition of the index `transactions_watched`.
 const WATCHED: &str = "source = $1 and source_state <> 'detached'
@@ -17,6 +18,8 @@ pub struct Walk {
     pub guarded: Arc<str>,
     /// With no expression at all, and so all keys that might need a look, but for `$3`.
     pub all: Arc<str>,
+    /// Finds the rows that make `guarded` fail.
+    pub failures: FailureSearch,
 }
 
 /// The pending rows that are new to us or have changed, and the watched rows that have changed or
@@ -55,9 +58,17 @@ pub fn changed_and_moved(parts: &Parts) -> (Walk, Walk) {
         )
     };
     let guard = |key: &str| format!("{} and coalesce({key} <= $4, true)", not_among(key, "$3"));
-    let (their_key, sent) = (format!("{key}::text"), format!("{filter} and {number} <> ''"));
+    let (their_key, key_type) = (format!("{key}::text"), &parts.key.type_name);
+    // Nothing is run on a row outside `where`, which may be another gateway's.
+    let sent = format!("case when {filter} then {number} <> '' end");
     let changed = Walk {
-        plain: changed(&sent).into(),
+        plain: changed(&format!("{filter} and {number} <> ''")).into(),
+        failures: FailureSearch::new(
+            &format!("case when {sent} then {fingerprint} end"),
+            table,
+            key,
+            key_type,
+        ),
         guarded: changed(&format!("case when {pending} and {} then {sent} end", guard(&their_key)))
             .into(),
         all: format!(
@@ -69,6 +80,7 @@ pub fn changed_and_moved(parts: &Parts) -> (Walk, Walk) {
     };
     let moved = Walk {
         plain: moved("true").into(),
+        failures: FailureSearch::new(&fingerprint, table, key, key_type),
         guarded: moved(&guard("source_key")).into(),
         all: format!(
             "select source_key from reconciler.transactions

@@ -13,7 +13,8 @@ leased as (
     returning *
 ),
 probed as (
-    update reconciler.pauses p set probes = probes + 1, probe_at = reconciler.next_probe_at(p)
+    update reconciler.pauses p
+    set probes = probes + 1, probed_at = now(), probe_at = reconciler.next_probe_at(p)
     where reconciler.covers(p, :kind, :account) and exists (select from leased)
     returning id
 ),

@@ -17,7 +17,8 @@ candidate as materialized (
     limit 1
 ),
 probed as (
-    update reconciler.pauses p set probes = probes + 1, probe_at = reconciler.next_probe_at(p)
+    update reconciler.pauses p
+    set probes = probes + 1, probed_at = now(), probe_at = reconciler.next_probe_at(p)
     where probe_at <= now() and reconciler.covers(p, :kind, :account)
         and exists (select from candidate)
     returning id
