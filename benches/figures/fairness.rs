@@ -147,7 +147,6 @@ pub async fn behind_everything() {
         };
         requests.iter().filter(is).count() as f64 * 100.0 / requests.len() as f64
     };
-    println!("{asked:.1?}\n{stored:.1?}");
     println!(
         "at 30/min: a new payout is asked about within {:.1} s of coming due, and a new payment is \
          stored within {:.1} s; of {} requests the background had {:.0}% and probes {:.0}%",
@@ -157,16 +156,6 @@ pub async fn behind_everything() {
         share(&["OLD", "DORMANT"]),
         share(&["SHUT"]),
     );
-    print!(
-        "{}",
-        shop.cli(&["check"])
-            .await
-            .stdout
-            .lines()
-            .filter(|line| line.contains(" wait: "))
-            .collect::<String>()
-    );
-    println!();
     daemon.stop().await;
 }
 
