@@ -132,7 +132,13 @@ pub async fn behind_everything() {
         let checked =
             format!("attempts > 0 from reconciler.transactions where reference = 'PAYOUT{id}'");
         let payment = async {
-            sleep(Duration::from_millis(u64::from(id - 2) * 1700)).await;
+            // At once, or just after the first, second or third page of its list that follows.
+            let pages = async || {
+                let lists = shop.requests("list").await;
+                lists.iter().filter(|seen| seen.target.contains("/MAIN?")).count()
+            };
+            let wanted = pages().await + id as usize % 4;
+            until("its list is read", async || pages().await >= wanted).await;
             shop.pay_with(VA, &format!("NEW{id}"), "0s", json!({"account": "MAIN"})).await;
             seconds_until(&shop, 70, &format!("word = 'SUKSES' from orders where id = {id}")).await
         };

@@ -107,7 +107,8 @@ impl FromRow<'_, PgRow> for Transaction {
     fn from_row(row: &PgRow) -> sqlx::Result<Self> {
         let options: Option<Json<&RawValue>> = row.try_get("options")?;
         let last_error: Option<Text> = row.try_get("last_error")?;
-        let code = row.try_get::<Option<_>, _>("error_code")?.unwrap_or(ErrorCode::Unknown);
+        // Null, or a code of a later release.
+        let code = row.try_get("error_code").unwrap_or(ErrorCode::Unknown);
         Ok(Self {
             id: row.try_get("id")?,
             revision: row.try_get("revision")?,
