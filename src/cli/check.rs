@@ -137,10 +137,10 @@ async fn backlog(
     conn: &mut PgConnection,
     settings: &Settings,
 ) -> anyhow::Result<()> {
-    let pending = reports::overview(conn).await?.pending();
-    let ahead = reports::forecast(conn, settings).await?;
+    let overview = reports::overview(conn).await?;
+    let ahead = reports::forecast(conn, settings, &overview.pauses).await?;
     let say = |is_bad| if is_bad { Findings::warn } else { Findings::ok };
-    say(ahead.is_short)(findings, "backlog", forecast::demand(&ahead, pending))?;
+    say(ahead.is_short)(findings, "backlog", forecast::demand(&ahead, overview.pending()))?;
     let is_slow = ahead.is_short && ahead.any_payment_seconds > ahead.newest_payment_seconds;
     say(is_slow)(findings, "wait", forecast::waits(&ahead))
 }

@@ -23,7 +23,8 @@ struct Status {
 pub async fn status(settings: &Settings, format: Format) -> anyhow::Result<()> {
     let mut conn = connect(settings).await?;
     let overview = reports::overview(&mut conn).await?;
-    let status = Status { overview, forecast: reports::forecast(&mut conn, settings).await? };
+    let forecast = reports::forecast(&mut conn, settings, &overview.pauses).await?;
+    let status = Status { overview, forecast };
     format.print(&status, || describe(&status))
 }
 

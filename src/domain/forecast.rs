@@ -6,15 +6,21 @@ use serde::Serialize;
 use strum::VariantArray;
 
 use super::{
-    channel::AccountChannel, decide::Policy, description::describe, kind::Kind,
-    lists::WORTH_A_LIST, pause::Scope, priority::Class, rate::Rate, schedule::Jitter,
+    channel::AccountChannel,
+    decide::Policy,
+    description::describe,
+    kind::Kind,
+    lists::{PAGE_SIZE, WORTH_A_LIST},
+    pause::Scope,
+    priority::Class,
+    rate::Rate,
+    schedule::Jitter,
 };
 
 /// A quiet round of a list is two requests, or one if the whole list fits on a page.
 const PAGES_A_ROUND: u32 = 2;
 /// What the gap between two probes of a pause grows to, in seconds.
 const PROBE_GAP: f64 = 60.0;
-const ENTRIES_A_PAGE: f64 = 100.0;
 const DAY: f64 = 24.0 * 3600.0;
 
 /// Rows of one channel that have a check ahead, and are of about the same age.
@@ -162,7 +168,7 @@ impl Loads {
             Some(_) if kind.is_invoice() => {
                 f64::from(cohorts[0].pages.unwrap_or(PAGES_A_ROUND).clamp(1, PAGES_A_ROUND))
             }
-            Some(_) if is_worth_a_list => (all.pass / ENTRIES_A_PAGE).ceil(),
+            Some(_) if is_worth_a_list => (all.pass / f64::from(PAGE_SIZE)).ceil(),
             _ => {
                 for cohort in cohorts {
                     let load = &mut self.rows[usize::from(cohort.class != Class::Fresh)];

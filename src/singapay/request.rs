@@ -9,7 +9,7 @@ use crate::domain::{
     channel::AccountChannel,
     description::{Inquiry, TimeStyle, describe},
     kind::VaRoute,
-    lists::{Filter, Query},
+    lists::{Filter, PAGE_SIZE, Query},
     problem::{ErrorCode, Problem},
     transaction::{AccountId, Terms},
 };
@@ -17,8 +17,6 @@ use crate::domain::{
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 const LONGEST_SEGMENT: usize = 255;
 const LONGEST_REFERENCE_NUMBER: usize = 64;
-/// The largest page that Singapay has been seen to grant.
-const PAGE_SIZE: u32 = 100;
 
 #[derive(Clone, Debug)]
 pub struct Request {

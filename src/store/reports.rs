@@ -134,13 +134,16 @@ pub async fn history(conn: &mut PgConnection, id: TransactionId) -> sqlx::Result
 }
 
 /// Costs as much as there are open rows, however long the history.
-pub async fn forecast(conn: &mut PgConnection, settings: &Settings) -> sqlx::Result<Forecast> {
+pub async fn forecast(
+    conn: &mut PgConnection,
+    settings: &Settings,
+    pauses: &[pauses::ActivePause],
+) -> sqlx::Result<Forecast> {
     let mut conn = conn.begin().await?;
     sqlx::query(BY_INDEX).execute(&mut *conn).await?;
     let default_account = &settings.default_account;
     let cohorts = named!(query, sql!("cohorts"), default_account, fresh_for = FRESH_FOR);
     let cohorts = cohorts.try_map(cohort).fetch_all(&mut *conn).await?;
-    let pauses = pauses::all(&mut conn).await?;
     conn.commit().await?;
     let scopes = Vec::from_iter(pauses.iter().map(|active| &active.pause.scope));
     Ok(forecast::forecast(&cohorts, &scopes, |kind| &settings.policies[kind], &settings.rate_limit))

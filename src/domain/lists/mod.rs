@@ -9,7 +9,9 @@ mod span;
 
 pub use self::{
     catch_up::{Need, plan},
-    reading::{Filter, Goal, Head, PageSummary, Query, Reader, Reading, Step, WORTH_A_LIST},
+    reading::{
+        Filter, Goal, Head, PAGE_SIZE, PageSummary, Query, Reader, Reading, Step, WORTH_A_LIST,
+    },
     span::{MEMORY, Span},
 };
 

@@ -15,6 +15,8 @@ use crate::domain::{
     invoice::{Number, SKEW},
 };
 
+/// The largest page that Singapay has been seen to grant.
+pub const PAGE_SIZE: u32 = 100;
 /// This many rows must come due within one interval for a [`Goal::Shortcut`] to be tried.
 pub const WORTH_A_LIST: usize = 5;
 const THOROUGH_EVERY: Duration = Duration::from_secs(5 * 60);
