@@ -193,7 +193,7 @@ async fn credentials(
             subject,
             format!("{} gave no token: {fault}; try again later", singapay.base_url),
         ),
-        (Fault::NotFound(_), _) => findings.fail(
+        (Fault::NotFound(_) | Fault::NoRoute(_), _) => findings.fail(
             subject,
             "there is no token route at that address; check singapay.base_url and \
              singapay.token_version",

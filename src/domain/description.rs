@@ -16,9 +16,11 @@ pub struct Description {
     /// The field with Singapay's own id.
     pub id: &'static str,
     pub status: StatusStyle,
+    pub absence: Absence,
     pub net: &'static str,
     pub gross: &'static str,
-    pub fee: &'static str,
+    /// The fields that add up to the fee.
+    pub fee: &'static [&'static str],
     pub finished: &'static [&'static str],
 }
 
@@ -68,6 +70,15 @@ pub enum StatusStyle {
     Word,
 }
 
+/// How a route says that there is no such transaction.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Absence {
+    /// SP008 or SP009. A 404 with no code is then about the route.
+    Code,
+    /// A 404 in Singapay's own envelope will do.
+    Bare404,
+}
+
 fn money_in(inquiry: Inquiry) -> Description {
     Description {
         inquiry,
@@ -76,9 +87,10 @@ fn money_in(inquiry: Inquiry) -> Description {
         reference: "transaction_id",
         id: "transaction_id",
         status: StatusStyle::Word,
+        absence: Absence::Bare404,
         net: "amount",
         gross: "total_amount",
-        fee: "fees",
+        fee: &["fees"],
         finished: &["processed_timestamp"],
     }
 }
@@ -87,9 +99,10 @@ fn money_out(inquiry: Inquiry) -> Description {
     Description {
         reference: "reference_number",
         status: StatusStyle::Code,
+        absence: Absence::Code,
         net: "net_amount",
         gross: "gross_amount",
-        fee: "fee",
+        fee: &["fee"],
         ..money_in(inquiry)
     }
 }
@@ -118,6 +131,7 @@ impl Kind {
 pub fn describe(kind: Kind) -> Description {
     match kind {
         Kind::Card => Description {
+            absence: Absence::Code,
             finished: &["completed_at", "failed_at"],
             ..money_in(Inquiry::Get("/api/v2.0/card/{account}/inquiry-status/{reference}"))
         },
@@ -132,7 +146,7 @@ pub fn describe(kind: Kind) -> Description {
             // Singapay asks for minutes between these checks.
             least_interval: Duration::from_secs(120),
             net: "amount",
-            fee: "fee_amount",
+            fee: &["fee_amount"],
             ..money_out(Inquiry::Post("/api/v2.0/ewallet/{account}/inquiry-status"))
         },
         Kind::QrisPayout => {
@@ -150,12 +164,13 @@ pub fn describe(kind: Kind) -> Description {
             }),
             reference: "id",
             id: "id",
+            fee: &["vendor_fee", "our_margin"],
             ..money_in(Inquiry::GetById("/api/v1.0/qris-dynamic/{account}/show/{reference}"))
         },
         Kind::Ewallet => Description {
             reference: "id",
             id: "id",
-            fee: "merchant_fee",
+            fee: &["merchant_fee"],
             ..money_in(Inquiry::GetById(
                 "/api/v1.0/ewallet-native/{account}/inquiry-status/{reference}",
             ))

@@ -2,7 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
-use rust_decimal::Decimal;
+use rust_decimal::{Decimal, RoundingStrategy};
 use serde::{Deserialize, Serialize};
 
 /// Equal by value: `75000` is `75000.00`. In JSON it is a string.
@@ -37,6 +37,17 @@ impl Amount {
         let ambiguous =
             text.split_once('.').is_some_and(|(whole, cents)| whole.len() <= 3 && cents.len() == 3);
         if ambiguous || amount.0.scale() > 8 { Err(NotAnAmount) } else { Ok(amount) }
+    }
+
+    /// For Singapay's figures, which can carry the noise of a float.
+    pub fn to_the_sen(text: &str) -> Result<Self, NotAnAmount> {
+        let end = text.find('.').map_or(text.len(), |point| point + ".000".len());
+        let (figure, noise) = text.split_at_checked(end).unwrap_or((text, ""));
+        if !noise.bytes().all(|b| b.is_ascii_digit()) {
+            return Err(NotAnAmount);
+        }
+        let Self(figure) = figure.parse()?;
+        Ok(Self(figure.round_dp_with_strategy(2, RoundingStrategy::MidpointAwayFromZero)))
     }
 
     pub fn checked_add(self, other: Self) -> Option<Self> {
@@ -105,6 +116,21 @@ mod tests {
         }
         assert!(Amount::from_written("75.000").is_err());
         assert_eq!(Amount::from_written("75000.000").unwrap(), amount("75000"));
+    }
+
+    #[test]
+    fn noise_is_rounded_to_the_sen() {
+        let long = format!("0.1{}", "9".repeat(40));
+        for (text, sen) in [
+            ("909.3600000000001", "909.36"),
+            ("49999.99999999999", "50000.00"),
+            ("49999.994", "49999.99"),
+            ("75000", "75000"),
+            (&long, "0.20"),
+        ] {
+            assert_eq!(Amount::to_the_sen(text).unwrap().to_string(), sen);
+        }
+        assert!(["1.000.000", "1.000x", "1.00é"].iter().all(|it| Amount::to_the_sen(it).is_err()));
     }
 
     #[test]

@@ -22,8 +22,14 @@ pub enum ErrorCode {
     NoAccount,
     /// The merchant's row cannot be read, or cannot be tracked as it reads.
     BadSourceRow,
-    /// No request can be made of the row, or Singapay rejects it.
+    /// No request can be made of the row, or Singapay keeps rejecting it.
     BadRequest,
+    /// Singapay has rejected the request once.
+    Rejected,
+    /// The gateway does not serve the route, which for a `va` is its default one...
+    NoRoute,
+    /// ...or its other.
+    NoOtherRoute,
     Unauthorized,
     RequestFailed,
     NotFound,

@@ -89,7 +89,10 @@ impl Review {
     /// What the flag means and what to do about it, for logs and `show`.
     pub fn advice(self) -> &'static str {
         match self {
-            Self::NotFound => "Singapay has no record of it; check the reference and the account",
+            Self::NotFound => {
+                "Singapay has no record of it; check the reference and the account. This does not \
+                 prove that a payout was not sent: do not send it again until Singapay confirms that"
+            }
             Self::Overdue => "it is still not final; ask Singapay, and do not pay it again",
             Self::UnknownStatus => "Singapay gave a status that is not known; ask what it means",
             Self::AmountMismatch => {

@@ -60,6 +60,8 @@ pub fn record(kind: Kind, reference: &str, reply: &Reply, now: DateTime<Utc>) ->
                 "amount": amount, "total_amount": number(&amount.to_string()),
                 "currency": reply.currency,
                 "merchant_fee": (kind == Kind::Ewallet).then_some(FEE),
+                "vendor_fee": (kind == Kind::Qris).then_some(300),
+                "our_margin": (kind == Kind::Qris).then_some(50),
                 "processed_timestamp": processed.filter(|_| kind == Kind::Ewallet),
             })
         }

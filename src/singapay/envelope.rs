@@ -6,7 +6,7 @@
 use std::{net::IpAddr, time::Duration};
 
 use super::{json::Object, reply::Reply};
-use crate::domain::text::Text;
+use crate::domain::{description::Absence, text::Text};
 
 /// None of these says anything about the money.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, strum::IntoStaticStr)]
@@ -31,6 +31,9 @@ pub enum Fault {
     Forbidden(Text),
     #[error("not found ({0})")]
     NotFound(Text),
+    /// It says nothing of the transaction, and may not even come from Singapay.
+    #[error("no such route ({0})")]
+    NoRoute(Text),
     #[error("Singapay rejects the request ({0})")]
     Rejected(Text),
     #[error("unexpected reply ({0})")]
@@ -38,7 +41,7 @@ pub enum Fault {
 }
 
 /// The reply's top-level object, if its `data` can be believed.
-pub fn open(reply: &Reply) -> Result<Object<'_>, Fault> {
+pub fn open(reply: &Reply, absence: Absence) -> Result<Object<'_>, Fault> {
     let parsed = Object::parse(reply.body.trim_start_matches('\u{feff}'));
     let is_json = parsed.is_some();
     let body = parsed.unwrap_or_default();
@@ -56,11 +59,11 @@ pub fn open(reply: &Reply) -> Result<Object<'_>, Fault> {
         Some(code) => format!("{:.12}, HTTP {http}", code),
         None => format!("HTTP {status}"),
     });
+    let message = (error.text("message"))
+        .or_else(|| body.text("response_message"))
+        .or_else(|| body.text("message"))
+        .unwrap_or_default();
     let address = || {
-        let message = error
-            .text("message")
-            .or_else(|| body.text("response_message"))
-            .or_else(|| body.text("message"))?;
         message
             .split(|c: char| !c.is_ascii_hexdigit() && !".:".contains(c))
             .find_map(|word| word.trim_matches(['.', ':']).parse().ok().or(word.parse().ok()))
@@ -77,7 +80,11 @@ pub fn open(reply: &Reply) -> Result<Object<'_>, Fault> {
         (Some("SP001" | "SP002" | "SP005" | "SP019"), _) => {
             Fault::Unavailable(Text::new(format!("Singapay failed to answer ({label})")))
         }
-        (Some("SP008" | "SP009" | "SP014"), _) => Fault::NotFound(label),
+        (Some("SP008" | "SP009"), _) => Fault::NotFound(label),
+        (Some("SP014"), _) | (None, 404) if lacks_the_account(&message) => {
+            Fault::AccountRefused(label)
+        }
+        (Some("SP014"), _) => Fault::NoRoute(label),
         (Some("SP012" | "SP018"), _) => Fault::Rejected(label),
         (Some("SP013"), _) => Fault::Unauthorized(label),
         (Some("SP017"), _) => Fault::IpNotAllowed(address()),
@@ -86,11 +93,27 @@ pub fn open(reply: &Reply) -> Result<Object<'_>, Fault> {
         (_, 401) => Fault::Unauthorized(label),
         (_, 403) => address().map_or(Fault::Forbidden(label), |ip| Fault::IpNotAllowed(Some(ip))),
         (Some(_), _) => Fault::Unexpected(label),
-        (None, 404) => Fault::NotFound(label),
+        (None, 404) if failed && absence == Absence::Bare404 && !lacks_the_route(&message) => {
+            Fault::NotFound(label)
+        }
+        (None, 404) => Fault::NoRoute(label),
         (None, 400 | 422) if failed => Fault::Rejected(label),
         (None, 200..300) if is_json && !failed => return Ok(body),
         _ if reply.too_large => Fault::Unavailable(Text::new("the reply is larger than 4 MiB")),
         _ if is_json => Fault::Unavailable(label),
         _ => Fault::Unavailable(Text::new(format!("{label}, and the reply is not JSON"))),
     })
+}
+
+/// No code tells a missing account from a missing transaction. A virtual or a bank account is not
+/// the one in the path.
+fn lacks_the_account(message: &str) -> bool {
+    message
+        .to_lowercase()
+        .split_once("account not found")
+        .is_some_and(|(before, _)| ["", "the", "merchant", "sub", "sub-"].contains(&before.trim()))
+}
+
+fn lacks_the_route(message: &str) -> bool {
+    message.split_whitespace().any(|word| word.eq_ignore_ascii_case("route"))
 }

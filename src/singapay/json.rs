@@ -88,9 +88,10 @@ impl<'a> Json<'a> {
         };
         let amount = figure.and_then(|figure| match figure.trim() {
             figure if figure.contains(['e', 'E']) => {
-                rust_decimal::Decimal::from_scientific(figure).ok()?.to_string().parse().ok()
+                let plain = rust_decimal::Decimal::from_scientific(figure).ok()?.to_string();
+                Amount::to_the_sen(&plain).ok()
             }
-            figure => figure.parse().ok(),
+            figure => Amount::to_the_sen(figure).ok(),
         });
         (amount, currency)
     }

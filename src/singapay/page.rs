@@ -47,7 +47,7 @@ impl Page {
 
 pub fn read_page(reply: &Reply, kind: Kind, asked: u32) -> Result<Page, Fault> {
     let unexpected = |what: &str| Fault::Unexpected(Text::new(what));
-    let body = envelope::open(reply)?;
+    let body = envelope::open(reply, describe(kind).absence)?;
     let items = body
         .get("data")
         .and_then(|data| data.array())

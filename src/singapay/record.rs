@@ -18,7 +18,8 @@ use crate::domain::{
 pub fn read_answer(reply: &Reply, terms: &Terms) -> Result<Answer, Fault> {
     let described = describe(terms.kind);
     let missing = |what: &str| Fault::Unexpected(Text::new(format!("it has no {what}")));
-    let data = envelope::open(reply)?.get("data").ok_or_else(|| missing("data"))?;
+    let data =
+        envelope::open(reply, described.absence)?.get("data").ok_or_else(|| missing("data"))?;
     // The VA page calls `data` an array, though its example is an object.
     let data = match data.array().as_deref() {
         Some([only]) => only.object(),
@@ -62,7 +63,7 @@ pub(super) fn read_record(data: &Object, described: &Description) -> Record {
             singapay_id: data.text(described.id).map(Text::new),
             singapay_status: said,
             reported_amount: net.0,
-            fee: data.get(described.fee).and_then(fee),
+            fee: fee(data, described.fee),
             failure_code: failure(["failed_code", "provider_result_code"])
                 .map(|code| Text::without_numbers(&code)),
             failure_reason: failure(["failed_reason", "provider_result_message"])
@@ -111,7 +112,7 @@ fn status_by_word(data: &Object) -> (Option<Status>, Option<Text>) {
 fn status_of_word(word: &str) -> Option<Status> {
     match word.trim().to_ascii_lowercase().as_str() {
         "paid" | "success" | "settled" => Some(Status::Success),
-        "pending" | "processing" | "open" | "unpaid" => Some(Status::Pending),
+        "pending" | "processing" | "open" | "unpaid" | "registered" => Some(Status::Pending),
         "failed" => Some(Status::Failed),
         "cancelled" | "canceled" => Some(Status::Cancelled),
         "expired" => Some(Status::Expired),
@@ -120,15 +121,14 @@ fn status_of_word(word: &str) -> Option<Status> {
     }
 }
 
-/// A figure, `{value}`, `{amount}`, or an array of those to add up.
-fn fee(fees: Json) -> Option<Amount> {
+/// The sum of those `fields` that are there. Each is a figure, `{value}`, `{amount}`, or an array
+/// of those.
+fn fee(data: &Object, fields: &[&str]) -> Option<Amount> {
+    let given = Vec::from_iter(fields.iter().filter_map(|field| data.get(field)));
     let one = |fee: Json| fee.object().and_then(|fee| fee.get("amount")).unwrap_or(fee).money().0;
-    match fees.array() {
-        Some(fees) => {
-            fees.into_iter().try_fold(Amount::default(), |sum, fee| sum.checked_add(one(fee)?))
-        }
-        None => one(fees),
-    }
+    let mut parts = given.iter().flat_map(|fees| fees.array().unwrap_or_else(|| vec![*fees]));
+    let sum = parts.try_fold(Amount::default(), |sum, part| sum.checked_add(one(part)?));
+    sum.filter(|_| !given.is_empty())
 }
 
 /// A bank's reason for a failure may quote the beneficiary, whom the same reply names.

@@ -126,6 +126,11 @@ fn the_body_decides_what_went_wrong() {
         (403, v1(403, "IP 192.0.2.7 is not allowed."), "ip_not_allowed"),
         (403, v1(403, "Access denied: bad face"), "forbidden"),
         (400, json!("Bad Request"), "unavailable"),
+        (404, json!("Not Found"), "no_route"),
+        (404, v1(404, "Not found"), "no_route"),
+        (404, json!({"response_code": "SP014"}), "no_route"),
+        (404, v1(404, "Account not found."), "account_refused"),
+        (200, v1(404, "Merchant Account Not Found"), "account_refused"),
         (403, json!({"response_code": "SP403"}), "account_refused"),
         (200, json!({"response_code": "SP009", "data": final_data}), "not_found"),
         (200, json!({"response_code": "SP777", "data": final_data}), "unexpected"),
@@ -138,6 +143,21 @@ fn the_body_decides_what_went_wrong() {
     ] {
         let found =
             read_answer(&reply(status, &body), &pending(Kind::Disbursement).terms).unwrap_err();
+        assert_eq!(<&str>::from(found), fault, "{body}");
+    }
+}
+
+#[test]
+fn only_singapays_own_404_says_that_a_v1_transaction_is_missing() {
+    let v1 = |message| json!({"success": false, "error": {"code": 404, "message": message}});
+    for (body, fault) in [
+        (v1("Transaction not found"), "not_found"),
+        (v1("Virtual account not found"), "not_found"),
+        (v1("Account not found."), "account_refused"),
+        (v1("The route api/v1.0/x could not be found."), "no_route"),
+        (json!({"message": "Not Found"}), "no_route"),
+    ] {
+        let found = read_answer(&reply(404, &body), &pending(Kind::Qris).terms).unwrap_err();
         assert_eq!(<&str>::from(found), fault, "{body}");
     }
 }

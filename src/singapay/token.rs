@@ -10,6 +10,7 @@ use super::{
     envelope::{self, Fault},
     reply::Reply,
 };
+use crate::domain::description::Absence;
 use crate::{
     config::{Credential, TokenVersion},
     domain::{JAKARTA, Time, text::Text},
@@ -56,7 +57,7 @@ pub(super) fn signature(client_id: &str, client_secret: &str, now: Time) -> Stri
 }
 
 pub fn read_token(reply: &Reply) -> Result<Token, Fault> {
-    let data = envelope::open(reply)?.object("data").unwrap_or_default();
+    let data = envelope::open(reply, Absence::Code)?.object("data").unwrap_or_default();
     let value = data
         .text("access_token")
         .filter(|token| token.bytes().all(|b| b.is_ascii_graphic()))

@@ -33,8 +33,10 @@ pub struct SentRequest<'a> {
 impl SentRequest<'_> {
     pub async fn pause_or_resume(&self, fault: Option<&Fault>, breaker: &Breaker, pauses: &Pauses) {
         // These are about one transaction, and come from a gateway that works.
-        let fault = fault.filter(|fault| {
-            !matches!(fault, Fault::NotFound(_) | Fault::Rejected(_) | Fault::Unexpected(_))
+        let fault = fault.filter(|fault| match fault {
+            Fault::NotFound(_) | Fault::Rejected(_) | Fault::Unexpected(_) => false,
+            Fault::NoRoute(_) => !self.channel.kind.has_two_routes(),
+            _ => true,
         });
         if let Some(fault) = fault {
             if let Some((cause, scope)) = self.pause_for(fault, breaker) {

@@ -1,12 +1,15 @@
 //! Asks about one claimed transaction.
 
+mod outcome;
+
 use std::{cell::Cell, rc::Rc};
 
 use tokio::sync::mpsc::UnboundedSender;
 use tracing::debug;
 
+use self::outcome::Asked;
 use super::{
-    gateway::{self, Exchange, Gateway, Subject},
+    gateway::{Exchange, Gateway, Subject},
     postgres::Postgres,
     schedule::{InFlightPermit, RequestSlot},
     settle::{AnswerToStore, Checked},
@@ -17,11 +20,10 @@ use crate::{
         answer::Answer,
         channel::AccountChannel,
         kind::VaRoute,
-        problem::ErrorCode,
         transaction::{AccountId, Transaction},
     },
     observe::repeats::log_once,
-    singapay::{Fault, Request, read_answer},
+    singapay::{Request, read_answer},
     store::fleet,
 };
 
@@ -58,7 +60,7 @@ impl Inquiries {
         let channel =
             AccountChannel { kind: terms.kind, account: terms.account_or(&self.default_account) };
         let known_route = self.va_route.get();
-        let route = VaRoute::choose(known_route, row.polling.attempts, row.polling.misses > 0);
+        let route = outcome::route(known_route, &row.polling);
         let request = match Request::inquiry(terms, &channel.account, route) {
             Ok(request) => request,
             Err(why) => return Some((Answer::Invalid(why), slot.now())),
@@ -87,27 +89,13 @@ impl Inquiries {
                 })
                 .await;
         }
-        let trusted_route = !terms.kind.has_two_routes() || known_route == Some(route);
-        let answer = result.unwrap_or_else(|fault| match fault {
-            Fault::NotFound(_) => {
-                Answer::NotFound { conclusive: trusted_route || row.polling.misses > 0 }
-            }
-            Fault::Rejected(_) if trusted_route => {
-                Answer::Invalid(ErrorCode::BadRequest.saying(fault))
-            }
-            _ => {
+        let answer = result.unwrap_or_else(|fault| {
+            let asked = Asked { row, route, route_has_answered: known_route == Some(route) };
+            let answer = asked.answer(&fault);
+            if matches!(answer, Answer::Failed(_) | Answer::Deferred(_)) {
                 log_once!(warn, "check_failed", fault, kind, reference);
-                match gateway::failure(&fault) {
-                    // Turned away twice, it is failing, and must back off and age like any other.
-                    Answer::Deferred(why)
-                        if why.code == ErrorCode::Unauthorized
-                            && row.polling.error_code() == Some(why.code) =>
-                    {
-                        Answer::Failed(why)
-                    }
-                    answer => answer,
-                }
             }
+            answer
         });
         Some((answer, at))
     }
