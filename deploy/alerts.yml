@@ -7,7 +7,14 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: No replica is running with a database that answers.
+          summary: No replica is running with a database that takes writes.
+
+      # Over a span, for a replica that is restarted reads 0 until it has stalled again.
+      - alert: ReconcilerStalled
+        expr: max(max_over_time(reconciler_stalled[5m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Work is due and none is being stored. The log's `stalled` line says which.
 
       - alert: ReconcilerPaused
         expr: max by (cause) (reconciler_paused) > 0

@@ -122,6 +122,22 @@ execute function reconciler.release_deliveries();
 
 alter table reconciler.pauses add probed_at timestamptz;
 
+-- A table that is in a publication can lose rows only if it has a key.
+alter table reconciler.tallies add id bigint generated always as identity primary key;
+
+-- The latest time that the database's clock has been seen to show.
+create table reconciler.clock (
+    only_row boolean primary key default true check (only_row),
+    seen_at timestamptz not null default now()
+);
+insert into reconciler.clock default values;
+
+-- Raised when a replica has got on with some work, so that the others know that it is not stalled.
+create table reconciler.progress (
+    work text primary key,
+    steps bigint not null default 1
+);
+
 -- When each source was last read to its end, and its highest key then.
 alter table reconciler.sources add read_at timestamptz, add top_key text;
 
@@ -484,7 +500,8 @@ begin
     loop
         execute format(
             'grant %s on reconciler.lists, reconciler.spans, reconciler.readers, reconciler.numbers,
-                 reconciler.changed_numbers, reconciler.untracked_orders, reconciler.orders to %s',
+                 reconciler.changed_numbers, reconciler.untracked_orders, reconciler.orders,
+                 reconciler.clock, reconciler.progress to %s',
             granted.privileges, granted.role);
     end loop;
 end $$;

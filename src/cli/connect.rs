@@ -4,13 +4,12 @@ use sqlx::PgConnection;
 
 use crate::{
     config::Settings,
-    store::{self, schema},
+    store::{self, Connector, schema},
 };
 
 /// A connection to a database whose schema is this binary's.
 pub async fn connect(settings: &Settings) -> anyhow::Result<PgConnection> {
-    let mut conn = store::connect(&settings.database).await?;
+    let mut conn = store::connect(&Connector::new(&settings.database)).await?;
     schema::require_current(&mut conn).await?;
-    sqlx::raw_sql(store::SHORT_LOCKS).execute(&mut conn).await?;
     Ok(conn)
 }

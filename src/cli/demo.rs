@@ -22,9 +22,9 @@ use crate::{
     },
     simulator,
     store::{
-        self,
+        self, Connector, migration,
         reports::{self, Filter},
-        rows, schema,
+        rows,
     },
     throwaway::Postgres,
 };
@@ -133,7 +133,7 @@ pub async fn demo() -> anyhow::Result<()> {
     tokio::spawn(simulator::serve(listener, serde_json::from_value(scenario(&stories))?));
 
     let mut conn = connect(&settings).await?;
-    schema::migrate(&mut conn).await?;
+    migration::migrate(&Connector::new(&settings.database), &mut conn).await?;
     for &Story { kind, reference, amount, .. } in &stories {
         // An invoice's window closes a minute after it expires, which is in a few seconds.
         let created_at = kind.is_invoice().then(|| Utc::now() - INVOICE_AGE);
@@ -189,7 +189,7 @@ pub async fn demo() -> anyhow::Result<()> {
 async fn connect(settings: &Settings) -> anyhow::Result<PgConnection> {
     let began = Instant::now();
     loop {
-        match store::connect(&settings.database).await {
+        match store::connect(&Connector::new(&settings.database)).await {
             Err(_) if began.elapsed() < LONGEST => sleep(Duration::from_millis(200)).await,
             result => return result.context("the throwaway Postgres did not start"),
         }

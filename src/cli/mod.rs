@@ -19,15 +19,21 @@ mod track;
 
 use std::{
     io::{self, Write},
+    panic::AssertUnwindSafe,
     path::PathBuf,
     process::ExitCode,
 };
 
+use anyhow::anyhow;
 use clap::{Parser, Subcommand};
+use futures_util::FutureExt;
 use tokio::task::LocalSet;
 
-use self::output::explain;
-use crate::config::{STARTER, Settings, SettingsError};
+use crate::{
+    config::{STARTER, Settings},
+    observe,
+    store::{LONGEST_WAIT, Remedy, explain, remedy, within},
+};
 
 /// Settles pending Singapay transactions in Postgres, by asking Singapay until it knows.
 #[derive(Parser)]
@@ -82,18 +88,30 @@ pub fn main() -> ExitCode {
         .build()
         .map_err(Into::into)
         .and_then(|runtime| {
-            let result = LocalSet::new().block_on(&runtime, cli.execute());
+            let run = AssertUnwindSafe(cli.execute()).catch_unwind();
+            let result = LocalSet::new().block_on(&runtime, run);
             // A name look-up that hangs must not hold up the exit.
             runtime.shutdown_background();
-            result
+            result.unwrap_or_else(|_| Err(anyhow!("it panicked, which is a bug")))
         });
-    let Err(error) = result else { return ExitCode::SUCCESS };
+    let code = result.map_or_else(|error| report(&error), |()| 0);
+    observe::stop_logging();
+    ExitCode::from(code)
+}
+
+/// Returns the exit code.
+fn report(error: &anyhow::Error) -> u8 {
     if tracing::dispatcher::has_been_set() {
-        tracing::error!(event = "fatal", error = explain(&error));
+        tracing::error!(event = "fatal", error = explain(error));
     } else {
-        let _ = writeln!(io::stderr(), "error: {}", explain(&error));
+        let _ = writeln!(io::stderr(), "error: {}", explain(error));
     }
-    ExitCode::from(if error.is::<SettingsError>() { 2 } else { 1 })
+    if remedy(error) == Remedy::Settings { 2 } else { 1 }
+}
+
+/// For a command that does nothing but talk to Postgres.
+async fn briefly(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    within(LONGEST_WAIT, command).await
 }
 
 impl Cli {
@@ -104,12 +122,12 @@ impl Cli {
             Command::Migrate => migrate::migrate(&settings()?).await,
             Command::Init => output::print(STARTER.trim_end()),
             Command::Check => check::check(&settings()?).await,
-            Command::Track(args) => track::track(&settings()?, args).await,
-            Command::Status(format) => status::status(&settings()?, format).await,
-            Command::List(args) => list::list(&settings()?, args).await,
-            Command::Show(args) => show::show(&settings()?, args).await,
-            Command::Recheck(args) => recheck::recheck(&settings()?, args).await,
-            Command::Resolve(args) => resolve::resolve(&settings()?, args).await,
+            Command::Track(args) => briefly(track::track(&settings()?, args)).await,
+            Command::Status(format) => briefly(status::status(&settings()?, format)).await,
+            Command::List(args) => briefly(list::list(&settings()?, args)).await,
+            Command::Show(args) => briefly(show::show(&settings()?, args)).await,
+            Command::Recheck(args) => briefly(recheck::recheck(&settings()?, args)).await,
+            Command::Resolve(args) => briefly(resolve::resolve(&settings()?, args)).await,
             Command::Health => health::health(&settings()?).await,
             Command::Demo => demo::demo().await,
             Command::Simulate(args) => simulate::simulate(args).await,

@@ -120,20 +120,3 @@ pub fn span(seconds: i64) -> String {
 pub fn name(row: &Transaction) -> String {
     format!("{} {}", row.terms.kind, printable(&row.terms.reference))
 }
-
-/// The error and its causes, each said once.
-pub fn explain(error: &anyhow::Error) -> String {
-    let mut text = error.to_string();
-    for cause in error.chain().skip(1) {
-        let cause = match cause.downcast_ref() {
-            Some(sqlx::Error::Database(refusal)) => {
-                return format!("{text}: {}", refusal.message());
-            }
-            _ => cause.to_string(),
-        };
-        if !text.contains(&cause) {
-            text = format!("{text}: {cause}");
-        }
-    }
-    text
-}

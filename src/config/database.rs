@@ -2,12 +2,12 @@
 
 use std::path::PathBuf;
 
-use secrecy::ExposeSecret;
+use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
-use sqlx::{ConnectOptions, postgres::PgConnectOptions};
-use url::Url;
+use sqlx::postgres::PgConnectOptions;
 
 use super::{
+    database_url::{self, Address},
     error::{SettingsError, refuse},
     values::{Secret, secret},
 };
@@ -15,7 +15,11 @@ use super::{
 #[derive(Clone)]
 pub struct Database {
     pub connection: PgConnectOptions,
+    /// What in the URL is not used as it is written.
+    pub advice: Option<String>,
     pub migrate: bool,
+    url: SecretString,
+    url_file: Option<PathBuf>,
 }
 
 #[derive(Default, Deserialize)]
@@ -28,28 +32,29 @@ pub(super) struct Section {
 
 impl Section {
     pub(super) fn resolve(self, database_url: Option<&str>) -> Result<Database, SettingsError> {
-        let ours = secret("database.url", self.url, self.url_file)?;
-        let (key, url) = match (&ours, database_url) {
-            (Some(url), _) => ("database.url", url.expose_secret()),
-            (None, Some(url)) => ("DATABASE_URL", url),
+        let ours = secret("database.url", self.url, self.url_file.clone())?;
+        let (key, url) = match (ours, database_url) {
+            (Some(url), _) => ("database.url", url),
+            (None, Some(url)) => ("DATABASE_URL", url.into()),
             (None, None) => refuse!(
                 "database.url is missing; set it, or DATABASE_URL (`singapay-reconciler init` \
                  prints a starter file)"
             ),
         };
-        let url = Url::parse(url.trim())
-            .ok()
-            .filter(|url| matches!(url.scheme(), "postgres" | "postgresql"))
-            // A bare `#`, `/` or `?` in a password turns the rest of it into a host's name.
-            .filter(|url| url.fragment().is_none() && !url.path().contains('@'))
-            .filter(|url| url.query_pairs().all(|(name, _)| !name.contains('@')));
-        let Some(Ok(connection)) = url.map(|url| PgConnectOptions::from_url(&url)) else {
-            refuse!(
-                "{key} is not a URL like \
-                 postgres://user:password@host:5432/database?sslmode=require; percent-encode \
-                 special characters in the password"
-            );
-        };
-        Ok(Database { connection, migrate: self.migrate.unwrap_or(true) })
+        let Address { connection, advice } = database_url::parse(key, url.expose_secret())?;
+        let migrate = self.migrate.unwrap_or(true);
+        Ok(Database { connection, advice, migrate, url, url_file: self.url_file })
+    }
+}
+
+impl Database {
+    /// Reads `url_file` again, and returns whether the URL has changed. Any password file and
+    /// certificates are then read again too. After an error it is as it was.
+    pub fn reload(&mut self) -> Result<bool, SettingsError> {
+        let url = secret("database.url", None, self.url_file.clone())?;
+        let url = url.unwrap_or_else(|| self.url.clone());
+        Address { connection: self.connection, advice: self.advice } =
+            database_url::parse("database.url", url.expose_secret())?;
+        Ok(std::mem::replace(&mut self.url, url).expose_secret() != self.url.expose_secret())
     }
 }

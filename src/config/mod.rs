@@ -2,6 +2,7 @@
 
 mod callback;
 mod database;
+mod database_url;
 mod error;
 mod load;
 mod polling;

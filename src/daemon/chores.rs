@@ -9,7 +9,7 @@ use super::{postgres::Postgres, schedule::pauses::log_resumed, signals::rest};
 use crate::{
     domain::transaction::AccountId,
     observe::{Health, Loop},
-    store::{pauses, retention},
+    store::{is_outage, pauses, retention},
 };
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -26,10 +26,10 @@ impl Chores {
     pub async fn run(self) {
         loop {
             self.health.beat(Loop::Chores);
-            if let Err(error) = self.run_once().await {
-                self.db.complain("tidying", &error);
-            }
-            if !rest(&self.stop, MINUTE).await {
+            let tidied = self.run_once().await.inspect_err(|it| self.db.complain("tidying", it));
+            // An outage is taken to be over when no job has met it for a while.
+            let span = if tidied.as_ref().is_err_and(is_outage) { MINUTE / 6 } else { MINUTE };
+            if !rest(&self.stop, span).await {
                 return;
             }
         }

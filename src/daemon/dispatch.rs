@@ -17,7 +17,7 @@ use super::{
     signals::{Wakeup, rest},
 };
 use crate::{
-    domain::{Time, transaction::Transaction},
+    domain::{Time, stall, transaction::Transaction},
     observe::{Health, Loop, Metrics},
 };
 
@@ -76,7 +76,6 @@ impl Dispatch {
         self.health.beat(Loop::Dispatch);
         let Some(accounts) = self.keyring.usable() else { return Ok(Turn::Idle(TURN / 2)) };
         let mut waiting = self.scheduler.look(&accounts, due_by).await?;
-        self.db.answered();
         self.inquiries.va_route.update(|known| waiting.va_route.or(known));
 
         let (ends, mut started) = (Instant::now() + TURN, 0);
@@ -119,6 +118,7 @@ impl Dispatch {
                 }
                 let page = scheduler.claim_page(waiting, chosen, &channel, reader).await?;
                 let Some(Claimed { subject, slot, permit }) = page else { return Ok(0) };
+                self.db.progress.took(stall::Work::on(channel.kind));
                 spawn_local(self.lists.clone().read(subject, plan, slot, permit));
                 return Ok(1);
             }
@@ -131,6 +131,7 @@ impl Dispatch {
     fn start_inquiry(&self, Claimed { subject: row, slot, permit }: Claimed<Transaction>) {
         let lag = row.polling.next_check_at.and_then(|at| (slot.claimed_at - at).to_std().ok());
         self.metrics.picked_up(lag.unwrap_or_default());
+        self.db.progress.took(stall::Work::Checks);
         spawn_local(self.inquiries.clone().check(row, slot, permit));
     }
 }

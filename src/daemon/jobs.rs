@@ -21,12 +21,15 @@ use super::{
     signals::Wakeup,
     sources::{Sources, WriteBacks},
     summary::Summary,
+    watch::{Clock, Outages, Patience, Stalls},
 };
 use crate::{
     config::{Policies, Settings, Singapay},
+    domain::stall::Work,
     observe::{Health, Metrics},
     singapay::Client,
     source::Table,
+    store::{Connector, claims::LeaseTerms},
 };
 
 /// What starting up has prepared.
@@ -35,6 +38,7 @@ pub struct Prepared<'a> {
     pub singapay: &'a Singapay,
     pub tables: Rc<[Table]>,
     pub db: Postgres,
+    pub connector: Rc<Connector>,
     pub in_flight: Rc<InFlightLimit>,
     pub health: Arc<Health>,
     pub metrics: Arc<Metrics>,
@@ -49,6 +53,9 @@ pub struct Jobs {
     pub callbacks: Option<Callbacks>,
     pub chores: Chores,
     pub summary: Summary,
+    pub outages: Rc<Outages>,
+    pub clock: Clock,
+    pub stalls: Stalls,
     /// The channels on which Postgres says that there is work, and who is woken by each.
     pub wakeups: Vec<(&'static str, Wakeup)>,
 }
@@ -79,7 +86,11 @@ pub fn build(
         ("reconciler_numbers", builder.matcher.clone()),
     ];
     wakeups.extend(callbacks.as_ref().map(|job| ("reconciler_events", job.wakeup.clone())));
+    let outages = Rc::new(Outages::new(db.clone(), &with.connector, health.clone()));
     let jobs = Jobs {
+        clock: Clock::new(db.clone(), builder.lease_terms()),
+        stalls: builder.stalls(outages.clone(), callbacks.is_some()),
+        outages,
         dispatch: builder.dispatch(client, answers),
         matcher: Matcher::new(builder.matching(), builder.matcher.clone()),
         sources: Sources {
@@ -107,6 +118,7 @@ pub fn build(
             db: db.clone(),
             keyring: builder.keyring.clone(),
             rate_limit: settings.rate_limit.clone(),
+            health: health.clone(),
             metrics: metrics.clone(),
             stop: stop.clone(),
         },
@@ -152,7 +164,7 @@ impl<'a> Builder<'a> {
     }
 
     fn dispatch(&self, client: Client, answers: mpsc::UnboundedSender<AnswerToStore>) -> Dispatch {
-        let Prepared { settings, singapay, db, in_flight, health, metrics, stop, .. } = self.with;
+        let Prepared { settings, db, in_flight, health, metrics, stop, .. } = self.with;
         let gateway = Rc::new(self.gateway(client));
         let inquiries = Inquiries {
             db: db.clone(),
@@ -167,9 +179,8 @@ impl<'a> Builder<'a> {
                 db.queue.clone(),
                 self.pacer.clone(),
                 in_flight.clone(),
-                self.policies.clone(),
+                self.lease_terms(),
                 settings.default_account.clone(),
-                singapay.timeout,
             ),
             in_flight: in_flight.clone(),
             keyring: self.keyring.clone(),
@@ -246,13 +257,46 @@ impl<'a> Builder<'a> {
         }
     }
 
+    fn stalls(&self, outages: Rc<Outages>, with_callbacks: bool) -> Stalls {
+        let Prepared { settings, singapay, db, connector, in_flight, health, metrics, .. } =
+            self.with;
+        let mut watched = vec![Work::Checks, Work::Lists, Work::Matching];
+        let live_sources = self.sources_where(|table| !table.dry_run);
+        watched.extend((!live_sources.is_empty()).then_some(Work::WriteBacks));
+        watched.extend(with_callbacks.then_some(Work::Callbacks));
+        watched.extend(self.sources_where(|_| true).into_iter().map(Work::Source));
+        Stalls {
+            db: db.clone(),
+            connector: connector.clone(),
+            outages,
+            keyring: self.keyring.clone(),
+            in_flight: in_flight.clone(),
+            watched,
+            patience: Patience::new(singapay, settings.rate_limit.spacing()),
+            terms: self.lease_terms(),
+            default_account: settings.default_account.clone(),
+            dry_runs: self.sources_where(|table| table.dry_run),
+            live_sources,
+            health: health.clone(),
+            metrics: metrics.clone(),
+        }
+    }
+
+    fn lease_terms(&self) -> LeaseTerms {
+        self.pacer.lease_terms(self.with.singapay.timeout, self.policies.clone())
+    }
+
+    fn sources_where(&self, is_wanted: fn(&Table) -> bool) -> Vec<String> {
+        let wanted = self.with.tables.iter().filter(|table| is_wanted(table));
+        wanted.map(|table| table.name.clone()).collect()
+    }
+
     fn callbacks(&self, endpoint: Endpoint) -> Callbacks {
-        let Prepared { tables, db, health, metrics, stop, .. } = self.with;
-        let dry_runs = tables.iter().filter(|table| table.dry_run);
+        let Prepared { db, health, metrics, stop, .. } = self.with;
         Callbacks {
             db: db.clone(),
             endpoint,
-            dry_runs: dry_runs.map(|table| table.name.clone()).collect(),
+            dry_runs: self.sources_where(|table| table.dry_run),
             wakeup: Wakeup::default(),
             health: health.clone(),
             metrics: metrics.clone(),

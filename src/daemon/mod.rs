@@ -9,6 +9,7 @@ mod inquiry;
 mod jobs;
 mod lists;
 mod postgres;
+mod progress;
 mod schedule;
 mod settle;
 mod signals;
@@ -16,11 +17,12 @@ mod sources;
 mod startup;
 mod summary;
 mod systemd;
+mod watch;
 
 use std::{rc::Rc, sync::Arc, time::Duration};
 
 use anyhow::{Context as _, bail};
-use futures_util::FutureExt;
+use futures_util::{FutureExt, future::LocalBoxFuture};
 use sd_notify::NotifyState;
 use tokio::{
     net::TcpListener,
@@ -40,7 +42,7 @@ use crate::{
     config::Settings,
     observe::{self, Health, Metrics, repeats},
     singapay::Client,
-    store::{clock, reports},
+    store::{Connector, LONGEST_WAIT, clock, reports},
 };
 
 type Loops = JoinSet<anyhow::Result<()>>;
@@ -60,13 +62,13 @@ pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> any
         tokio::spawn(observe::serve(listener, health.clone(), metrics.clone()));
     }
 
-    let Some(tables) =
-        stop.run_until_cancelled(startup::prepare(&settings, mode)).await.transpose()?
-    else {
+    let connector = Rc::new(Connector::new(&settings.database));
+    let starting = startup::prepare(&settings, &connector, &health, mode);
+    let Some(tables) = stop.run_until_cancelled(starting).await.transpose()? else {
         info!(event = "stopped");
         return Ok(());
     };
-    health.set_ready(true);
+    health.set_started();
     info!(
         event = "started",
         version = env!("CARGO_PKG_VERSION"),
@@ -82,7 +84,8 @@ pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> any
         settings: &settings,
         singapay: &singapay,
         tables: tables.into(),
-        db: Postgres::new(&settings.database, health.clone()),
+        db: Postgres::new(&connector),
+        connector,
         in_flight: Rc::new(InFlightLimit::new(singapay.max_in_flight)),
         health,
         metrics,
@@ -106,9 +109,8 @@ pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> any
 }
 
 fn start_loops(jobs: Jobs, prepared: &Prepared, loops: &mut Loops) {
-    let Jobs { dispatch, matcher, sources, write_backs, callbacks, chores, summary, wakeups } =
-        jobs;
-    let Prepared { settings, tables, health, stop, .. } = prepared;
+    let Jobs { dispatch, matcher, sources, write_backs, callbacks, chores, summary, .. } = jobs;
+    let Prepared { settings, tables, connector, health, stop, .. } = prepared;
     loops.spawn_local(dispatch.run().map(Ok));
     loops.spawn_local(matcher.run().map(Ok));
     loops.spawn_local(chores.run().map(Ok));
@@ -122,15 +124,29 @@ fn start_loops(jobs: Jobs, prepared: &Prepared, loops: &mut Loops) {
     }
 
     // These have nothing to finish.
-    let relay = signals::relay(settings.database.clone(), wakeups);
-    loops.spawn_local(stop.clone().run_until_cancelled_owned(relay).map(|_| Ok(())));
+    let mut until_stop = |job: LocalBoxFuture<'static, ()>| {
+        loops.spawn_local(stop.clone().run_until_cancelled_owned(job).map(|_| Ok(())));
+    };
+    until_stop(signals::relay(connector.clone(), jobs.wakeups).boxed_local());
+    until_stop(jobs.outages.run().boxed_local());
+    until_stop(jobs.clock.run().boxed_local());
+    until_stop(jobs.stalls.run().boxed_local());
     if let Some(period) = sd_notify::watchdog_enabled() {
-        let feed = systemd::feed_watchdog(health.clone(), period);
-        loops.spawn_local(stop.clone().run_until_cancelled_owned(feed).map(|_| Ok(())));
+        until_stop(systemd::feed_watchdog(health.clone(), period).boxed_local());
     }
 }
 
-async fn once(mut jobs: Jobs, db: Postgres) -> anyhow::Result<()> {
+/// Answers in hand wait out an outage, but the next run must not find this one still waiting.
+async fn once(jobs: Jobs, db: Postgres) -> anyhow::Result<()> {
+    let outages = jobs.outages.clone();
+    tokio::select! {
+        result = do_what_is_due(jobs, db) => result,
+        outage = outages.longer_than(LONGEST_WAIT) => Err(outage.into()),
+    }
+}
+
+async fn do_what_is_due(mut jobs: Jobs, db: Postgres) -> anyhow::Result<()> {
+    jobs.clock.run_once().await?;
     jobs.sources.read_once().await?;
     jobs.write_backs.run_once().await?;
     // Matching finds what must be read, and reading finds what must be matched.
@@ -155,7 +171,10 @@ async fn once(mut jobs: Jobs, db: Postgres) -> anyhow::Result<()> {
             "some transactions were not checked, because requests are paused ({cause}): {}",
             cause.fix()
         ),
-        None => Ok(()),
+        None => match db.progress.lost_to() {
+            Some(error) => bail!("some answers could not be stored ({error})"),
+            None => Ok(()),
+        },
     }
 }
 

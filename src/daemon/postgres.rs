@@ -1,15 +1,14 @@
 //! The daemon's connections, and how every job treats their errors.
 
-use std::{sync::Arc, time::Duration};
+use std::{rc::Rc, time::Duration};
 
 use sqlx::PgConnection;
 use tokio::time::sleep;
-use tracing::{error, info};
 
+use super::progress::Progress;
 use crate::{
-    config::Database,
-    observe::{Health, repeats::log_once},
-    store::{Db, describe, is_outage},
+    observe::repeats::log_once,
+    store::{Connector, Db, describe, is_outage},
 };
 
 #[derive(Clone)]
@@ -17,24 +16,21 @@ pub struct Postgres {
     /// For claims and batches of answers, which never wait for the merchant's SQL.
     pub queue: Db,
     pub pool: Db,
-    health: Arc<Health>,
+    pub progress: Rc<Progress>,
 }
 
 impl Postgres {
-    pub fn new(settings: &Database, health: Arc<Health>) -> Self {
-        Self { queue: Db::for_queue(settings), pool: Db::general(settings), health }
+    pub fn new(connector: &Rc<Connector>) -> Self {
+        let (queue, pool) = (Db::for_queue(connector.clone()), Db::general(connector.clone()));
+        Self { queue, pool, progress: Rc::default() }
     }
 
-    /// Logs a database error: an outage once for the whole process, anything else folded.
+    /// Logs a statement that was refused. An outage is `watch`'s to report, once for all jobs.
     pub fn complain(&self, doing: &'static str, error: &sqlx::Error) {
         if !is_outage(error) {
-            log_once!(error, "database_error", describe(error), doing);
-        } else if self.health.set_ready(false) {
-            error!(
-                event = "database_unavailable",
-                error = describe(error).as_str(),
-                "waiting for it"
-            );
+            let error = describe(error);
+            log_once!(error, "database_error", error, doing);
+            self.progress.refused(doing, &error);
         }
     }
 
@@ -45,12 +41,6 @@ impl Postgres {
         }
         self.complain(doing, &error);
         Ok(())
-    }
-
-    pub fn answered(&self) {
-        if !self.health.set_ready(true) {
-            info!(event = "database_restored");
-        }
     }
 
     /// Runs `work` in a transaction, waiting out any outage. Another error is logged.

@@ -8,7 +8,7 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use crate::{config::Database, store::Db};
+use crate::store::{Connector, Listener, describe};
 
 /// Sleeps, and returns whether to go on.
 pub async fn rest(stop: &CancellationToken, span: Duration) -> bool {
@@ -30,19 +30,25 @@ impl Wakeup {
 }
 
 /// Turns each notification into the wake-up that is listed with its channel.
-pub async fn relay(database: Database, wakeups: Vec<(&str, Wakeup)>) {
+pub async fn relay(connector: Rc<Connector>, wakeups: Vec<(&str, Wakeup)>) {
     let channels = Vec::from_iter(wakeups.iter().map(|(channel, _)| *channel));
     let until_lost = async || -> sqlx::Result<()> {
-        let mut listener = Db::listen(&database, &channels).await?;
-        while let Some(notification) = listener.try_recv().await? {
-            let woken = wakeups.iter().filter(|(channel, _)| *channel == notification.channel());
-            woken.for_each(|(_, wakeup)| wakeup.send());
+        // A connection that is hard to come by is better spent on work.
+        let is_wanted = || connector.crowding().is_none();
+        if is_wanted() {
+            let mut listener = Listener::open(&connector, &channels).await?;
+            while is_wanted() {
+                let news = listener.next().await?;
+                let woken = wakeups.iter().filter(|(channel, _)| Some(*channel) == news.as_deref());
+                woken.for_each(|(_, wakeup)| wakeup.send());
+            }
         }
         Ok(())
     };
     loop {
-        let error = until_lost().await.err().map(|error| error.to_string());
-        tracing::debug!(event = "listen_lost", error);
+        if let Err(error) = until_lost().await {
+            tracing::debug!(event = "listen_lost", error = describe(&error).as_str());
+        }
         sleep(Duration::from_secs(1)).await;
     }
 }

@@ -3,14 +3,16 @@
 use std::time::Duration;
 
 use anyhow::bail;
-use sqlx::Connection;
+use sqlx::{Connection, PgConnection};
+use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
+use super::watch::OutageLog;
 use crate::{
     config::Settings,
-    observe::repeats::log_once,
+    observe::{Health, repeats::log_once},
     source::{self, Table},
-    store::{self, fleet, schema},
+    store::{self, Connector, LONGEST_WAIT, Remedy, fleet, migration, schema, server, within},
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,38 +22,52 @@ pub enum Mode {
     Once,
 }
 
-/// The daemon waits for a Postgres that is away. A wrong password, schema or source ends it.
-pub async fn prepare(settings: &Settings, mode: Mode) -> anyhow::Result<Vec<Table>> {
+/// The daemon waits for whatever time may mend. One run waits only for a lock, and not for long.
+pub async fn prepare(
+    settings: &Settings,
+    connector: &Connector,
+    health: &Health,
+    mode: Mode,
+) -> anyhow::Result<Vec<Table>> {
+    if let Some(advice) = &settings.database.advice {
+        warn!(event = "database_advice", advice);
+    }
+    let (began, mut log) = (Instant::now(), OutageLog::new(health));
     loop {
-        match attempt(settings).await {
-            Err(error)
-                if mode == Mode::Forever
-                    && error
-                        .chain()
-                        .filter_map(|cause| cause.downcast_ref())
-                        .any(store::is_outage) =>
-            {
-                log_once!(
-                    error,
-                    "database_unavailable",
-                    format!("{error}: {}", error.root_cause()),
-                    "waiting for it"
-                );
-                tokio::time::sleep(Duration::from_secs(1)).await;
+        let error = match attempt(settings, connector).await {
+            Err(error) if store::remedy(&error) == Remedy::Time => error,
+            result => return result.inspect(|_| log.end()),
+        };
+        match (store::outage_in(&error), mode) {
+            (Some(outage), Mode::Forever) => log.note(&outage),
+            (None, _) if mode == Mode::Forever || began.elapsed() < LONGEST_WAIT => {
+                log_once!(warn, "database_busy", store::explain(&error), "waiting for it")
             }
-            result => return result,
+            _ => return Err(error),
         }
+        sleep(Duration::from_secs(1)).await;
     }
 }
 
-async fn attempt(settings: &Settings) -> anyhow::Result<Vec<Table>> {
-    let mut conn = store::connect(&settings.database).await?;
+async fn attempt(settings: &Settings, connector: &Connector) -> anyhow::Result<Vec<Table>> {
+    let mut conn = store::connect(connector).await?;
     if settings.database.migrate {
-        let applied = schema::migrate(&mut conn).await?;
+        let applied = migration::migrate(connector, &mut conn).await?;
         if applied > 0 {
             info!(event = "migrated", applied);
+            // Its session was set up when our schema may not have been there to put last.
+            within(LONGEST_WAIT, conn.close()).await?;
+            conn = store::connect(connector).await?;
         }
     }
+    within(LONGEST_WAIT, verify_and_publish(settings, conn)).await
+}
+
+async fn verify_and_publish(
+    settings: &Settings,
+    mut conn: PgConnection,
+) -> anyhow::Result<Vec<Table>> {
+    server::require_writable(&mut conn).await?;
     schema::require_current(&mut conn).await?;
     if let Some(problem) = schema::missing_grants(&mut conn).await? {
         bail!(problem);
@@ -59,12 +75,11 @@ async fn attempt(settings: &Settings) -> anyhow::Result<Vec<Table>> {
 
     let mut tables = Vec::new();
     for source in &settings.sources {
-        let table = source::verify(&mut conn, source).await?;
-        for advice in &table.advice {
-            warn!(event = "source_advice", source = table.name, advice);
-        }
-        tables.push(table);
+        tables.push(source::verify(&mut conn, source).await?);
     }
+    let advice =
+        [server::too_few_connections(&mut conn).await?, schema::disabled_trigger(&mut conn).await?];
+    server::try_to_write(&mut conn).await?;
 
     let wants_callbacks = matches!(settings.callback, Ok(Some(_)));
     let mut transaction = conn.begin().await?;
@@ -73,6 +88,15 @@ async fn attempt(settings: &Settings) -> anyhow::Result<Vec<Table>> {
     fleet::retry_what_settings_may_mend(&mut transaction, !settings.default_account.0.is_empty())
         .await?;
     transaction.commit().await?;
+
+    for advice in advice.into_iter().flatten() {
+        warn!(event = "database_advice", advice);
+    }
+    for table in &tables {
+        for advice in table.advice() {
+            warn!(event = "source_advice", source = table.name, advice);
+        }
+    }
     if had_callbacks && !wants_callbacks {
         warn!(
             event = "callback_off",

@@ -10,7 +10,7 @@ use tracing::info;
 use super::{gateway::Keyring, postgres::Postgres, signals::rest};
 use crate::{
     domain::rate::Rate,
-    observe::{Metrics, Totals, repeats},
+    observe::{Health, Metrics, Totals, repeats},
     store::reports,
 };
 
@@ -20,6 +20,7 @@ pub struct Summary {
     pub db: Postgres,
     pub keyring: Rc<Keyring>,
     pub rate_limit: Rate,
+    pub health: Arc<Health>,
     pub metrics: Arc<Metrics>,
     pub stop: CancellationToken,
 }
@@ -52,7 +53,7 @@ impl Summary {
                 flagged = overview.map(|all| all.total(|group| group.flagged)),
                 oldest_seconds = overview.map(|all| all.longest(|group| group.oldest_seconds)),
                 behind_seconds = overview.map(|all| all.longest(|group| group.behind_seconds)),
-                pauses = overview.map(|all| all.pauses.len() + self.keyring.pause().iter().len()),
+                pauses = overview.map(|all| all.pauses.len() + self.keyring.paused()),
                 rows_skipped = overview.map(|all| all.rows_skipped),
                 writes_owed = overview.map(|all| all.writes_owed),
                 callbacks_waiting = overview.map(|all| all.callbacks_waiting),
@@ -60,7 +61,8 @@ impl Summary {
                 requests,
                 errors = totals.errors - before.errors,
                 budget_used = (requests as f64 / allowed * 100.0).round() / 100.0,
-                database_up = overview.is_some(),
+                database_up = overview.is_some() && self.health.database_is_up(),
+                stalled = self.health.is_stalled(),
             );
             (before, since) = (totals, Instant::now());
         }

@@ -18,7 +18,7 @@ pub fn tell(state: NotifyState) {
 
 pub async fn feed_watchdog(health: Arc<Health>, period: Duration) {
     loop {
-        if health.stuck(Instant::now()).is_none() {
+        if health.liveness(Instant::now()).is_ok() {
             tell(NotifyState::Watchdog);
         }
         sleep(period / 3).await;

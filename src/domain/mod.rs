@@ -17,6 +17,7 @@ pub mod problem;
 pub mod rate;
 pub mod schedule;
 pub mod source_row;
+pub mod stall;
 pub mod status;
 pub mod text;
 pub mod their_row;

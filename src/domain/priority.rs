@@ -22,7 +22,7 @@ pub enum Class {
 /// Who has first call on each of twelve slots. The promises are a fifth at least for the background
 /// and a tenth at most for probes. The margin pays for tokens, and for replicas that are at
 /// different places in it.
-const ROTA: [Class; 12] = [
+pub const ROTA: [Class; 12] = [
     Background, Fresh, Fresh, Fresh, Background, Fresh, Fresh, Fresh, Background, Fresh, Probe,
     Fresh,
 ];

@@ -17,24 +17,21 @@ pub async fn serve(
     metrics: Arc<Metrics>,
 ) -> io::Result<()> {
     let (alive, ready) = (health.clone(), health.clone());
-    let healthz = move || async move {
-        match alive.stuck(Instant::now()) {
-            None => (StatusCode::OK, "ok\n".into()),
-            Some(name) => (StatusCode::SERVICE_UNAVAILABLE, format!("the {name} loop is stuck\n")),
-        }
-    };
-    let readyz = move || async move {
-        match ready.is_ready() {
-            true => (StatusCode::OK, "ready\n"),
-            false => (StatusCode::SERVICE_UNAVAILABLE, "starting, or waiting for Postgres\n"),
-        }
-    };
+    let healthz = move || async move { answer("ok", alive.liveness(Instant::now())) };
+    let readyz = move || async move { answer("ready", ready.readiness()) };
     let scrape = move || async move {
-        ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], metrics.render(health.is_ready()))
+        ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], metrics.render(&health))
     };
     let routes = Router::new()
         .route("/healthz", get(healthz))
         .route("/readyz", get(readyz))
         .route("/metrics", get(scrape));
     axum::serve(listener, routes).await
+}
+
+fn answer(if_well: &str, result: Result<(), String>) -> (StatusCode, String) {
+    match result {
+        Ok(()) => (StatusCode::OK, format!("{if_well}\n")),
+        Err(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")),
+    }
 }

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use prometheus::{
-    Gauge, Histogram, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
-    core::Collector, histogram_opts,
+    Gauge, Histogram, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+    TextEncoder, core::Collector, histogram_opts,
 };
 use strum::VariantArray;
 
+use super::{health::Health, logs};
 use crate::{
     domain::{
         kind::Kind,
@@ -36,6 +37,8 @@ pub struct Metrics {
     writes_owed: IntGauge,
     callbacks_waiting: IntGauge,
     database_up: IntGauge,
+    stalled: IntGauge,
+    logs_dropped: IntCounter,
 }
 
 /// This process's counts since it started.
@@ -110,7 +113,12 @@ impl Metrics {
                 "callbacks_waiting",
                 "Events not yet accepted by the callback.",
             )?,
-            database_up: gauge("database_up", "Whether Postgres answers.")?,
+            database_up: gauge("database_up", "Whether Postgres answers, and takes writes.")?,
+            stalled: gauge("stalled", "Whether work is due and none is being stored.")?,
+            logs_dropped: registered(
+                &registry,
+                IntCounter::new("logs_dropped_total", "Log lines that nobody read in time."),
+            )?,
             registry,
         })
     }
@@ -167,6 +175,12 @@ impl Metrics {
         self.callbacks_waiting.set(overview.callbacks_waiting);
     }
 
+    /// The one pause that is this process's own, and that the fleet's overview lacks.
+    pub fn set_refused_tokens(&self, credentials: usize) {
+        let gauge = self.paused.with_label_values::<&str>(&[Cause::TokenRefused.into()]);
+        gauge.set(credentials.try_into().unwrap_or(i64::MAX));
+    }
+
     pub fn totals(&self) -> Totals {
         let sum = |counters: &IntCounterVec, except: &[&str]| {
             let families = counters.collect();
@@ -185,8 +199,10 @@ impl Metrics {
         }
     }
 
-    pub(super) fn render(&self, database_up: bool) -> String {
-        self.database_up.set(database_up.into());
+    pub(super) fn render(&self, health: &Health) -> String {
+        self.database_up.set(health.database_is_up().into());
+        self.stalled.set(health.is_stalled().into());
+        self.logs_dropped.inc_by(logs::dropped().saturating_sub(self.logs_dropped.get()));
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }
 }

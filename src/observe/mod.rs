@@ -7,7 +7,7 @@ mod logs;
 mod metrics;
 pub mod repeats;
 
-pub use health::{Health, Loop};
+pub use health::{Health, Loop, names};
 pub use http::serve;
-pub use logs::start_logging;
+pub use logs::{start_logging, stop_logging};
 pub use metrics::{Metrics, Totals};

@@ -5,7 +5,10 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use super::{json::Object, reply::Reply};
+use super::{
+    json::{Json, Object},
+    reply::Reply,
+};
 use crate::domain::{description::Absence, text::Text};
 
 /// None of these says anything about the money.
@@ -68,6 +71,10 @@ pub fn open(reply: &Reply, absence: Absence) -> Result<Object<'_>, Fault> {
             .split(|c: char| !c.is_ascii_hexdigit() && !".:".contains(c))
             .find_map(|word| word.trim_matches(['.', ':']).parse().ok().or(word.parse().ok()))
     };
+    // To pass over one of these would be to believe a reply that may have been a refusal.
+    let is_garbled = ["response_code", "success"]
+        .iter()
+        .any(|key| body.contradicts_itself(key) || body.get(key).is_some_and(Json::is_compound));
     let has_status = || {
         body.object("data")
             .is_some_and(|data| data.get("transaction_status").or(data.get("status")).is_some())
@@ -75,6 +82,7 @@ pub fn open(reply: &Reply, absence: Absence) -> Result<Object<'_>, Fault> {
 
     Err(match (code.as_deref(), status) {
         _ if http == 429 || status == 429 => Fault::RateLimited(reply.retry_after),
+        _ if is_garbled => Fault::Unexpected(Text::new("its envelope cannot be read")),
         (Some("SP000"), _) if !failed => return Ok(body),
         (Some("SP001" | "SP002" | "SP005" | "SP019"), _) if has_status() => return Ok(body),
         (Some("SP001" | "SP002" | "SP005" | "SP019"), _) => {
@@ -103,6 +111,15 @@ pub fn open(reply: &Reply, absence: Absence) -> Result<Object<'_>, Fault> {
         _ if is_json => Fault::Unavailable(label),
         _ => Fault::Unavailable(Text::new(format!("{label}, and the reply is not JSON"))),
     })
+}
+
+/// For a request that only tests its account, which must be known for a transaction to be missing
+/// from it.
+pub fn read_trial(reply: &Reply) -> Result<(), Fault> {
+    match open(reply, Absence::Code) {
+        Ok(_) | Err(Fault::NotFound(_)) => Ok(()),
+        Err(fault) => Err(fault),
+    }
 }
 
 /// No code tells a missing account from a missing transaction. A virtual or a bank account is not

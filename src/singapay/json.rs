@@ -37,6 +37,17 @@ impl<'a> Object<'a> {
         values.all(|other| other.0.get() == first.0.get()).then_some(first)
     }
 
+    /// Whether `key` is repeated with different values.
+    pub fn contradicts_itself(&self, key: &str) -> bool {
+        self.all(key).next().is_some() && self.get(key).is_none()
+    }
+
+    /// The first currency named that is not the rupiah.
+    pub fn foreign_currency(&self) -> Option<Cow<'a, str>> {
+        let mut named = self.all("currency").filter_map(Json::text);
+        named.find(|currency| !currency.trim().eq_ignore_ascii_case("IDR"))
+    }
+
     pub fn text(&self, key: &str) -> Option<Cow<'a, str>> {
         self.get(key)?.text()
     }
@@ -67,6 +78,10 @@ impl<'a> Json<'a> {
         Some(items.into_iter().map(Json).collect())
     }
 
+    pub fn is_compound(self) -> bool {
+        self.0.get().starts_with(['{', '['])
+    }
+
     /// A string that is not empty, or a number or boolean exactly as written.
     pub fn text(self) -> Option<Cow<'a, str>> {
         let raw = self.0.get();
@@ -80,10 +95,10 @@ impl<'a> Json<'a> {
         }
     }
 
-    /// A bare figure or `{value, currency}`, and the currency if it is named.
+    /// A bare figure or `{value, currency}`, and its currency if that is foreign.
     pub fn money(self) -> (Option<Amount>, Option<Cow<'a, str>>) {
         let (figure, currency) = match self.object() {
-            Some(money) => (money.text("value"), money.text("currency")),
+            Some(money) => (money.text("value"), money.foreign_currency()),
             None => (self.text(), None),
         };
         let amount = figure.and_then(|figure| match figure.trim() {

@@ -11,12 +11,14 @@ mod request;
 mod token;
 
 pub use client::{Client, http_client, transport_error};
-pub use envelope::Fault;
+pub use envelope::{Fault, read_trial};
 pub use page::{Page, read_page};
 pub use record::read_answer;
 pub use reply::Reply;
 pub use request::Request;
 pub use token::{Token, read_token};
 
+#[cfg(test)]
+mod mutation;
 #[cfg(test)]
 mod tests;

@@ -47,11 +47,7 @@ pub(super) fn read_record(data: &Object, described: &Description) -> Record {
     let mut amounts = data.all(described.net);
     let net = amounts.next().map(Json::money).unwrap_or_default();
     let gross = data.get(described.gross).or(amounts.next()).map(Json::money).unwrap_or_default();
-    let currencies = [net.1, gross.1, data.text("currency")];
-    let foreign_currency = currencies
-        .into_iter()
-        .flatten()
-        .find(|currency| !currency.trim().eq_ignore_ascii_case("IDR"));
+    let foreign_currency = net.1.or(gross.1).or(data.foreign_currency());
 
     let failure = |fields: [&str; 2]| {
         let failed = status.is_some_and(|status| status.is_final() && !status.moved_money());
@@ -94,7 +90,10 @@ fn status_by_code(data: &Object) -> (Option<Status>, Option<Text>) {
 
 /// `status` often stays `open` while `status_computed` has moved on.
 fn status_by_word(data: &Object) -> (Option<Status>, Option<Text>) {
-    let read = |field| data.text(field).map(|word| (status_of_word(&word), word));
+    let read = |field| match data.contradicts_itself(field) {
+        true => Some((None, format!("two values of {field}").into())),
+        false => data.text(field).map(|word| (status_of_word(&word), word)),
+    };
     let (status, word) = match (read("status"), read("status_computed")) {
         (None, None) => return (None, None),
         (Some(only), None) | (None, Some(only)) => only,

@@ -8,7 +8,7 @@ use crate::domain::{
     JAKARTA, Time,
     channel::AccountChannel,
     description::{Inquiry, TimeStyle, describe},
-    kind::VaRoute,
+    kind::{Kind, VaRoute},
     lists::{Filter, PAGE_SIZE, Query},
     problem::{ErrorCode, Problem},
     transaction::{AccountId, Terms},
@@ -88,6 +88,23 @@ impl Request {
                 Err(ErrorCode::BadRequest.saying("this kind is settled from a list"))
             }
         }
+    }
+
+    /// Two harmless questions, for testing an account: its newest VA payments, and a payout that it
+    /// never made.
+    pub fn trials(account: &AccountId) -> Result<[Self; 2], Problem> {
+        let channel = AccountChannel { kind: Kind::VaNumber, account: account.clone() };
+        let newest = Query { number: None, filter: Filter::Listed, from: None, to: None, page: 1 };
+        let payout = Terms {
+            kind: Kind::Disbursement,
+            reference: "singapay-reconciler-check".into(),
+            amount: None,
+            account: None,
+            merchant_reference: None,
+            expires_at: None,
+            options: None,
+        };
+        Ok([Self::page(&channel, &newest)?, Self::inquiry(&payout, account, VaRoute::default())?])
     }
 
     pub fn page(channel: &AccountChannel, query: &Query) -> Result<Self, Problem> {

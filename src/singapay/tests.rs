@@ -109,6 +109,14 @@ fn amounts_fees_and_times_come_in_many_spellings() {
 }
 
 #[test]
+fn a_field_that_is_repeated_cannot_hide_a_doubt() {
+    let twice = r#""status": "paid", "status": "open", "status_computed": "expired""#;
+    assert_eq!(read(Kind::Qris, twice).status, None);
+    let twice = r#""status": "paid", "amount": {"value": 1, "currency": "IDR", "currency": "USD"}"#;
+    assert_eq!(read(Kind::Va, twice).foreign_currency.unwrap().as_str(), "USD");
+}
+
+#[test]
 fn a_failure_reason_keeps_no_name_or_number() {
     let fields = r#""transaction_status": {"code": "06"}, "bank": {"account_name": "Toko Contoh"},
         "failed_reason": "Rekening 9900112233 a.n. TOKO CONTOH ditutup""#;

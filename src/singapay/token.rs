@@ -10,10 +10,9 @@ use super::{
     envelope::{self, Fault},
     reply::Reply,
 };
-use crate::domain::description::Absence;
 use crate::{
     config::{Credential, TokenVersion},
-    domain::{JAKARTA, Time, text::Text},
+    domain::{JAKARTA, Time, description::Absence, text::Text},
 };
 
 /// For a reply that does not say. A 401 corrects a wrong guess.

@@ -17,6 +17,6 @@ pub use self::{
     read::{KeyPage, Keys, WalkFrom},
     statements::PAGE,
     table::Table,
-    verify::verify,
+    verify::{verify, verify_again},
     write::Synced,
 };

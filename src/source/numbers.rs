@@ -8,13 +8,14 @@ use tokio::time::Instant;
 
 use super::{
     failures::unless_a_row_fails,
-    statements::PAGE,
+    statements::{NumberSearches, PAGE},
     table::{Table, Unsearchable},
 };
 use crate::domain::{invoice::Number, kind::Kind};
 
 struct Search<'a> {
-    table: &'a Table,
+    source: &'a str,
+    sql: &'a NumberSearches,
     kind: Kind,
     numbers: &'a [Number],
 }
@@ -28,15 +29,19 @@ impl Table {
         kind: Kind,
         numbers: &[Number],
     ) -> sqlx::Result<Vec<(String, Number)>> {
-        if self.no_invoices.is_some() {
+        let layout = self.layout();
+        if layout.no_invoices.is_some() {
             return Ok(Vec::new());
         }
-        let (search, sql) = (Search { table: self, kind, numbers }, &self.sql.numbers);
+        let (search, sql) = (
+            Search { source: &self.name, sql: &layout.sql.numbers, kind, numbers },
+            &layout.sql.numbers,
+        );
         if let Some(found) = search.run(conn, &sql.changed, None).await? {
             return Ok(found);
         }
 
-        let (mut known, began) = (self.unsearchable.borrow().clone(), Instant::now());
+        let (mut known, began) = (layout.unsearchable.borrow().clone(), Instant::now());
         if known.rest_until.is_none_or(|until| until <= began) {
             known.keys = sql.unreadable.keys(conn, &known.keys).await?;
             known.numberless = sql.numberless.keys(conn, &known.keys).await?;
@@ -48,7 +53,7 @@ impl Table {
             known.numberless = sql.numberless.keys(conn, &known.keys).await?;
             found = search.run(conn, &sql.guarded, Some(&known)).await?;
         }
-        self.unsearchable.replace(known);
+        layout.unsearchable.replace(known);
         found.ok_or_else(|| {
             sqlx::Error::InvalidArgument("an expression keeps failing on new rows".into())
         })
@@ -65,7 +70,7 @@ impl Search<'_> {
     ) -> sqlx::Result<Option<Vec<(String, Number)>>> {
         // Planned each time, for a plan made while our tables were empty would not end.
         let query = sqlx::query_as(AssertSqlSafe(sql.clone())).persistent(false);
-        let query = query.bind(&self.table.name).bind(self.kind).bind(self.numbers);
+        let query = query.bind(self.source).bind(self.kind).bind(self.numbers);
         let query =
             known.into_iter().fold(query, |query, it| query.bind(&it.keys).bind(&it.numberless));
         unless_a_row_fails(query.fetch_all(conn).await)
@@ -74,10 +79,10 @@ impl Search<'_> {
     async fn all_failing(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<String>> {
         let (mut failing, mut after) = (Vec::new(), None);
         loop {
-            let page = sqlx::query_scalar(AssertSqlSafe(self.table.sql.numbers.all_keys.clone()));
+            let page = sqlx::query_scalar(AssertSqlSafe(self.sql.all_keys.clone()));
             let mut keys: Vec<String> =
                 page.bind(after).persistent(false).fetch_all(&mut *conn).await?;
-            failing.extend(self.table.sql.numbers.unreadable.keys(conn, &keys).await?);
+            failing.extend(self.sql.unreadable.keys(conn, &keys).await?);
             if keys.len() < PAGE {
                 return Ok(failing);
             }

@@ -8,7 +8,7 @@ use strum::VariantNames;
 use super::{
     failures::{in_savepoint, is_about_a_row, unless_a_row_fails},
     statements::PAGE,
-    table::Table,
+    table::{Layout, Table},
 };
 use crate::{
     domain::{
@@ -80,9 +80,10 @@ impl Table {
         from: WalkFrom,
         broken: &[String],
     ) -> sqlx::Result<KeyPage> {
+        let layout = self.layout();
         let sql = match walk {
-            Keys::Changed => &self.sql.changed,
-            Keys::Moved => &self.sql.moved,
+            Keys::Changed => &layout.sql.changed,
+            Keys::Moved => &layout.sql.moved,
         };
         let query = |sql: &Arc<str>| {
             sqlx::query_scalar(AssertSqlSafe(sql.clone())).bind(&self.name).bind(&from.after)
@@ -124,17 +125,18 @@ impl Table {
         conn: &mut PgConnection,
         keys: &[String],
     ) -> sqlx::Result<(HashMap<String, TheirRow>, Vec<String>)> {
+        let layout = self.layout();
         let (mut readable, mut broken) = (keys.to_vec(), HashMap::new());
         let found = loop {
             let read =
-                sqlx::query_as::<_, Full>(AssertSqlSafe(self.sql.rows.clone())).bind(&readable);
+                sqlx::query_as::<_, Full>(AssertSqlSafe(layout.sql.rows.clone())).bind(&readable);
             let error = match in_savepoint(conn, async |conn| read.fetch_all(conn).await).await? {
                 Err(error) if is_about_a_row(&error) => error,
                 found => break found?,
             };
             let failed = match &readable[..] {
                 [only] => vec![(only.clone(), describe(&error))],
-                several => self.sql.unreadable.run(conn, several).await?,
+                several => layout.sql.unreadable.run(conn, several).await?,
             };
             if failed.is_empty() {
                 return Err(error);
@@ -143,13 +145,13 @@ impl Table {
             readable.retain(|key| !broken.contains_key(key));
         };
         let mut rows = HashMap::from_iter(found.into_iter().map(|row| {
-            let terms = self.terms(&row);
+            let terms = layout.terms(&row);
             row.bare.with(terms, row.created_at.and_then(time))
         }));
 
         let broken_keys = Vec::from_iter(broken.keys().cloned());
         if !broken.is_empty() {
-            let read = sqlx::query_as::<_, Bare>(AssertSqlSafe(self.sql.bare_rows.clone()));
+            let read = sqlx::query_as::<_, Bare>(AssertSqlSafe(layout.sql.bare_rows.clone()));
             for row in read.bind(&broken_keys).fetch_all(conn).await? {
                 let Some(error) = broken.get(&row.key) else { continue };
                 let why = format!("an expression fails on it: {error}");
@@ -161,7 +163,7 @@ impl Table {
 
     /// Some of their pending rows, whether or not our schema exists.
     pub async fn sample(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<(String, TheirRow)>> {
-        let keys = sqlx::query_scalar(AssertSqlSafe(self.sql.sample.clone()));
+        let keys = sqlx::query_scalar(AssertSqlSafe(self.layout().sql.sample.clone()));
         let keys = unless_a_row_fails(keys.fetch_all(&mut *conn).await)?.unwrap_or_default();
         let mut rows = Vec::from_iter(self.rows(conn, &keys).await?.0);
         rows.sort_by(|(a, _), (b, _)| a.cmp(b));
@@ -169,7 +171,8 @@ impl Table {
     }
 
     pub async fn top_key(&self, conn: &mut PgConnection) -> sqlx::Result<Option<String>> {
-        sqlx::query_scalar(AssertSqlSafe(self.sql.top_key.clone())).fetch_optional(conn).await
+        let top_key = self.layout().sql.top_key.clone();
+        sqlx::query_scalar(AssertSqlSafe(top_key)).fetch_optional(conn).await
     }
 
     /// Those of `keys` that are no higher than `top`.
@@ -179,12 +182,14 @@ impl Table {
         keys: &[&str],
         top: &str,
     ) -> sqlx::Result<Vec<String>> {
-        let query = sqlx::query_scalar(AssertSqlSafe(self.sql.keys_up_to.clone()));
+        let query = sqlx::query_scalar(AssertSqlSafe(self.layout().sql.keys_up_to.clone()));
         // It fails when the source has been given a key of another type.
         Ok(unless_a_row_fails(query.bind(keys).bind(top).fetch_all(conn).await)?
             .unwrap_or_default())
     }
+}
 
+impl Layout {
     fn terms(&self, row: &Full) -> Result<Terms, Problem> {
         let field = |name: &str, value: &Option<String>| match value {
             Some(value) if value.len() > LONGEST_FIELD => Err(ErrorCode::BadSourceRow

@@ -1,23 +1,72 @@
 //! A source, ready for use. `read`, `numbers` and `write` give it its methods.
 
-use std::{cell::RefCell, collections::BTreeMap, sync::Arc};
+use std::{cell::RefCell, collections::BTreeMap, rc::Rc, sync::Arc};
 
+use sqlx::{AssertSqlSafe, PgConnection};
 use tokio::time::Instant;
 
 use super::statements::Reads;
-use crate::{config::OurColumn, domain::status::Status};
+use crate::{
+    config::{self, OurColumn},
+    domain::{status::Status, text::Text},
+    store::sqlstate,
+};
 
-/// A source that has been held against the database, with its statements built.
+/// A source that has been held against the database.
 pub struct Table {
     pub name: String,
     pub dry_run: bool,
-    /// What would work better, for `check` and the log.
-    pub advice: Vec<String>,
+    pub(super) settings: config::Source,
+    /// Replaced when the table is altered.
+    pub(super) layout: RefCell<Rc<Layout>>,
+}
+
+/// All that was learned about the table, and the statements built from that.
+pub(super) struct Layout {
     pub(super) sql: Reads,
-    pub(super) writes: BTreeMap<Status, WriteBack>,
+    /// An error is why the write no longer fits the table.
+    pub(super) writes: BTreeMap<Status, Result<WriteBack, Text>>,
     /// Why an invoice in this table could not be matched safely, if so.
     pub(super) no_invoices: Option<&'static str>,
     pub(super) unsearchable: RefCell<Unsearchable>,
+    pub(super) advice: Vec<String>,
+    pub(super) shape: Shape,
+}
+
+/// The names and types of the table's columns, and the types of the expressions over it.
+pub(super) struct Shape {
+    pub(super) query: Arc<str>,
+    pub(super) found: String,
+}
+
+impl Table {
+    pub(super) fn layout(&self) -> Rc<Layout> {
+        self.layout.borrow().clone()
+    }
+
+    /// What would work better, for `check` and the log.
+    pub fn advice(&self) -> Vec<String> {
+        self.layout().advice.clone()
+    }
+
+    pub async fn is_as_it_was(&self, conn: &mut PgConnection) -> sqlx::Result<bool> {
+        match self.layout().shape.holds(conn).await {
+            // A name has gone, or an expression no longer fits its types.
+            Err(error) if sqlstate(&error).starts_with("42") => Ok(false),
+            result => result,
+        }
+    }
+}
+
+impl Shape {
+    pub(super) async fn take(conn: &mut PgConnection, query: Arc<str>) -> sqlx::Result<Self> {
+        let found = sqlx::query_scalar(AssertSqlSafe(query.clone())).fetch_one(conn).await?;
+        Ok(Self { query, found })
+    }
+
+    pub(super) async fn holds(&self, conn: &mut PgConnection) -> sqlx::Result<bool> {
+        Ok(Self::take(conn, self.query.clone()).await?.found == self.found)
+    }
 }
 
 pub(super) struct WriteBack {

@@ -49,6 +49,16 @@ impl Synced {
         Self { row, note: Some(why), would_write: None }
     }
 
+    /// The statements were built for the table as it was, and are about to be built again.
+    fn put_off(mut row: Transaction, now: Time) -> Self {
+        if row.may_write()
+            && let Some(source_row) = &mut row.source_row
+        {
+            source_row.write_due_at = Some(now + FLOOR);
+        }
+        Self { row, note: Some(Text::new("their table has just been altered")), would_write: None }
+    }
+
     fn held(mut row: Transaction, hold: Hold, now: Time) -> Self {
         let why = Text::new(hold.to_string());
         match (hold, &mut row.source_row) {
@@ -84,16 +94,23 @@ impl Table {
                 would_write: None,
             });
         };
+        let layout = self.layout();
         // Locked before it is read, so that it cannot be edited between the reading and the write.
         let locked = if proposed.status.is_final() && !self.dry_run {
-            let lock = sqlx::query(AssertSqlSafe(self.sql.lock.clone())).bind(&source_row.key);
+            let lock = sqlx::query(AssertSqlSafe(layout.sql.lock.clone())).bind(&source_row.key);
             in_savepoint(conn, async |conn| lock.execute(conn).await.map(drop)).await?
         } else {
             Ok(())
         };
         let keys = [source_row.key.clone()];
-        let theirs = match in_savepoint(conn, async |conn| self.rows(conn, &keys).await).await? {
-            Ok((mut rows, _)) => rows.remove(&source_row.key).unwrap_or_else(TheirRow::gone),
+        let read = in_savepoint(conn, async |conn| {
+            let (mut rows, _) = self.rows(conn, &keys).await?;
+            // Asked last: from the read on, the table cannot be altered until we commit.
+            Ok((rows.remove(&source_row.key), layout.shape.holds(conn).await?))
+        });
+        let theirs = match read.await? {
+            Ok((theirs, true)) => theirs.unwrap_or_else(TheirRow::gone),
+            Ok((_, false)) => return Ok(Synced::put_off(proposed, now)),
             Err(error) => {
                 return Ok(Synced::refused(proposed, Review::WriteFailed, describe(&error), now));
             }
@@ -117,10 +134,15 @@ impl Table {
                 return Ok(Synced::held(row, hold, now));
             }
         }
-        let Some(write) = self.writes.get(&row.status) else {
-            let why =
-                Text::new(format!("source {:?} has no [source.write.{}]", self.name, row.status));
-            return Ok(Synced::refused(row, Review::UnmappedStatus, why, now));
+        let write = match layout.writes.get(&row.status) {
+            Some(Ok(write)) => write,
+            Some(Err(why)) => {
+                return Ok(Synced::refused(row, Review::WriteFailed, why.clone(), now));
+            }
+            None => {
+                let why = format!("source {:?} has no [source.write.{}]", self.name, row.status);
+                return Ok(Synced::refused(row, Review::UnmappedStatus, Text::new(why), now));
+            }
         };
         if self.dry_run {
             return Ok(Synced { would_write: Some(write.describe()), row, note });
@@ -177,7 +199,9 @@ impl WriteBack {
                 sqlx::Error::InvalidArgument(why)
             })?;
         if let Some(then) = &self.then {
-            sqlx::query(AssertSqlSafe(then.clone())).bind(key).execute(&mut *conn).await?;
+            // Prepared each time, for what it returns may change with any table that it names.
+            let then = sqlx::query(AssertSqlSafe(then.clone())).persistent(false);
+            then.bind(key).execute(&mut *conn).await?;
         }
         // A deferred constraint must object now, while that undoes this write and not our commit.
         sqlx::raw_sql("set constraints all immediate").execute(conn).await?;

@@ -1,6 +1,6 @@
 //! Claims due work, with its slots of the fleet's budget, in one statement.
 
-use std::time::Duration;
+use std::{rc::Rc, time::Duration};
 
 use sqlx::{FromRow, PgConnection, Row, postgres::PgRow};
 use strum::VariantArray;
@@ -23,13 +23,14 @@ use crate::{
 };
 
 /// How slots and leases are cut.
-pub struct LeaseTerms<'a> {
+#[derive(Clone)]
+pub struct LeaseTerms {
     pub spacing: Duration,
     /// How far ahead a slot may be reserved.
     pub lead: Duration,
     /// From a slot to the last moment at which its request could still reach Singapay.
     pub length: Duration,
-    pub policies: &'a Policies,
+    pub policies: Rc<Policies>,
 }
 
 /// The budget, as a claim found it.
@@ -83,16 +84,16 @@ pub struct PageLease {
     pub(super) lease: Revision,
 }
 
-impl LeaseTerms<'_> {
+impl LeaseTerms {
     /// Until the next request about the same thing may be sent.
-    fn of(&self, kind: Kind) -> Duration {
+    pub(super) fn of(&self, kind: Kind) -> Duration {
         interval(self.length + self.policies.interval(kind))
     }
 }
 
 pub async fn rows(
     conn: &mut PgConnection,
-    terms: &LeaseTerms<'_>,
+    terms: &LeaseTerms,
     wanted: WantedRows<'_>,
 ) -> sqlx::Result<(Budget, ClaimedRows)> {
     let WantedRows { filter, known_pauses, counts, cursors, any_class } = wanted;
@@ -135,7 +136,7 @@ pub async fn rows(
 
 pub async fn probe(
     conn: &mut PgConnection,
-    terms: &LeaseTerms<'_>,
+    terms: &LeaseTerms,
     channel: &AccountChannel,
     default: &AccountId,
     due_by: Option<Time>,
@@ -158,7 +159,7 @@ pub async fn probe(
 
 pub async fn page(
     conn: &mut PgConnection,
-    terms: &LeaseTerms<'_>,
+    terms: &LeaseTerms,
     channel: &AccountChannel,
     reader: Reader,
 ) -> sqlx::Result<(Budget, Option<PageLease>)> {

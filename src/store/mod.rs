@@ -16,19 +16,25 @@ pub mod deliveries;
 pub mod fleet;
 pub mod lists;
 pub mod lookup;
+pub mod migration;
 pub mod numbers;
 pub mod orders;
 pub mod pauses;
 pub mod payments;
+pub mod progress;
 pub mod reports;
 pub mod retention;
 pub mod rows;
 mod save;
 pub mod schema;
+pub mod server;
 pub mod skipped;
 pub mod source_rows;
 pub mod untracked;
 pub mod waiting;
 
-pub use connection::{Db, SHORT_LOCKS, connect, describe, is_outage, sqlstate};
+pub use connection::{
+    Connector, Db, LONGEST_WAIT, Listener, Outage, OutageCause, Remedy, SeenOutage, connect,
+    describe, explain, is_outage, outage_in, remedy, sqlstate, within,
+};
 pub use save::{Change, save};

@@ -1,16 +1,16 @@
-//! Creates and upgrades the schema, and refuses one that this binary cannot use.
+//! Refuses a schema that this binary cannot use.
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 use sqlx::{PgConnection, migrate::Migrator};
 
+use super::connection::sqlstate;
+
 const HISTORY: &str = "reconciler.migrations";
-/// An advisory lock of our own, so that an app's sqlx migrations never wait for ours.
-const LOCK: i64 = 0x7265_636f_6e63_696c;
 
 pub const ASK_FOR_SCHEMA: &str =
     "have an administrator run: create schema reconciler authorization <this role>";
 
-fn migrator() -> Migrator {
+pub(super) fn migrator() -> Migrator {
     let mut migrator = sqlx::migrate!();
     migrator.dangerous_set_table_name(HISTORY);
     migrator.set_locking(false);
@@ -27,7 +27,7 @@ pub async fn outstanding(conn: &mut PgConnection) -> anyhow::Result<usize> {
         sqlx::query_as("select version, checksum from reconciler.migrations")
             .fetch_all(conn)
             .await
-            .context(context)?
+            .map_err(|error| if_denied(error, context))?
     } else {
         Vec::new()
     };
@@ -59,26 +59,22 @@ pub async fn require_current(conn: &mut PgConnection) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Returns how many migrations were applied. A current schema needs no right to create anything.
-pub async fn migrate(conn: &mut PgConnection) -> anyhow::Result<usize> {
-    if outstanding(conn).await? == 0 {
-        return Ok(0);
+/// Whether `relation`, with its schema, is one of the daemon's own.
+pub fn is_ours(relation: &str) -> bool {
+    let made = ["table", "view"].map(|what| format!("create {what} {relation} "));
+    let makes = |sql: &str| made.iter().any(|statement| sql.contains(statement));
+    relation == HISTORY || migrator().iter().any(|migration| makes(migration.sql.as_str()))
+}
+
+/// `fix` is no help with a lock or an outage.
+pub(super) fn if_denied(error: impl Into<anyhow::Error>, fix: &str) -> anyhow::Error {
+    let error = error.into();
+    let mut causes = error.chain().filter_map(|cause| cause.downcast_ref());
+    if causes.any(|cause| sqlstate(cause) == "42501") {
+        error.context(fix.to_owned())
+    } else {
+        error
     }
-    sqlx::query("select pg_advisory_lock($1)").bind(LOCK).execute(&mut *conn).await?;
-    let outstanding = outstanding(conn).await?;
-    // `create schema if not exists` needs CREATE on the database even when it does exist.
-    let create = "do $$ begin
-        if to_regnamespace('reconciler') is null then create schema reconciler; end if;
-    end $$";
-    sqlx::raw_sql(create)
-        .execute(&mut *conn)
-        .await
-        .context(format!("cannot create the schema `reconciler` ({ASK_FOR_SCHEMA})"))?;
-    migrator().run(&mut *conn).await.context(
-        "cannot migrate the schema `reconciler`; run `migrate` as the role that owns it",
-    )?;
-    sqlx::query("select pg_advisory_unlock($1)").bind(LOCK).execute(conn).await?;
-    Ok(outstanding)
 }
 
 /// Says so, with the fix, if this role lacks a right that the daemon needs.
@@ -96,6 +92,22 @@ pub async fn missing_grants(conn: &mut PgConnection) -> sqlx::Result<Option<Stri
         format!(
             "this role cannot write the daemon's tables; run: grant select, insert, update, \
              delete on all tables in schema reconciler to {role}"
+        )
+    }))
+}
+
+/// Says so, with the fix, if a trigger is off. An app's rows would then never come due.
+pub async fn disabled_trigger(conn: &mut PgConnection) -> sqlx::Result<Option<String>> {
+    let table: Option<String> = sqlx::query_scalar(
+        "select relname::text from pg_trigger join pg_class c on c.oid = tgrelid
+         where relnamespace = 'reconciler'::regnamespace and tgenabled = 'D' and not tgisinternal",
+    )
+    .fetch_optional(conn)
+    .await?;
+    Ok(table.map(|table| {
+        format!(
+            "a trigger is disabled, so rows may never be checked; run: alter table \
+             reconciler.{table} enable trigger user"
         )
     }))
 }

@@ -22,6 +22,7 @@ use crate::domain::{
     pause::{Accounts, Cause},
     problem::{ErrorCode, Problem},
     source_row::{Fingerprint, SourceRow, SourceState, WordMeaning},
+    stall::Backlog,
     status::{Review, Status},
     text::Text,
     transaction::{AccountId, Polling, Revision, Terms, Transaction, TransactionId},
@@ -58,7 +59,18 @@ macro_rules! stored_as_word {
     ($($name:ty),+) => { stored_as! { $($name: &str, |word| <&str>::from(word), word.parse()?;)+ } };
 }
 
-stored_as_word!(Kind, Status, Review, SourceState, WordMeaning, Cause, VaRoute, Reader, ErrorCode);
+stored_as_word!(
+    Kind,
+    Status,
+    Review,
+    SourceState,
+    WordMeaning,
+    Cause,
+    VaRoute,
+    Reader,
+    ErrorCode,
+    Backlog
+);
 stored_as! {
     TransactionId: i64, |id| id.0, Self(id);
     PaymentId: i64, |id| id.0, Self(id);

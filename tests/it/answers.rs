@@ -246,3 +246,74 @@ async fn a_va_route_that_fails_otherwise_does_not_keep_a_row() {
         .collect();
     assert_eq!((routes, rig.states().await), (vec![true, false, true], vec!["V success".into()]));
 }
+
+#[tokio::test]
+async fn a_missing_route_is_a_failed_request_and_never_a_missing_transaction() {
+    let rig = Rig::new().await;
+    let page = json!({"http": 404, "body": "<html><h1>404 Not Found</h1></html>"});
+    rig.track(&[
+        ("disbursement", "HTML", json!([page])),
+        ("card", "SP014", json!([{"http": 404, "code": "SP014"}])),
+        ("qris_payout", "V1", json!([{"http": 404, "message": "Not found"}])),
+        ("qris", "1", json!([page])),
+        ("va", "NEITHER", json!([page])),
+        ("ewallet", "2", json!([{"http": 404, "message": "Transaction not found"}])),
+    ])
+    .await;
+    for _ in 0..3 {
+        rig.once_after("1 hour").await;
+    }
+    let found =
+        "select review_reason, left(last_error, 13) from reconciler.transactions order by id";
+    assert_eq!(
+        rig.lines(found).await,
+        [&["no such route"; 5][..], &["not_found Singapay has "]].concat()
+    );
+    assert!(rig.cli(&["show", "2"]).await.ok().says("does not prove that a payout was not sent"));
+}
+
+#[tokio::test]
+async fn a_va_takes_a_missing_route_as_the_cue_for_its_other() {
+    let rig = Rig::new().await;
+    rig.sql("update reconciler.fleet set va_route = 'va-transactions'").await;
+    rig.track(&[("va", "V", json!([{"http": 404, "code": "SP014"}, "success"]))]).await;
+    rig.once().await;
+    rig.once_after("5 seconds").await;
+    assert_eq!(rig.states().await, ["V success"]);
+    assert!(rig.requests("inquiry").await[1].target.starts_with("/api/v1.0/transactions/"));
+}
+
+#[tokio::test]
+async fn an_account_that_singapay_does_not_know_is_paused_and_fails_check() {
+    let mut rig = Rig::new().await;
+    let unknown = json!({"http": 404, "message": "Account not found."});
+    rig.scenario(json!({"faults": [{"account": "GONE", "reply": unknown}]})).await;
+    assert!(rig.cli(&["check"]).await.ok().says("ok    account MAIN"));
+    rig.set("singapay.account_id", "GONE");
+    rig.cli(&["check"]).await.failed(1, "FAIL  account GONE: no such account");
+
+    rig.track_paid("disbursement", "P", 1).await;
+    let run = rig.cli(&["run", "--once"]).await;
+    assert_eq!(run.events("paused")[0]["cause"], "account_refused");
+}
+
+#[tokio::test]
+async fn only_a_repeated_rejection_is_invalid() {
+    let rig = Rig::new().await;
+    let (bare, coded) = (json!({"http": 400}), json!({"http": 422, "code": "SP018"}));
+    rig.track(&[
+        ("qris", "1", json!([bare, "success"])),
+        ("qris", "2", json!([bare])),
+        ("disbursement", "A", json!([coded, "pending", coded, "success"])),
+        ("disbursement", "B", json!([coded])),
+    ])
+    .await;
+    for _ in 0..4 {
+        rig.once_after("2 hours").await;
+    }
+    assert_eq!(
+        rig.states().await,
+        ["1 success", "2 pending invalid", "A success", "B pending invalid"]
+    );
+    assert_eq!(rig.requests("inquiry").await.len(), 10);
+}

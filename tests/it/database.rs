@@ -1,14 +1,19 @@
-//! Migrations, outages, poolers and TLS.
-
-use std::{fs, os::unix::fs::PermissionsExt};
+//! Migrations, and what a database's own settings must not break.
 
 use sqlx::{
     SqlSafeStr,
     migrate::{Migration, MigrationType, Migrator},
 };
-use url::Url;
 
-use crate::support::*;
+use crate::{
+    sources::{theirs, with_payments},
+    support::*,
+};
+
+async fn set_on_database(rig: &Rig, setting: &str) {
+    let name = rig.line("select current_database()").await;
+    rig.sql(format!("alter database {name} set {setting}")).await;
+}
 
 #[tokio::test]
 async fn an_apps_own_sqlx_migrations_are_undisturbed() {
@@ -50,8 +55,9 @@ async fn released_migrations_are_never_edited() {
 }
 
 #[tokio::test]
-async fn replicas_may_migrate_at_the_same_moment() {
+async fn replicas_may_migrate_at_the_same_moment_whatever_the_default_isolation() {
     let rig = Rig::unmigrated().await;
+    set_on_database(&rig, "default_transaction_isolation = serializable").await;
     let replicas: Vec<_> =
         (0..4).map(|_| Process::start(&mut rig.command(&["run", "--once"]))).collect();
     let mut migrations = 0;
@@ -74,89 +80,58 @@ async fn a_schema_that_cannot_be_used_is_named() {
 }
 
 #[tokio::test]
-async fn an_outage_is_waited_out_and_answers_in_hand_are_kept() {
-    let mut rig = Rig::with_own_postgres().await;
-    rig.set("singapay.timeout", "60s");
-    rig.track(&[("card", "C", json!([{"status": "success", "delay_ms": 3000}]))]).await;
-    let running = rig.daemon().await;
-    rig.until_requests("inquiry", 1).await;
-    rig.server.crash();
-    let starting = Process::start(&mut rig.command(&["run"]));
-    starting.logged("database_unavailable").await;
-    running.logged("database_unavailable").await;
-    tokio::time::sleep(std::time::Duration::from_secs(3)).await;
-    rig.server.recover();
+async fn a_start_that_waits_for_another_replicas_is_not_a_serialization_failure() {
+    let rig = Rig::new().await;
+    set_on_database(&rig, "default_transaction_isolation = serializable").await;
+    let other = rig.holding("update reconciler.fleet set va_route = va_route").await;
+    let starting = Process::start(&mut rig.command(&["run", "--once"]));
+    until_one_waits_for_a_lock(&rig).await;
+    other.commit().await.unwrap();
+    starting.finish().await.ok();
+}
 
-    rig.until_settled(1).await;
-    starting.logged("started").await;
-    running.logged("database_restored").await;
-    assert_eq!(rig.requests("inquiry").await.len(), 1);
-    assert_eq!(running.stop().await.events("settled").len(), 1);
+async fn until_one_waits_for_a_lock(rig: &Rig) {
+    rig.until(
+        "count(*) > 0 from pg_stat_activity
+         where datname = current_database() and wait_event_type = 'Lock'",
+    )
+    .await;
 }
 
 #[tokio::test]
-async fn pgbouncer_works_in_session_mode_and_is_refused_in_transaction_mode() {
-    let mut rig = Rig::new().await;
-    let mut url: Url = rig.url.parse().unwrap();
-    let (upstream, password) = (url.port().unwrap(), url.password().unwrap().to_owned());
-    let folder = tempfile::Builder::new()
-        .permissions(PermissionsExt::from_mode(0o755))
-        .tempdir_in("/tmp")
-        .unwrap();
-    for mode in ["session", "transaction"] {
-        let (port, file) = (throwaway::free_port().unwrap(), folder.path().join(mode));
-        let settings = format!(
-            "[databases]\n* = host=127.0.0.1 port={upstream} user=postgres password={password}\n\
-             [pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = {mode}\n"
-        );
-        fs::write(&file, settings).unwrap();
-        fs::set_permissions(&file, PermissionsExt::from_mode(0o644)).unwrap();
-        let path = format!("{}:/usr/sbin", std::env::var("PATH").unwrap());
-        let _bouncer =
-            Process::start(throwaway::unprivileged("pgbouncer").env("PATH", path).arg(&file));
-        until("PgBouncer listens", async || {
-            std::net::TcpStream::connect(("127.0.0.1", port)).is_ok()
-        })
-        .await;
-        url.set_port(Some(port)).unwrap();
-        rig.set("database.url", url.as_str());
-
-        if mode == "session" {
-            let daemon = rig.daemon().await;
-            rig.track_paid("card", "C", 50).await;
-            rig.until_settled(50).await;
-            daemon.stop().await;
-        } else {
-            rig.cli(&["run"]).await.failed(2, "transaction mode");
-        }
-    }
+async fn a_start_waits_for_the_merchants_alter_table() {
+    let rig = with_payments(1).await;
+    set_on_database(&rig, "lock_timeout = '50ms'").await;
+    let altering = rig.holding("alter table payments add note text").await;
+    let daemon = Process::start(&mut rig.command(&["run"]));
+    rig.cli(&["check"]).await.failed(1, "another session is in the way");
+    let waiting = daemon.logged("database_busy").await;
+    assert!(waiting["error"].as_str().unwrap().contains("lock timeout"), "{waiting}");
+    altering.commit().await.unwrap();
+    rig.until_settled(1).await;
+    assert_eq!(theirs(&rig).await, ["paid 1"]);
 }
 
 #[tokio::test]
-async fn tls_is_verified_in_full() {
-    let mut rig = Rig::with_own_postgres().await;
-    let issue = || rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
-    let (own, stranger) = (issue(), issue());
-    for (name, pem) in
-        [("server.crt", own.cert.pem()), ("server.key", own.signing_key.serialize_pem())]
-    {
-        rig.sql(format!("copy (select unnest(string_to_array('{}', e'\\n'))) to program 'umask 077; cat > {name}'", pem.trim())).await;
+async fn every_table_can_be_in_a_publication() {
+    let rig = Rig::unmigrated().await;
+    rig.sql("create publication everything for all tables").await;
+    rig.cli(&["migrate"]).await.ok();
+    for prefix in ["A", "B"] {
+        rig.track_paid("card", prefix, 3).await;
+        rig.once().await;
     }
-    rig.sql("alter system set ssl = on").await;
-    rig.sql("select pg_reload_conf()").await;
-    rig.until("current_setting('ssl') = 'on'").await;
+    assert_eq!(rig.lines("select status, count from reconciler.tallies").await, ["success 6"]);
+    let keyless = "select relname from pg_class c
+        where relnamespace = 'reconciler'::regnamespace and relkind = 'r'
+            and not exists (select from pg_index where indrelid = c.oid and indisprimary)";
+    assert_eq!(rig.line(keyless).await, "");
+}
 
-    let root = rig.folder.path().join("root.pem");
-    let by_address = format!("{}?sslmode=verify-full&sslrootcert={}", rig.url, root.display());
-    let by_name = by_address.replace("127.0.0.1", "localhost");
-    for (url, trusted) in [(&by_address, &own), (&by_name, &stranger)] {
-        fs::write(&root, trusted.cert.pem()).unwrap();
-        rig.set("database.url", url);
-        rig.cli(&["run"]).await.failed(1, "certificate");
-    }
-    fs::write(&root, own.cert.pem()).unwrap();
-    rig.track_paid("card", "C", 1).await;
-    let _daemon = rig.daemon().await;
-    rig.until_settled(1).await;
-    rig.until("bool_and(ssl) from pg_stat_ssl join pg_stat_activity using (pid) where application_name = 'singapay-reconciler'").await;
+#[tokio::test]
+async fn a_disabled_trigger_is_named() {
+    let rig = Rig::new().await;
+    rig.sql("alter table reconciler.transactions disable trigger before_insert").await;
+    rig.cli(&["check"]).await.failed(1, "reconciler.transactions enable trigger");
+    assert_eq!(rig.once().await.events("database_advice").len(), 1);
 }

@@ -1,6 +1,12 @@
 //! Logs, metrics, systemd and retention.
 
-use std::{collections::BTreeSet, fs, path::Path};
+use std::{
+    collections::BTreeSet,
+    fs,
+    io::{BufRead, BufReader},
+    path::Path,
+    thread,
+};
 
 use tokio::net::UnixDatagram;
 
@@ -188,4 +194,30 @@ async fn retention_prunes_only_what_nothing_waits_on() {
         .await,
         "5 3"
     );
+}
+
+#[tokio::test]
+async fn a_log_that_nobody_reads_stops_nothing_and_its_loss_is_counted() {
+    let mut rig = Rig::new().await;
+    rig.set("singapay.rate_limit", "10000/s");
+    rig.set("log.level", "debug");
+    rig.track_paid("card", "C", 5000).await;
+    let start = |rig: &Rig| {
+        let (unread, stderr) = std::io::pipe().unwrap();
+        (Process::start_with(&mut rig.command(&["run"]), Some(stderr)), unread)
+    };
+    let (daemon, unread) = start(&rig);
+    rig.until_settled(5000).await;
+    let is_report = |line: &String| line.contains("logs_dropped");
+    let reader =
+        thread::spawn(move || BufReader::new(unread).lines().map_while(Result::ok).find(is_report));
+    until("the loss is reported", async || reader.is_finished()).await;
+    let report: Value = serde_json::from_str(&reader.join().unwrap().unwrap()).unwrap();
+    assert!(report["count"].as_u64() > Some(500), "{report}");
+    daemon.stop().await;
+
+    rig.track_paid("card", "D", 5000).await;
+    let (daemon, _unread) = start(&rig);
+    rig.until_settled(10_000).await;
+    assert_eq!(daemon.stop().await.stdout, "");
 }

@@ -210,7 +210,7 @@ async fn a_source_that_does_not_fit_is_refused_with_the_fix() {
         ("\"state\"", "\"stat\"", "it has id, state, method"),
         ("\"paid\"", "\"PAID\"", "use one of open, paid, failed, expired"),
         ("\"method\"", "\"card\"", "needs single quotes"),
-        ("\"ref\"", "\"ref ->\"", "read.reference: syntax error"),
+        ("\"ref\"", "\"ref -> ,\"", "read.reference: syntax error"),
         ("{ fee =", "{ fees =", "write.success.columns"),
         ("{ fee = \"fee\"", "{ fee = \"finished_at\"", "cannot cast"),
         ("into ledger", "into journal", "write.success.then: relation"),
@@ -246,11 +246,11 @@ async fn the_documented_grants_are_enough_and_a_missing_one_is_named() {
     assert_eq!(theirs(&rig).await, ["paid 1"; 2]);
 
     rig.sql(format!("revoke insert on ledger from {role}")).await;
-    rig.cli(&["run"]).await.failed(2, "permission denied for table ledger");
+    rig.cli(&["run"]).await.failed(1, "permission denied for table ledger");
     rig.sql(format!("revoke update on payments from {role}")).await;
     rig.cli(&["run"])
         .await
-        .failed(2, &format!("grant update (state, fee) on public.payments to {role}"));
+        .failed(1, &format!("grant update (state, fee) on public.payments to {role}"));
     rig.set("source.0.dry_run", "true");
     rig.sql("insert into payments (id, ref) values (3, 'R3')").await;
     assert_eq!(rig.once().await.events("dry_run_write").len(), 1);

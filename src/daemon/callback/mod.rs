@@ -14,7 +14,7 @@ use super::{
     signals::{Wakeup, rest},
 };
 use crate::{
-    domain::schedule::backoff,
+    domain::{schedule::backoff, stall::Work},
     observe::{Health, Loop, Metrics, repeats::log_once},
     store::deliveries::{self, Delivery},
 };
@@ -129,6 +129,7 @@ impl Callbacks {
 
     /// Returns whether the app accepted it.
     async fn deliver(&self, delivery: Delivery) -> bool {
+        self.db.progress.took(Work::Callbacks);
         let result = self.endpoint.post(&delivery).await;
         self.metrics.callback(result.is_ok());
         let stored = match &result {
@@ -148,8 +149,9 @@ impl Callbacks {
                 self.db.pool.run(async |conn| deliveries::retry(conn, &delivery, wait).await).await
             }
         };
-        if let Err(error) = stored {
-            self.db.complain("recording a callback", &error);
+        match stored {
+            Ok(()) => self.db.progress.stored(Work::Callbacks),
+            Err(error) => self.db.complain("recording a callback", &error),
         }
         result.is_ok()
     }

@@ -94,22 +94,35 @@ impl Keyring {
 
     /// The accounts that could be asked about now, if there are any.
     pub fn usable(&self) -> Option<Accounts> {
-        let listed = |usable: bool| {
-            let keys = self.0.iter().filter(|key| key.is_usable() == usable);
+        Some(self.accounts(Key::is_usable)).filter(|it| *it != Accounts::Only(Vec::new()))
+    }
+
+    pub fn unpaused(&self) -> Accounts {
+        self.accounts(|key| !key.state.borrow().paused)
+    }
+
+    /// How many credentials are paused.
+    pub fn paused(&self) -> usize {
+        self.0.iter().filter(|key| key.state.borrow().paused).count()
+    }
+
+    pub fn pause(&self) -> Option<Cause> {
+        (self.paused() > 0).then_some(Cause::TokenRefused)
+    }
+
+    fn accounts(&self, is_wanted: impl Fn(&Key) -> bool) -> Accounts {
+        let listed = |wanted: bool| {
+            let keys = self.0.iter().filter(|key| is_wanted(key) == wanted);
             keys.flat_map(|key| match &key.credential.accounts {
                 Accounts::Only(accounts) => accounts.clone(),
                 Accounts::AllBut(_) => Vec::new(),
             })
-            .collect::<Vec<_>>()
+            .collect()
         };
-        match self.0[0].is_usable() {
-            true => Some(Accounts::AllBut(listed(false))),
-            false => Some(listed(true)).filter(|accounts| !accounts.is_empty()).map(Accounts::Only),
+        match is_wanted(&self.0[0]) {
+            true => Accounts::AllBut(listed(false)),
+            false => Accounts::Only(listed(true)),
         }
-    }
-
-    pub fn pause(&self) -> Option<Cause> {
-        self.0.iter().any(|key| key.state.borrow().paused).then_some(Cause::TokenRefused)
     }
 }
 

@@ -4,7 +4,7 @@ mod breaker;
 mod faults;
 mod keyring;
 
-use std::{rc::Rc, sync::Arc};
+use std::{ops::Range, rc::Rc, sync::Arc};
 
 use chrono::Utc;
 use tokio::time::Instant;
@@ -24,8 +24,8 @@ use super::{
     signals::Wakeup,
 };
 use crate::{
-    domain::{Time, answer::Answer, channel::AccountChannel, problem::ErrorCode},
-    observe::Metrics,
+    domain::{Time, answer::Answer, channel::AccountChannel, invoice::SKEW, problem::ErrorCode},
+    observe::{Metrics, repeats::log_once},
     singapay::{Client, Fault, Reply, Request, read_token},
 };
 
@@ -72,8 +72,11 @@ impl Gateway {
         let sent = Instant::now();
         let reply = self.client.ask(request, &key.credential, &token).await;
         let replied = reply.is_ok();
-        let result = reply.and_then(|reply| read(&reply));
         let at = slot.now();
+        if let Ok(Reply { date: Some(theirs), .. }) = &reply {
+            compare_clocks(at - sent.elapsed()..at, *theirs);
+        }
+        let result = reply.and_then(|reply| read(&reply));
         self.metrics.request(Some(channel.kind), result.as_ref().err(), sent.elapsed());
 
         let request = SentRequest { channel, subject, slot, sent, replied, key, token: &token };
@@ -105,6 +108,17 @@ impl Gateway {
         key.renewed(result.ok());
         self.dispatcher.send();
     }
+}
+
+/// An invoice's end is told by the database's clock, and its payment's time by Singapay's.
+fn compare_clocks(exchange: Range<Time>, theirs: Time) {
+    let error = match theirs {
+        _ if theirs + SKEW < exchange.start => "the database's clock is ahead of Singapay's",
+        _ if theirs > exchange.end + SKEW => "the database's clock is behind Singapay's",
+        _ => return,
+    };
+    let seconds = (theirs - exchange.end).num_seconds().abs();
+    log_once!(warn, "clock_skewed", error, seconds, fix = "turn on NTP on the database's server");
 }
 
 /// What a fault means for any transaction. Not-found and rejections are the caller's to read.

@@ -12,6 +12,7 @@ use crate::{
         answer::Answer,
         channel::AccountChannel,
         lists::{Filter, Goal, MEMORY, Reader, Reading, Span, Step},
+        stall::Work,
         transaction::AccountId,
     },
     singapay::Page,
@@ -40,7 +41,8 @@ impl Pages {
         let length = page.pages.filter(|_| is_head && reading.query().filter == Filter::Listed);
         // Matching a long history again after each of its pages would only hold the reading up.
         let read_alone = reading.query().number;
-        self.db
+        let stored = self
+            .db
             .persist("storing a page", async |conn| {
                 lists::lock(conn, channel, length).await?;
                 // The entries are true whoever holds the lease by now.
@@ -62,6 +64,9 @@ impl Pages {
                 }
             })
             .await;
+        if stored.is_some() {
+            self.db.progress.stored(Work::Lists);
+        }
         self.matcher.send();
     }
 
@@ -123,7 +128,8 @@ impl Pages {
                 false => Ok(Vec::new()),
             }
         });
-        let failed = failed.await.unwrap_or_default();
+        let failed =
+            failed.await.inspect(|_| self.db.progress.stored(Work::Lists)).unwrap_or_default();
         let landed = match lease.reader {
             Reader::Head => self.failures.on_due_rows(channel, reading.began_at, &answer, at).await,
             Reader::Past => self.failures.on_numbers(channel, &failed, &answer).await,

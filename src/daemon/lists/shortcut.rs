@@ -15,6 +15,7 @@ use crate::{
         answer::Answer,
         channel::AccountChannel,
         lists::{Goal, Reading},
+        stall::Work,
         transaction::AccountId,
     },
     singapay::Page,
@@ -112,6 +113,10 @@ impl Shortcut {
             }
         }
         self.committer.store_all(&checked).await?;
+        // The rows wait for the reading, so a page that has none of them is a step too.
+        if checked.is_empty() {
+            self.db.progress.stored(Work::Checks);
+        }
         let (left, _) = self
             .db
             .pool

@@ -1,16 +1,20 @@
 //! When this process may send: each request in its own slot of the fleet's budget.
 
-use std::{cell::Cell, num::NonZeroU32, time::Duration};
+use std::{cell::Cell, num::NonZeroU32, rc::Rc, time::Duration};
 
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter, clock::Clock};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::{domain::Time, store::claims::Budget};
+use crate::{
+    config::Policies,
+    domain::Time,
+    store::claims::{Budget, LeaseTerms},
+};
 
 /// How far ahead slots are reserved, and how long a stretch of them one claim takes.
-pub const LEAD: Duration = Duration::from_millis(50);
+const LEAD: Duration = Duration::from_millis(50);
 /// A request not sent within this time of its slot, as the database saw it, is never sent.
-pub const SEND_WINDOW: Duration = Duration::from_millis(2500);
+const SEND_WINDOW: Duration = Duration::from_millis(2500);
 /// A request this late for its slot gives it up: it would crowd another replica's.
 const LATE: Duration = Duration::from_millis(40);
 /// How much lateness the next requests may make up for. Timers alone are a millisecond late.
@@ -55,8 +59,8 @@ impl Pacer {
         }
     }
 
-    pub fn spacing(&self) -> Duration {
-        self.spacing
+    pub fn lease_terms(&self, timeout: Duration, policies: Rc<Policies>) -> LeaseTerms {
+        LeaseTerms { spacing: self.spacing, lead: LEAD, length: SEND_WINDOW + timeout, policies }
     }
 
     /// The most slots that one claim should take.
@@ -74,7 +78,9 @@ impl Pacer {
 
     /// When the budget will be open again after a claim that took `taken` slots.
     pub fn reopens(&self, budget: Budget, asked: Instant, taken: usize) -> Instant {
-        let reserved = until_slot(budget) + self.spacing * u32::try_from(taken).unwrap_or(0);
+        // Any longer wait comes of a clock that was set back, and will have been mended by then.
+        let until_free = until_slot(budget).min(self.spacing + LEAD * 3);
+        let reserved = until_free + self.spacing * u32::try_from(taken).unwrap_or(0);
         asked + reserved.saturating_sub(LEAD) + Duration::from_millis(u64::from(reserved > LEAD))
     }
 

@@ -1,6 +1,6 @@
 //! Spends the budget: waits for slots, has `domain::priority` say whose they are, and claims that.
 
-use std::{rc::Rc, time::Duration};
+use std::rc::Rc;
 
 use strum::VariantArray;
 use tokio::time::{Instant, sleep_until};
@@ -8,11 +8,10 @@ use tracing::debug;
 
 use super::{
     in_flight::{InFlightLimit, InFlightPermit},
-    pacer::{LEAD, Pacer, RequestSlot, SEND_WINDOW},
+    pacer::{Pacer, RequestSlot},
     waiting::{Look, Waiting, Work},
 };
 use crate::{
-    config::Policies,
     domain::{
         Time,
         channel::AccountChannel,
@@ -34,9 +33,8 @@ pub struct Scheduler {
     queue: Db,
     pacer: Rc<Pacer>,
     in_flight: Rc<InFlightLimit>,
-    policies: Rc<Policies>,
+    terms: LeaseTerms,
     default_account: AccountId,
-    timeout: Duration,
     turns: Turns,
     budget_opens: Instant,
     /// By [`RowOrder`].
@@ -69,17 +67,15 @@ impl Scheduler {
         queue: Db,
         pacer: Rc<Pacer>,
         in_flight: Rc<InFlightLimit>,
-        policies: Rc<Policies>,
+        terms: LeaseTerms,
         default_account: AccountId,
-        timeout: Duration,
     ) -> Self {
         Self {
             queue,
             pacer,
             in_flight,
-            policies,
+            terms,
             default_account,
-            timeout,
             turns: Turns::default(),
             budget_opens: Instant::now(),
             cursors: [None; 3],
@@ -100,7 +96,7 @@ impl Scheduler {
         self.cursors[RowOrder::YoungestFresh as usize] = None;
         let look = Look {
             default_account: &self.default_account,
-            policies: &self.policies,
+            policies: &self.terms.policies,
             accounts,
             due_by,
             largest_claim: self.pacer.batch().min(self.in_flight.most()),
@@ -150,9 +146,9 @@ impl Scheduler {
         }
         let (filter, known_pauses) = (&waiting.filter, &waiting.known_pauses[..]);
         let wanted = WantedRows { filter, known_pauses, counts, cursors, any_class };
-        let (asked, terms) = (Instant::now(), self.terms());
+        let (asked, terms) = (Instant::now(), &self.terms);
         let (budget, claimed) =
-            self.queue.run(async |conn| claims::rows(conn, &terms, wanted).await).await?;
+            self.queue.run(async |conn| claims::rows(conn, terms, wanted).await).await?;
         let taken = claimed.rows.len();
         debug!(event = "claimed", rows = taken, micros = asked.elapsed().as_micros() as u64);
 
@@ -187,10 +183,9 @@ impl Scheduler {
         chosen: Chosen,
         channel: &AccountChannel,
     ) -> sqlx::Result<Option<Claimed<Transaction>>> {
-        let (asked, terms, default) = (Instant::now(), self.terms(), &self.default_account);
+        let (asked, terms, default) = (Instant::now(), &self.terms, &self.default_account);
         let due_by = waiting.due_by;
-        let claim =
-            async |conn: &mut _| claims::probe(conn, &terms, channel, default, due_by).await;
+        let claim = async |conn: &mut _| claims::probe(conn, terms, channel, default, due_by).await;
         let (budget, row) = self.queue.run(claim).await?;
         self.note(waiting, chosen, budget, row.is_some());
         Ok(self.with_slots(Vec::from_iter(row), budget, asked, true).pop())
@@ -203,21 +198,12 @@ impl Scheduler {
         channel: &AccountChannel,
         reader: Reader,
     ) -> sqlx::Result<Option<Claimed<PageLease>>> {
-        let (asked, terms) = (Instant::now(), self.terms());
-        let claim = async |conn: &mut _| claims::page(conn, &terms, channel, reader).await;
+        let (asked, terms) = (Instant::now(), &self.terms);
+        let claim = async |conn: &mut _| claims::page(conn, terms, channel, reader).await;
         let (budget, page) = self.queue.run(claim).await?;
         self.note(waiting, chosen, budget, page.is_some());
         let probe = page.as_ref().is_some_and(|page| page.probe);
         Ok(self.with_slots(Vec::from_iter(page), budget, asked, probe).pop())
-    }
-
-    fn terms(&self) -> LeaseTerms<'_> {
-        LeaseTerms {
-            spacing: self.pacer.spacing(),
-            lead: LEAD,
-            length: SEND_WINDOW + self.timeout,
-            policies: &self.policies,
-        }
     }
 
     /// A candidate that found the budget closed is still one.

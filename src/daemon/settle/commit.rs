@@ -17,6 +17,7 @@ use crate::{
         answer::{Answer, Evidence},
         decide::decide,
         schedule::Jitter,
+        stall::Work,
         transaction::{Actor, Transaction, TransactionId},
     },
     observe::Metrics,
@@ -30,6 +31,12 @@ pub struct Checked {
     /// `None` when the request was never sent.
     pub answer: Option<Answer>,
     pub at: Time,
+}
+
+impl Checked {
+    fn answers_a_check(&self) -> bool {
+        self.answer.is_some() && !self.row.terms.kind.is_invoice()
+    }
 }
 
 pub struct Committer {
@@ -77,6 +84,10 @@ impl Committer {
         {
             report(before, &change.row, &self.metrics);
         }
+        let mut stored = batch.clone().filter(|checked| saved.contains(&checked.row.id));
+        if stored.any(Checked::answers_a_check) {
+            self.db.progress.stored(Work::Checks);
+        }
         Ok(batch.map(|checked| saved.contains(&checked.row.id)).collect())
     }
 
@@ -99,6 +110,9 @@ impl Committer {
     pub(super) async fn store_one(&self, checked: &Checked) -> sqlx::Result<bool> {
         let applied =
             self.db.pool.atomically(async |conn| self.decide_again(conn, checked).await).await?;
+        if applied.is_some() && checked.answers_a_check() {
+            self.db.progress.stored(Work::Checks);
+        }
         Ok(applied.inspect(|applied| applied.report(&self.metrics)).is_some())
     }
 

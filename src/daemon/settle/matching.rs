@@ -8,7 +8,7 @@ use super::{failures::InvoiceFailures, outcome::Outcomes, snapshot, their_orders
 use crate::{
     daemon::postgres::Postgres,
     domain::{
-        answer::Answer, channel::AccountChannel, invoice::Number, problem::ErrorCode,
+        answer::Answer, channel::AccountChannel, invoice::Number, problem::ErrorCode, stall::Work,
         transaction::AccountId,
     },
     observe::{Health, Loop},
@@ -125,6 +125,9 @@ impl Matching {
             snapshot::gather_and_weigh(conn, channel, &orders, &numbers, search).await
         });
         let unstored = self.outcomes.store(channel, weighed.await?).await?;
+        if numbers.iter().any(|number| !unstored.contains(number)) {
+            self.db.progress.stored(Work::Matching);
+        }
         Ok(Left { large, unstored })
     }
 }

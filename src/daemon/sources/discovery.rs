@@ -6,15 +6,16 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use tokio::time::Instant;
-use tracing::debug;
+use tracing::{debug, info, warn};
 
 use super::intake::Intake;
 use crate::{
     daemon::signals::rest,
+    domain::{stall::Work, text::Text},
     observe::{Loop, repeats::log_once},
-    source::{KeyPage, Keys, PAGE, WalkFrom},
+    source::{self, KeyPage, Keys, PAGE, WalkFrom},
     store::{
-        clock, describe, is_outage, skipped,
+        self, clock, describe, skipped,
         source_rows::{self, LastReading},
     },
 };
@@ -47,11 +48,13 @@ impl<'a> Discovery<'a> {
         loop {
             health.beat(Loop::Discovery);
             let span = self.take_turn().await.unwrap_or_else(|error| {
-                match is_outage(&error) {
-                    true => db.complain("reading a source", &error),
-                    false => {
-                        log_once!(error, "source_failed", describe(&error), source = table.name)
-                    }
+                if store::outage_in(&error).is_none() {
+                    let error = match error.downcast_ref() {
+                        Some(refusal) => describe(refusal),
+                        None => Text::new(error.to_string()),
+                    };
+                    log_once!(error, "source_failed", error, source = table.name);
+                    db.progress.refused("reading a source", &error);
                 }
                 EVERY
             });
@@ -62,7 +65,8 @@ impl<'a> Discovery<'a> {
     }
 
     /// Reads the table if no other replica has just done so, and returns how long to rest.
-    async fn take_turn(&mut self) -> sqlx::Result<Duration> {
+    async fn take_turn(&mut self) -> anyhow::Result<Duration> {
+        self.follow_changes().await?;
         let (db, name) = (&self.intake.db.pool, &self.intake.table.name);
         if !db.run(async |conn| source_rows::take_turn(conn, name, TURN).await).await? {
             return Ok(EVERY / 2);
@@ -72,6 +76,25 @@ impl<'a> Discovery<'a> {
         let rest = (searching * 3).clamp(EVERY, Duration::from_secs(60));
         db.run(async |conn| source_rows::hold_turn(conn, name, rest).await).await?;
         Ok(rest)
+    }
+
+    /// Every replica writes back, so each does this whether or not the turn is its own.
+    async fn follow_changes(&mut self) -> anyhow::Result<()> {
+        let Intake { table, db, .. } = self.intake;
+        if db.pool.run(async |conn| table.is_as_it_was(conn).await).await? {
+            return Ok(());
+        }
+        let verified = db.pool.run(async |conn| Ok(source::verify_again(conn, table).await));
+        let advice = verified.await??;
+        info!(event = "source_changed", source = table.name, "its settings were checked again");
+        for advice in advice {
+            warn!(event = "source_advice", source = table.name, advice);
+        }
+        Ok(())
+    }
+
+    fn note_progress(&self) {
+        self.intake.db.progress.stored(Work::Source(self.intake.table.name.clone()));
     }
 
     /// Returns how long the slowest search took.
@@ -97,6 +120,7 @@ impl<'a> Discovery<'a> {
             db.run(async |conn| source_rows::note_reading(conn, &table.name, &reading).await)
                 .await?;
         }
+        self.note_progress();
         debug!(
             event = "source_read",
             source = table.name,
@@ -122,6 +146,7 @@ impl<'a> Discovery<'a> {
                 db.pool
                     .run(async |conn| source_rows::hold_turn(conn, &table.name, TURN).await)
                     .await?;
+                self.note_progress();
             }
         }
         Ok(slowest)

@@ -8,6 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     daemon::{postgres::Postgres, settle::Committer, signals::rest},
+    domain::stall::Work,
     observe::{Health, Loop},
     source::Table,
     store::source_rows::{self, OwedWrite},
@@ -68,7 +69,8 @@ impl WriteBacks {
         let live = Vec::from_iter(live.map(|table| table.name.as_str()));
         let take = async |conn: &mut _| source_rows::take_owed(conn, &live, which).await;
         let Some(id) = self.db.pool.run(take).await? else { return Ok(Tried::NoneDue) };
-        match self.committer.follow(id).await {
+        let followed = self.committer.follow(id).await;
+        match followed.inspect(|_| self.db.progress.stored(Work::WriteBacks)) {
             Ok(Some(row)) if row.owes_write() => Ok(Tried::StillOwed),
             Ok(_) => Ok(Tried::Done),
             Err(error) => self.db.tolerate("writing back", error).map(|()| Tried::StillOwed),

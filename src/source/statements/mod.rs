@@ -6,8 +6,11 @@ mod walks;
 
 use std::sync::Arc;
 
-pub use self::parts::{PAGE, Parts};
-use self::{numbers::NumberSearches, walks::Walk};
+use self::walks::Walk;
+pub use self::{
+    numbers::NumberSearches,
+    parts::{PAGE, Parts},
+};
 use super::failures::FailureSearch;
 
 pub struct Reads {

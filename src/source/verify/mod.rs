@@ -3,34 +3,70 @@
 mod verifier;
 mod writes;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, rc::Rc};
 
-use sqlx::PgConnection;
+use sqlx::{Connection, PgConnection};
 
-use self::verifier::{Verifier, blame, bracketed};
-use super::{catalog, statements::Parts, table::Table};
-use crate::config::{self, refuse};
+use self::verifier::{Depth, Verifier, blame, bracketed};
+use super::{
+    catalog,
+    statements::Parts,
+    table::{Layout, Shape, Table},
+};
+use crate::{
+    config::{self, SettingsError, refuse},
+    domain::text::Text,
+    store::schema,
+};
 
 /// A table larger than this is worth an index on its pending rows.
 const LARGE: f32 = 10_000.0;
 
-/// Fails with a `SettingsError`, unless Postgres went away.
+/// Fails with a `SettingsError` only if the settings are what does not fit.
 pub async fn verify(conn: &mut PgConnection, source: &config::Source) -> anyhow::Result<Table> {
-    let found = catalog::relation(conn, &source.table).await;
-    let Some(relation) = found
-        .map_err(|error| blame(source, "table", error, "grant usage on its schema to this role"))?
-    else {
-        refuse!(
-            "source {:?}: table: there is no table {}; write it as schema.table",
-            source.name,
-            source.table
-        );
+    let layout = layout(conn, source, Depth::Everything).await?;
+    Ok(Table {
+        name: source.name.clone(),
+        dry_run: source.dry_run,
+        settings: source.clone(),
+        layout: Rc::new(layout).into(),
+    })
+}
+
+/// Builds the statements anew for a table that has been altered, and returns any new advice.
+pub async fn verify_again(conn: &mut PgConnection, table: &Table) -> anyhow::Result<Vec<String>> {
+    // A prepared statement keeps the types that it had.
+    conn.clear_cached_statements().await?;
+    let layout = layout(conn, &table.settings, Depth::Reading).await?;
+    let before = table.layout.replace(Rc::new(layout));
+    Ok(table.advice().into_iter().filter(|advice| !before.advice.contains(advice)).collect())
+}
+
+async fn layout(
+    conn: &mut PgConnection,
+    source: &config::Source,
+    depth: Depth,
+) -> anyhow::Result<Layout> {
+    let config::Source { name, table, .. } = source;
+    let found = catalog::relation(conn, table).await;
+    let grant = "grant usage on its schema to this role";
+    let Some(relation) = found.map_err(|error| blame(source, "table", error, grant))? else {
+        refuse!("source {name:?}: table: there is no table {table}; write it as schema.table");
     };
-    Verifier { conn, source, relation: &relation, advice: Vec::new() }.table().await
+    if schema::is_ours(&relation.name) {
+        refuse!(
+            "source {name:?}: table: {table} is the daemon's own {}; write yours as schema.table",
+            relation.name
+        );
+    }
+    Verifier { conn, source, relation: &relation, depth, advice: Vec::new() }.layout().await
 }
 
 impl Verifier<'_> {
-    async fn table(mut self) -> anyhow::Result<Table> {
+    async fn layout(mut self) -> anyhow::Result<Layout> {
+        // Taken first, so that a change made meanwhile is not taken for what was verified. If it
+        // fails, one of the tests below says which setting is at fault.
+        let shape = self.shape().await;
         let (source, read) = (self.source, &self.source.read);
         let (key, status) =
             (self.column("key", &source.key)?, self.column("status", &source.status)?);
@@ -39,10 +75,8 @@ impl Verifier<'_> {
 
         let mut written = BTreeMap::new();
         for (ours, write) in source.writes() {
-            written.insert(
-                ours,
-                self.word(&format!("write.{ours}.status"), status, &write.status).await?,
-            );
+            let word = self.word(&format!("write.{ours}.status"), status, &write.status).await?;
+            written.insert(ours, word);
         }
         let mut meanings = Vec::new();
         for (meaning, key, words) in source.meanings() {
@@ -98,18 +132,52 @@ impl Verifier<'_> {
 
         let mut writes = BTreeMap::new();
         for (ours, write) in source.writes() {
-            writes.insert(ours, self.write_back(&parts, ours, &written[&ours], write).await?);
+            let write = self.write_back(&parts, ours, &written[&ours], write).await;
+            writes.insert(ours, self.or_unfit(write)?);
         }
         self.advise(&parts);
-        Ok(Table {
-            name: source.name.clone(),
-            dry_run: source.dry_run,
+        Ok(Layout {
             sql: parts.reads(),
             writes,
             no_invoices,
             unsearchable: Default::default(),
+            shape: shape.map_err(|error| blame(source, "table", error, "grant select on it"))?,
             advice: self.advice,
         })
+    }
+
+    /// In a daemon that is running, a write that no longer fits fails alone.
+    fn or_unfit<T>(&self, result: anyhow::Result<T>) -> anyhow::Result<Result<T, Text>> {
+        match result {
+            Err(error) if self.depth == Depth::Reading && error.is::<SettingsError>() => {
+                Ok(Err(Text::new(error.to_string())))
+            }
+            result => result.map(Ok),
+        }
+    }
+
+    async fn shape(&mut self) -> sqlx::Result<Shape> {
+        let (table, read) = (&self.relation.name, &self.source.read);
+        let optional = [
+            &read.amount,
+            &read.account_id,
+            &read.merchant_reference,
+            &read.created_at,
+            &read.expires_at,
+        ];
+        let expressions =
+            [&read.kind, &read.reference].into_iter().chain(optional.into_iter().flatten());
+        let types: String = expressions
+            .map(|it| format!(", pg_typeof((select {} from {table} limit 0))", bracketed(it)))
+            .collect();
+        let query = format!(
+            "select concat_ws(', ', (
+                 select string_agg(attname || ' ' || atttypid, ', ' order by attnum)
+                 from pg_attribute
+                 where attrelid = to_regclass({}) and attnum > 0 and not attisdropped){types})",
+            catalog::literal(self.conn, table).await?
+        );
+        Shape::take(self.conn, query.into()).await
     }
 
     fn advise(&mut self, parts: &Parts) {

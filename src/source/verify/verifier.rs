@@ -1,5 +1,6 @@
 //! Tries one name, word or expression of a source, and says which setting is at fault.
 
+use anyhow::anyhow;
 use sqlx::{
     AssertSqlSafe, Column as _, Connection, Executor, PgConnection, SqlSafeStr, Statement, TypeInfo,
 };
@@ -7,28 +8,47 @@ use sqlx::{
 use crate::{
     config::{self, SettingsError, refuse},
     source::catalog::{self, Column, Relation},
-    store::{describe, is_outage, sqlstate},
+    store::{describe, sqlstate},
 };
+
+const DENIED: &str = "42501";
 
 pub struct Verifier<'a> {
     pub conn: &'a mut PgConnection,
     pub source: &'a config::Source,
     pub relation: &'a Relation,
+    pub depth: Depth,
     pub advice: Vec<String>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    Everything,
+    /// Writes are built but not rehearsed: each will show for itself whether it works.
+    Reading,
+}
+
+/// The SQLSTATE classes of a statement that is wrong as it is written.
+const MISWRITTEN: [&str; 9] = ["0A", "21", "22", "23", "25006", "3F", "42", "54", "P0"];
+
+fn is_miswritten(error: &sqlx::Error) -> bool {
+    let code = sqlstate(error);
+    matches!(error, sqlx::Error::InvalidArgument(_))
+        || code != DENIED && MISWRITTEN.iter().any(|class| code.starts_with(class))
+}
+
+/// A lock or an outage is passed on as it is, and a missing grant is no fault of the settings.
 pub fn blame(source: &config::Source, key: &str, error: sqlx::Error, grant: &str) -> anyhow::Error {
-    if is_outage(&error) {
-        return error.into();
-    }
+    let place = format!("source {:?}: {key}", source.name);
     let fix = match &*sqlstate(&error) {
-        "42501" => grant,
+        DENIED => return anyhow!("{place}: {}; {grant}", describe(&error)),
+        _ if !is_miswritten(&error) => return anyhow::Error::new(error).context(place),
         "42703" if key.starts_with("read.") => {
             "correct the expression; a fixed word needs single quotes of its own, as in \"'card'\""
         }
         _ => "correct it in the settings",
     };
-    SettingsError(format!("source {:?}: {key}: {}; {fix}", source.name, describe(&error))).into()
+    SettingsError(format!("{place}: {}; {fix}", describe(&error))).into()
 }
 
 impl<'a> Verifier<'a> {
@@ -69,7 +89,7 @@ impl<'a> Verifier<'a> {
         let cast = sqlx::query(AssertSqlSafe(format!("select {literal}::{}", status.type_name)));
         match cast.persistent(false).execute(&mut *self.conn).await {
             Ok(_) => Ok(literal),
-            Err(error) if is_outage(&error) => Err(error.into()),
+            Err(error) if !is_miswritten(&error) => Err(error.into()),
             Err(_) => {
                 let labels = sqlx::query_scalar(
                     "select string_agg(enumlabel, ', ' order by enumsortorder) from pg_enum
@@ -115,8 +135,19 @@ impl<'a> Verifier<'a> {
         let expression = bracketed(expression.unwrap_or("null"));
         Ok(match self.type_of(&format!("read.{name}"), &expression).await?.as_str() {
             "JSON" | "JSONB" => format!("({expression} #>> '{{}}')"),
-            "NUMERIC" | "FLOAT4" | "FLOAT8" | "MONEY" => {
-                format!("trim_scale({expression}::numeric)::text")
+            "NUMERIC" | "MONEY" => format!("trim_scale({expression}::numeric)::text"),
+            // A cast to numeric keeps 6 digits of a real, and 15 of a double. That rids a fraction
+            // of its noise, but a whole number needs them all.
+            "FLOAT8" => format!(
+                "trim_scale(case when {expression} = trunc({expression})
+                     then {expression}::text::numeric else {expression}::numeric end)::text"
+            ),
+            "FLOAT4" => {
+                self.advice.push(format!(
+                    "read.{name} is a real, which cannot hold every whole number above 16777216, \
+                     nor sen above 131072; make it numeric"
+                ));
+                format!("trim_scale({expression}::text::numeric)::text")
             }
             _ => format!("{expression}::text"),
         })

@@ -2,7 +2,7 @@
 
 use sqlx::{AssertSqlSafe, Connection, Executor, Postgres, SqlSafeStr, Statement, Type};
 
-use super::verifier::{Verifier, blame};
+use super::verifier::{Depth, Verifier, blame};
 use crate::{
     config::{self, OurColumn, refuse},
     domain::status::Status,
@@ -27,6 +27,16 @@ impl Verifier<'_> {
         let mut columns: Vec<(&Column, OurColumn)> = Vec::new();
         for (theirs, ours) in &write.columns {
             columns.push((self.column(&format!("{key}.columns"), theirs)?, ours.0));
+        }
+        for (theirs, ours) in &columns {
+            if theirs.type_name == "real"
+                && matches!(ours, OurColumn::ReportedAmount | OurColumn::Fee)
+            {
+                let column = &theirs.quoted;
+                self.advice.push(format!(
+                    "{key}.columns: {column} is a real, which rounds large amounts; make it numeric"
+                ));
+            }
         }
         let update = parts.update(word, &columns);
 
@@ -81,6 +91,9 @@ impl Verifier<'_> {
                  statement",
                 self.source.name
             );
+        }
+        if self.depth == Depth::Reading {
+            return Ok(());
         }
         let rehearsal = async {
             let mut read_only = self.conn.begin_with("begin read only").await?;

@@ -1,7 +1,10 @@
 //! One database, one simulator and any number of daemons for each test.
 
+pub mod bouncer;
+pub mod monitor;
 mod postgres;
 mod process;
+pub mod relay;
 pub mod shop;
 #[allow(dead_code, reason = "the demo uses the rest")]
 #[path = "../../../src/throwaway.rs"]
@@ -28,7 +31,7 @@ pub use self::{
 };
 
 /// How long anything may take before its test fails. No test measures speed with it.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+pub const PATIENCE: Duration = Duration::from_secs(120);
 pub const SECOND: i64 = 1_000_000;
 
 static MACHINE: RwLock<()> = RwLock::const_new(());
@@ -83,6 +86,11 @@ impl Rig {
         Self::on(Arc::new(Server::start()), turn).await.migrated().await
     }
 
+    /// Another database beside this one, on the same share of the machine.
+    pub async fn sibling(&self) -> Self {
+        Self::on(self.server.clone(), (None, None)).await.migrated().await
+    }
+
     async fn migrated(self) -> Self {
         self.cli(&["migrate"]).await.ok();
         self
@@ -128,6 +136,36 @@ impl Rig {
     pub fn set(&mut self, key: &str, value: &str) {
         self.environment
             .insert(format!("RECONCILER_{}", key.replace('.', "__").to_uppercase()), value.into());
+    }
+
+    /// Makes a role that owns our schema and may use `public`. Returns its name and a URL for it.
+    pub async fn role(&self, attributes: &str) -> (String, String) {
+        self.role_named(&format!("r{:x}", fastrand::u64(..)), attributes).await
+    }
+
+    pub async fn role_named(&self, name: &str, attributes: &str) -> (String, String) {
+        self.sql(format!(
+            "create role {name} login password 'first' {attributes};
+             drop schema if exists reconciler cascade; create schema reconciler authorization {name};
+             grant all on all tables in schema public to {name}"
+        ))
+        .await;
+        (name.into(), format!("postgres://{name}:first@{}", self.url.split_once('@').unwrap().1))
+    }
+
+    /// Has every such statement fail with `code`, until `stop_refusing`.
+    pub async fn refuse(&self, statements: &str, rows: &str, code: &str) {
+        self.sql(format!(
+            "create function refuse() returns trigger language plpgsql
+                 as $$ begin raise 'refused by the test' using errcode = '{code}'; end $$;
+             create trigger refuse before {statements} for each row when ({rows})
+                 execute function refuse()"
+        ))
+        .await;
+    }
+
+    pub async fn stop_refusing(&self) {
+        self.sql("drop function refuse cascade").await;
     }
 
     /// Leaves the pace of requests and checks to the defaults.

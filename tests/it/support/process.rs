@@ -2,6 +2,7 @@
 
 use std::{
     fs,
+    io::PipeWriter,
     process::{Child, Command, Stdio},
     thread,
 };
@@ -37,11 +38,16 @@ fn events(log: &str, name: &str) -> Vec<Value> {
 
 impl Process {
     pub fn start(command: &mut Command) -> Self {
+        Self::start_with(command, None)
+    }
+
+    /// With its stderr in `pipe`, if one is given.
+    pub fn start_with(command: &mut Command, pipe: Option<PipeWriter>) -> Self {
         let (stdout, stderr) = (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
         let child = command
             .stdin(Stdio::null())
             .stdout(stdout.reopen().unwrap())
-            .stderr(stderr.reopen().unwrap())
+            .stderr(pipe.map_or_else(|| stderr.reopen().unwrap().into(), Stdio::from))
             .spawn();
         Self {
             child: child.unwrap_or_else(|error| {

@@ -1,0 +1,43 @@
+//! Where the jobs note what they have taken on and what they have stored, for `watch` to read.
+
+use std::{
+    cell::RefCell,
+    collections::{BTreeMap, BTreeSet},
+    time::Instant,
+};
+
+use crate::domain::{
+    stall::{Watch, Work},
+    text::Text,
+};
+
+#[derive(Default)]
+pub struct Progress {
+    pub(super) watches: RefCell<BTreeMap<Work, Watch>>,
+    /// What the fleet has yet to be told of.
+    pub(super) unshared: RefCell<BTreeSet<Work>>,
+    /// The last statement that Postgres refused, as a clue to a stall.
+    pub(super) last_error: RefCell<Option<(Text, Instant)>>,
+}
+
+impl Progress {
+    pub fn took(&self, work: Work) {
+        self.watches.borrow_mut().entry(work).or_default().took();
+    }
+
+    /// Call it only once the result has committed. A failed request that is stored counts too.
+    pub fn stored(&self, work: Work) {
+        self.unshared.borrow_mut().insert(work.clone());
+        self.watches.borrow_mut().entry(work).or_default().stored();
+    }
+
+    pub fn refused(&self, doing: &str, error: &Text) {
+        self.last_error.replace(Some((Text::new(format!("{doing}: {error}")), Instant::now())));
+    }
+
+    /// Postgres's refusal, if there has been one and some work has come to nothing.
+    pub fn lost_to(&self) -> Option<Text> {
+        let is_lost = self.watches.borrow().values().any(Watch::has_unstored_work);
+        self.last_error.borrow().clone().filter(|_| is_lost).map(|(error, _)| error)
+    }
+}

@@ -1,0 +1,12 @@
+//! Watches over the other jobs: whether Postgres can be used, whether its clock can be trusted, and
+//! whether work is getting done.
+
+mod clock;
+mod outages;
+mod stalls;
+
+pub use self::{
+    clock::Clock,
+    outages::{OutageLog, Outages},
+    stalls::{Patience, Stalls},
+};

@@ -1,0 +1,72 @@
+//! A connection on its own, for starting up and for commands.
+
+use anyhow::{Context, ensure};
+use sqlx::{Connection, PgConnection, Row};
+use tokio::time::timeout;
+
+use super::{
+    connector::{Connector, no_server},
+    deadline::{SHORT_WAIT, within},
+    outage::OutageCause,
+    session::Session,
+};
+
+/// The schema uses `trim_scale` and `gen_random_uuid`.
+const OLDEST_VERSION: u32 = 13;
+
+/// Makes sure that the address is one that can be worked with. The caller sets a deadline on what
+/// it then does.
+pub async fn connect(connector: &Connector) -> anyhow::Result<PgConnection> {
+    let opened = async {
+        let mut conn = connector.log_in().await?;
+        let version = conn.server_version_num().map_or(OLDEST_VERSION, |number| number / 10_000);
+        if version >= OLDEST_VERSION {
+            // Before any setting, which such a pooler would leave on a server for the merchant's app.
+            refuse_a_shared_server(connector, &mut conn).await?;
+            within(SHORT_WAIT, Session::General.set_up(&mut conn)).await?;
+        }
+        Ok::<_, sqlx::Error>((conn, version))
+    };
+    let (conn, version) = opened.await.with_context(|| {
+        let options = connector.options();
+        let (host, port) = (options.get_host(), options.get_port());
+        format!("cannot connect to Postgres at {host}:{port} (database.url)")
+    })?;
+    ensure!(
+        version >= OLDEST_VERSION,
+        "database.url leads to Postgres {version}; upgrade it to {OLDEST_VERSION} or later"
+    );
+    Ok(conn)
+}
+
+async fn refuse_a_shared_server(
+    connector: &Connector,
+    conn: &mut PgConnection,
+) -> sqlx::Result<()> {
+    let mut other = connector.log_in().await?;
+    let shared = timeout(SHORT_WAIT, share_a_server(conn, &mut other)).await;
+    if shared.map_err(|_| no_server())?? {
+        let why = "it leads to a pooler in transaction mode, which breaks LISTEN, session settings \
+                   and prepared statements";
+        return Err(OutageCause::BadAddress.saying(why).into());
+    }
+    within(SHORT_WAIT, other.close()).await
+}
+
+/// While `other` holds a server, a transaction pooler has either given it `conn`'s, or must soon
+/// give `conn` another.
+async fn share_a_server(conn: &mut PgConnection, other: &mut PgConnection) -> sqlx::Result<bool> {
+    let server = async |conn: &mut PgConnection| {
+        sqlx::raw_sql("select pg_backend_pid()").fetch_one(conn).await?.try_get::<i32, _>(0)
+    };
+    let first = server(conn).await?;
+    for _ in 0..3 {
+        let mut held = other.begin().await?;
+        let shared = server(&mut held).await? == first || server(conn).await? != first;
+        held.rollback().await?;
+        if shared {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

@@ -1,0 +1,53 @@
+-- For each kind of work: whether some is due, is held by a lease or a rest, or there is none. A
+-- hold that is longer than any lease excuses nothing.
+with channels as materialized (
+    select c.kind, c.account as spelling, account_id,
+        now() + (:leases::interval[])[array_position(:kinds, c.kind)] as longest_hold
+    from reconciler.next_checks(:kinds) c,
+        coalesce(nullif(c.account, ''), :default_account) as account_id
+    where c.next_check_at <= now() and (account_id = any (:accounts)) <> :all_but
+        and not exists (
+            select from reconciler.pauses p where reconciler.covers(p, c.kind, account_id))
+),
+states as (
+    select reconciler.is_invoice(kind) as is_list, case
+        when reconciler.is_invoice(kind) then not exists (
+            select from reconciler.readers r
+            where (r.kind, r.account_id, r.reader) = (c.kind, c.account_id, 'head')
+                and next_page_at between now() and longest_hold offset 0)
+        else exists (
+            select from reconciler.transactions t
+            where reconciler.waits_in(t, c.kind, array[spelling]) and next_check_at <= now()
+                and (not_before between now() and longest_hold) is not true offset 0)
+        end as due
+    from channels c
+)
+select
+    (select case bool_or(due) when true then 'due' when false then 'held' else 'empty' end
+     from states where not is_list) as checks,
+    (select case bool_or(due) when true then 'due' when false then 'held' else 'empty' end
+     from states where is_list) as lists,
+    coalesce((
+        select 'due' from reconciler.changed_numbers c
+        where exists (
+            select from reconciler.transactions t
+            where reconciler.is_on_number(t, reconciler.trimmed(c.number))
+                and reconciler.is_unfinished(t) offset 0)
+        limit 1), 'empty') as matching,
+    coalesce((
+        select 'due' from reconciler.transactions
+        where source = any (:live_sources) and coalesce(review_reason, '') = ''
+            and write_due_at is not null
+        limit 1), 'empty') as write_backs,
+    coalesce((
+        select case when next_attempt_at <= now() then 'due' else 'held' end
+        from reconciler.deliveries d
+        where not held and next_attempt_at <= now() + interval '20 seconds'
+            and not reconciler.must_wait(d, :dry_runs)
+        order by next_attempt_at limit 1), 'empty') as callbacks,
+    array(
+        select name from reconciler.sources
+        where next_read_at between now() + interval '10 seconds' and now() + interval '1 minute'
+    ) as resting_sources,
+    coalesce((select next_slot_at < now() - interval '5 seconds' from reconciler.budget), true)
+        as budget_has_room
