@@ -28,9 +28,9 @@ enum Security {
     VerifyFull,
 }
 
-enum Parameter {
+enum Parameter<'a> {
     /// One that sqlx knows, under this name.
-    Known(&'static str),
+    Known(&'a str),
     Mode(Security),
     /// Another way to ask for at least this.
     AsksFor(Security),
@@ -38,12 +38,11 @@ enum Parameter {
     /// It asks for a protection that nothing here can give.
     Unsupported,
     BadValue,
+    /// A second `?`, a `;` or an `&amp;` hides a demand for TLS inside it.
+    RunTogether,
 }
 
-const KNOWN: [&str; 12] = [
-    "sslrootcert",
-    "sslcert",
-    "sslkey",
+const KNOWN: [&str; 9] = [
     "statement-cache-capacity",
     "host",
     "hostaddr",
@@ -56,11 +55,17 @@ const KNOWN: [&str; 12] = [
 ];
 
 /// libpq's variables, and the parameter that each stands in for.
-const VARIABLES: [(&str, &str); 4] = [
+const VARIABLES: [(&str, &str); 10] = [
     ("PGSSLMODE", "sslmode"),
+    ("PGSSLROOTCERT", "sslrootcert"),
     ("PGREQUIRESSL", "requiressl"),
     ("PGCHANNELBINDING", "channel_binding"),
     ("PGGSSENCMODE", "gssencmode"),
+    ("PGSSLCRL", "sslcrl"),
+    ("PGSSLCRLDIR", "sslcrldir"),
+    ("PGREQUIREAUTH", "require_auth"),
+    ("PGREQUIREPEER", "requirepeer"),
+    ("PGSSLMINPROTOCOLVERSION", "ssl_min_protocol_version"),
 ];
 
 pub fn parse(key: &str, url: &str) -> Result<Address, SettingsError> {
@@ -78,21 +83,25 @@ pub fn parse(key: &str, url: &str) -> Result<Address, SettingsError> {
         .filter(|url| url.query_pairs().all(|(name, _)| !name.contains('@')))
         .ok_or_else(malformed)?;
 
+    let parameters = parameters(&url);
+    // With a bare `&` in it, the rest of a password reads as a parameter.
+    let has_password = parameters.iter().any(|(name, _)| name == "password");
     let (mut kept, mut mode, mut least, mut notes) = (Vec::new(), None, None, Vec::new());
-    for (name, value) in parameters(&url) {
-        let shown = Text::new(&name);
-        match read(&name, &value) {
-            Parameter::Known(known) => kept.push((known.to_owned(), value)),
-            Parameter::Mode(asked) if name == "sslmode" => mode = mode.max(Some(asked)),
+    for (name, value) in &parameters {
+        let shown = Text::new(name);
+        match read(name, value) {
+            Parameter::Known(known) => kept.push((known, value)),
             Parameter::Mode(asked) => {
                 mode = mode.max(Some(asked));
-                notes.push(format!("{shown} is taken as sslmode={asked}"));
+                if name != "sslmode" || *value != asked.to_string() {
+                    notes.push(format!("{shown} is taken as sslmode={asked}"));
+                }
             }
             Parameter::AsksFor(asked) => {
                 least = least.max(Some(asked));
                 notes.push(format!("{shown} is taken as sslmode={asked}"));
             }
-            Parameter::Ignored if name.starts_with("options[") => kept.push((name, value)),
+            Parameter::Ignored if has_password => notes.push("a parameter is ignored".into()),
             Parameter::Ignored => notes.push(format!("{shown} is ignored")),
             Parameter::Unsupported => refuse!(
                 "{key}: {shown} is not supported, and to ignore it would be less safe than you \
@@ -102,15 +111,25 @@ pub fn parse(key: &str, url: &str) -> Result<Address, SettingsError> {
                 "{key}: {shown} has a value that is not known; write sslmode=disable, prefer, \
                  require, verify-ca or verify-full"
             ),
+            Parameter::RunTogether => {
+                refuse!(
+                    "{key}: a parameter about TLS has run into another; put a plain & before it"
+                )
+            }
         }
     }
+
+    url.query_pairs_mut().clear().extend_pairs(&kept);
+    let mut connection = PgConnectOptions::from_url(&url).map_err(|_| malformed())?;
+    if parameters.iter().any(|(name, value)| name == "sslrootcert" && value == "system") {
+        connection = connection.ssl_root_cert_from_pem(Vec::new());
+    }
+    // As in psql, there is no TLS on a Unix socket.
+    let least = least.filter(|_| connection.get_socket().is_none());
     let security = mode.unwrap_or(Security::Prefer).max(least.unwrap_or(Security::Disable));
-    if security < Security::VerifyCa && kept.iter().any(|(name, _)| name == "sslrootcert") {
+    if security < Security::VerifyCa && kept.iter().any(|(name, _)| *name == "sslrootcert") {
         notes.push("sslrootcert is not used unless sslmode is verify-ca or verify-full".into());
     }
-
-    url.query_pairs_mut().clear().extend_pairs(kept);
-    let connection = PgConnectOptions::from_url(&url).map_err(|_| malformed())?;
     let advice = (!notes.is_empty())
         .then(|| format!("{key}: {}. It connects with sslmode={security}", notes.join("; ")));
     Ok(Address { connection: connection.ssl_mode(security.into()), advice })
@@ -122,6 +141,8 @@ fn parameters(url: &Url) -> Vec<(String, String)> {
     for (variable, name) in VARIABLES {
         let is_given = all.iter().any(|(given, _)| folded(given) == folded(name));
         let value = env::var(variable).ok().filter(|value| !is_given && !value.is_empty());
+        // sqlx reads this one itself, and takes a whole certificate in it too.
+        let value = value.filter(|value| name != "sslrootcert" || value == "system");
         all.extend(value.map(|value| (name.to_owned(), value)));
     }
     all
@@ -131,9 +152,15 @@ fn folded(word: &str) -> String {
     word.chars().filter(char::is_ascii_alphanumeric).collect::<String>().to_lowercase()
 }
 
-fn read(name: &str, value: &str) -> Parameter {
-    let (name, value) = (folded(name), folded(value));
-    let is_off = ["0", "false", "no", "off", "disable", "disabled"].contains(&value.as_str());
+fn read<'a>(written: &'a str, value: &str) -> Parameter<'a> {
+    let whole = format!("{written}={value}").to_lowercase();
+    let mut hidden = whole.split(['?', ';']).skip(1);
+    if written != "password" && hidden.any(|it| it.starts_with("ssl") || it.starts_with("channel"))
+    {
+        return Parameter::RunTogether;
+    }
+    let (name, value) = (folded(written), folded(value));
+    let is_off = ["", "0", "false", "no", "off", "disable", "disabled"].contains(&value.as_str());
     match (name.as_str(), value.as_str()) {
         ("sslmode", word) => security(word).map_or(Parameter::BadValue, Parameter::Mode),
         ("ssl" | "tls" | "usessl" | "requiressl" | "encrypt", _) if is_off => Parameter::Ignored,
@@ -149,10 +176,18 @@ fn read(name: &str, value: &str) -> Parameter {
         }
         ("gssencmode", "require")
         | ("sslminprotocolversion", "tlsv13")
-        | ("sslcrl" | "sslcrldir" | "requireauth" | "requirepeer", _) => Parameter::Unsupported,
-        ("sslca", _) => Parameter::Known("sslrootcert"),
-        (name, _) => (KNOWN.into_iter().find(|known| folded(known) == name))
-            .map_or(Parameter::Ignored, Parameter::Known),
+        | ("sslcrl" | "sslcrldir" | "requireauth" | "requirepeer", _)
+            if !is_off =>
+        {
+            Parameter::Unsupported
+        }
+        ("sslrootcert" | "sslca", _) => Parameter::Known("sslrootcert"),
+        ("sslcert", _) => Parameter::Known("sslcert"),
+        ("sslkey", _) => Parameter::Known("sslkey"),
+        _ if KNOWN.contains(&written) || written.starts_with("options[") => {
+            Parameter::Known(written)
+        }
+        _ => Parameter::Ignored,
     }
 }
 
@@ -192,6 +227,9 @@ mod tests {
         for (query, mode, is_advised) in [
             ("sslmode=require&application_name=x&options[jit]=off", "Require", false),
             ("sslmode=disable", "Disable", false),
+            ("sslmode=allow", "Disable", true),
+            ("sslmode=prefer&ssl=&sslcrl=&channel_binding=", "Prefer", true),
+            ("sslmode=prefer&host=/run/postgresql&ssl=true", "Prefer", true),
             ("ssl=true", "Require", true),
             ("sslmode=disable&ssl=1", "Require", true),
             ("sslmode=verify-full&ssl=true", "VerifyFull", true),
@@ -205,7 +243,13 @@ mod tests {
             let found = format!("{:?}", connection.get_ssl_mode());
             assert_eq!((found.as_str(), advice.is_some()), (mode, is_advised), "{query}");
         }
-        for query in ["sslmode=requir", "sslcrl=/revoked.pem", "gssencmode=require"] {
+        for query in [
+            "sslmode=requir",
+            "sslcrl=/revoked.pem",
+            "gssencmode=require",
+            "schema=public?sslmode=require",
+            "a=1&amp;sslmode=require",
+        ] {
             assert!(with(query).is_err(), "{query}");
         }
     }
@@ -216,5 +260,6 @@ mod tests {
         let right =
             "url: sslpassword is ignored; schema is ignored. It connects with sslmode=prefer";
         assert_eq!(advice.unwrap(), right);
+        assert!(!with("password=hun&ter2").unwrap().advice.unwrap().contains("ter2"));
     }
 }

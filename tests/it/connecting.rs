@@ -57,7 +57,7 @@ async fn a_url_that_asks_for_tls_in_any_words_never_connects_without() {
         rig.set("database.url", &format!("{}?{query}", rig.url));
         let run = rig.cli(&["run", "--once"]).await.failed(1, "does not support TLS");
         assert_eq!(run.events("database_advice").len(), 1);
-        rig.cli(&["check"]).await.failed(1, "is taken as sslmode=");
+        rig.cli(&["migrate"]).await.failed(1, "is taken as sslmode=");
     }
 }
 

@@ -134,4 +134,6 @@ async fn a_disabled_trigger_is_named() {
     rig.sql("alter table reconciler.transactions disable trigger before_insert").await;
     rig.cli(&["check"]).await.failed(1, "reconciler.transactions enable trigger");
     assert_eq!(rig.once().await.events("database_advice").len(), 1);
+    set_on_database(&rig, "session_replication_role = replica").await;
+    rig.cli(&["run"]).await.failed(1, "no trigger would fire");
 }

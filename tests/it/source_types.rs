@@ -47,6 +47,7 @@ async fn a_role_named_as_our_schema_never_finds_our_tables() {
     rig.once().await;
     assert_eq!(rig.line("select state, payment from transactions, events").await, "paid 1");
 
+    rig.sql("alter role reconciler set quote_all_identifiers = on").await;
     for ours in ["payments", "orders", "reconciler.transactions"] {
         rig.settings(&with_table(ours));
         rig.cli(&["run"]).await.failed(2, "is the daemon's own");
@@ -97,4 +98,23 @@ async fn a_column_that_only_a_write_needs_stops_only_that_write() {
     rig.until("state = 'paid' from payments").await;
     assert_eq!(theirs(&rig).await, ["paid 1"]);
     daemon.stop().await;
+}
+
+#[tokio::test]
+async fn a_word_that_is_given_to_another_enum_value_is_followed() {
+    let rig = with_payments(20).await;
+    rig.sql(
+        "create type word as enum ('open', 'paid', 'failed', 'expired');
+         alter table payments alter state drop default, alter state type word using state::word",
+    )
+    .await;
+    let daemon = rig.daemon().await;
+    rig.until_settled(20).await;
+    rig.sql("alter type word rename value 'paid' to 'archived'; alter type word add value 'paid'")
+        .await;
+    daemon.logged("source_changed").await;
+    rig.sql("insert into payments (id, state, ref) select n, 'open', 'R' || n from generate_series(21, 40) n").await;
+    rig.until_settled(40).await;
+    let words = rig.lines("select state, count(*) from payments group by 1 order by 1").await;
+    assert_eq!(words, ["archived 20", "paid 20"]);
 }

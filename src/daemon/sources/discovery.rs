@@ -86,6 +86,8 @@ impl<'a> Discovery<'a> {
         }
         let verified = db.pool.run(async |conn| Ok(source::verify_again(conn, table).await));
         let advice = verified.await??;
+        // A prepared statement keeps the enum value that a word once meant.
+        db.pool.renew();
         info!(event = "source_changed", source = table.name, "its settings were checked again");
         for advice in advice {
             warn!(event = "source_advice", source = table.name, advice);

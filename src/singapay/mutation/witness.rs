@@ -120,7 +120,7 @@ impl<'de> Visitor<'de> for Fields {
 
 /// serde refuses a key with a control character or half of a surrogate pair, which harm no field.
 fn mended(json: &str) -> String {
-    let json = json.replace(|c: char| c.is_ascii_control(), " ").replace(r"\ud800", r"\ufffd");
+    let json = json.replace(|c: char| c < ' ', " ").replace(r"\ud800", r"\ufffd");
     let halves = "89abcdefABCDEF".chars().map(|digit| format!(r"\ud{digit}"));
     halves.fold(json, |json, half| json.replace(&half, r"\ue0"))
 }

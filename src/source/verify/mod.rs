@@ -172,7 +172,9 @@ impl Verifier<'_> {
             .collect();
         let query = format!(
             "select concat_ws(', ', (
-                 select string_agg(attname || ' ' || atttypid, ', ' order by attnum)
+                 select string_agg(concat_ws(' ', attname, atttypid, array(
+                         select enumlabel from pg_enum where enumtypid = atttypid order by oid)),
+                     ', ' order by attnum)
                  from pg_attribute
                  where attrelid = to_regclass({}) and attnum > 0 and not attisdropped){types})",
             catalog::literal(self.conn, table).await?

@@ -54,6 +54,10 @@ impl Connector {
         }
     }
 
+    pub(super) fn advice(&self) -> Option<String> {
+        self.settings.borrow().advice.clone()
+    }
+
     pub(super) async fn open(&self, session: Session) -> Result<PgConnection, Outage> {
         let mut conn = self.log_in().await?;
         // A pooler lets a client in at once, and has its first statement wait for a server.

@@ -114,6 +114,10 @@ impl Outage {
                 OutageCause::LoginRefused.saying(text)
             }
             (_, Some(outage)) => outage,
+            // The role's own statement_timeout holds until ours is set.
+            (sqlx::Error::Database(error), _) if error.code().as_deref() == Some("57014") => {
+                OutageCause::Silent.saying(error.message())
+            }
             _ => OutageCause::LoginRefused.saying(refusal.unwrap_or_else(|| error.to_string())),
         }
     }

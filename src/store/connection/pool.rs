@@ -3,7 +3,11 @@
 //! sqlx's pool pings a connection that it takes back, with no deadline, and reports most reasons
 //! for failing to connect as one time-out.
 
-use std::{cell::RefCell, rc::Rc, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    rc::Rc,
+    time::Duration,
+};
 
 use sqlx::{Connection, PgConnection};
 use tokio::{
@@ -39,6 +43,8 @@ struct Pool {
     turns: Semaphore,
     /// The last to be used is the next.
     idle: RefCell<Vec<Pooled>>,
+    /// No connection that is older is used again.
+    renewed_at: Cell<Instant>,
 }
 
 struct Pooled {
@@ -60,7 +66,15 @@ impl Db {
 
     fn new(connector: Rc<Connector>, session: Session, size: u32, deadline: Duration) -> Self {
         let (turns, idle) = (Semaphore::new(size as usize), RefCell::default());
-        Self(Rc::new(Pool { connector, session, size, deadline, turns, idle }))
+        Self(Rc::new(Pool {
+            connector,
+            session,
+            size,
+            deadline,
+            turns,
+            idle,
+            renewed_at: Cell::new(Instant::now()),
+        }))
     }
 
     pub async fn run<T>(
@@ -134,6 +148,11 @@ impl Db {
         .await
     }
 
+    /// Replaces every connection, and with it the statements that it has prepared.
+    pub fn renew(&self) {
+        self.0.renewed_at.set(Instant::now());
+    }
+
     /// A short piece of work on a connection of its own, whatever state the pool is in. Its
     /// failure is the caller's to report.
     pub async fn run_afresh<T>(
@@ -183,6 +202,7 @@ impl Pool {
         let mut idle = self.idle.borrow_mut();
         idle.retain(|pooled| {
             !pooled.trust.is_cancelled()
+                && pooled.opened_at >= self.renewed_at.get()
                 && pooled.used_at.elapsed() < LONGEST_IDLE
                 && pooled.opened_at.elapsed() < LONGEST_LIFE
         });

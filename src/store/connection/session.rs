@@ -13,6 +13,10 @@ macro_rules! every_session {
         "set statement_timeout = '30s'; set idle_in_transaction_session_timeout = '5s';
         set tcp_keepalives_idle = 60; set tcp_keepalives_interval = 10; set jit = off;
         set default_transaction_isolation = 'read committed'; set extra_float_digits = 1;
+        set quote_all_identifiers = off; set array_nulls = on; set transform_null_equals = off;
+        select set_config(name, '0', false)
+        from unnest(array['idle_session_timeout', 'transaction_timeout']) as name
+        where current_setting(name, true) is not null;
         select set_config('search_path',
             string_agg(quote_ident(name), ', ' order by name = 'reconciler', place), false)
         from unnest(current_schemas(false)) with ordinality as path (name, place)

@@ -3,7 +3,7 @@
 use rustls::CertificateError;
 
 const REISSUE: &str = "the server needs an X.509 version 3 certificate, signed with SHA-256 or \
-    better, for an RSA key of 2048 bits or more, P-256, P-384 or Ed25519; issue a new one";
+    better and not with RSA-PSS, for an RSA key of 2048 bits or more, P-256, P-384 or Ed25519; issue a new one";
 
 /// The error and its fix, if it is about TLS.
 pub fn explain(error: &sqlx::Error) -> Option<(String, &'static str)> {
@@ -29,9 +29,13 @@ fn fix(error: &rustls::Error) -> &'static str {
     use CertificateError::*;
     match error {
         rustls::Error::InvalidCertificate(why) => match why {
-            UnknownIssuer | BadSignature => {
-                "set sslrootcert in database.url to the certificate of the authority that signed \
-                 the server's"
+            UnknownIssuer => {
+                "set sslrootcert in database.url to a PEM file of the authority that signed the \
+                 server's certificate"
+            }
+            BadSignature => {
+                "if the server's key is RSA of under 2048 bits, issue a certificate for a longer \
+                 one; otherwise set sslrootcert to the authority that signed it"
             }
             NotValidForName | NotValidForNameContext { .. } => {
                 "the host in database.url must be among the certificate's subjectAltName, for its \
