@@ -80,6 +80,10 @@ create index transactions_superseded on reconciler.transactions (source, source_
 create index transactions_never_sent on reconciler.transactions (left_at)
     where source_state = 'detached' and status = 'pending' and next_check_at is null;
 
+-- Rows that were inserted while triggers were off.
+create index transactions_unscheduled on reconciler.transactions (id)
+    where status = 'pending' and next_check_at is null and review_reason is null;
+
 -- By flag, so that a write that is ready is not searched for among those that are refused or held.
 drop index reconciler.transactions_owed;
 create index transactions_owed on reconciler.transactions

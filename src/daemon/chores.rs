@@ -3,13 +3,13 @@
 use std::{sync::Arc, time::Duration};
 
 use tokio_util::sync::CancellationToken;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::{postgres::Postgres, schedule::pauses::log_resumed, signals::rest};
 use crate::{
     domain::transaction::AccountId,
     observe::{Health, Loop},
-    store::{is_outage, pauses, retention},
+    store::{is_outage, pauses, retention, rows},
 };
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -36,6 +36,13 @@ impl Chores {
     }
 
     pub async fn run_once(&self) -> sqlx::Result<()> {
+        let count = self.db.queue.run(rows::schedule_strays).await?;
+        if count > 0 {
+            warn!(
+                event = "rows_unscheduled",
+                count, "they were inserted with triggers off, and are due now"
+            );
+        }
         let lift = async |conn: &mut _| pauses::lift_idle(conn, &self.default_account).await;
         log_resumed(&self.db.queue.atomically(lift).await?);
         if let Some(keep) = self.keep_finished {

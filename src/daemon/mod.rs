@@ -8,6 +8,7 @@ mod gateway;
 mod inquiry;
 mod jobs;
 mod lists;
+mod once;
 mod postgres;
 mod progress;
 mod schedule;
@@ -21,7 +22,7 @@ mod watch;
 
 use std::{rc::Rc, sync::Arc, time::Duration};
 
-use anyhow::{Context as _, bail};
+use anyhow::Context as _;
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use sd_notify::NotifyState;
 use tokio::{
@@ -42,7 +43,7 @@ use crate::{
     config::Settings,
     observe::{self, Health, Metrics, repeats},
     singapay::Client,
-    store::{Connector, LONGEST_WAIT, clock, reports},
+    store::Connector,
 };
 
 type Loops = JoinSet<anyhow::Result<()>>;
@@ -95,7 +96,7 @@ pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> any
     let storing = spawn_local(Rc::new(batches).run(inbox));
     let mut loops = Loops::new();
     match mode {
-        Mode::Once => drop(loops.spawn_local(once(jobs, prepared.db.clone()))),
+        Mode::Once => drop(loops.spawn_local(once::run(jobs, prepared.db.clone()))),
         Mode::Forever => start_loops(jobs, &prepared, &mut loops),
     }
     let result = tokio::select! {
@@ -133,48 +134,6 @@ fn start_loops(jobs: Jobs, prepared: &Prepared, loops: &mut Loops) {
     until_stop(jobs.stalls.run().boxed_local());
     if let Some(period) = sd_notify::watchdog_enabled() {
         until_stop(systemd::feed_watchdog(health.clone(), period).boxed_local());
-    }
-}
-
-/// Answers in hand wait out an outage, but the next run must not find this one still waiting.
-async fn once(jobs: Jobs, db: Postgres) -> anyhow::Result<()> {
-    let outages = jobs.outages.clone();
-    tokio::select! {
-        result = do_what_is_due(jobs, db) => result,
-        outage = outages.longer_than(LONGEST_WAIT) => Err(outage.into()),
-    }
-}
-
-async fn do_what_is_due(mut jobs: Jobs, db: Postgres) -> anyhow::Result<()> {
-    jobs.clock.run_once().await?;
-    jobs.sources.read_once().await?;
-    jobs.write_backs.run_once().await?;
-    // Matching finds what must be read, and reading finds what must be matched.
-    let due_by = db.queue.run(clock::now).await?;
-    jobs.matcher.drain().await?;
-    loop {
-        jobs.dispatch.run_once(due_by).await?;
-        if !jobs.matcher.drain().await? {
-            break;
-        }
-    }
-    if let Some(callbacks) = &jobs.callbacks {
-        callbacks.run_once().await?;
-    }
-    jobs.chores.run_once().await?;
-
-    let overview = db.pool.run(reports::overview).await?;
-    let paused = overview.pauses.first().map(|active| active.pause.cause);
-    match paused.or(jobs.dispatch.keyring.pause()).filter(|_| overview.total(|group| group.due) > 0)
-    {
-        Some(cause) => bail!(
-            "some transactions were not checked, because requests are paused ({cause}): {}",
-            cause.fix()
-        ),
-        None => match db.progress.lost_to() {
-            Some(error) => bail!("some answers could not be stored ({error})"),
-            None => Ok(()),
-        },
     }
 }
 

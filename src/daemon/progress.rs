@@ -1,10 +1,12 @@
 //! Where the jobs note what they have taken on and what they have stored, for `watch` to read.
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
     collections::{BTreeMap, BTreeSet},
-    time::Instant,
+    time::Duration,
 };
+
+use tokio::time::{Instant, sleep_until};
 
 use crate::domain::{
     stall::{Watch, Work},
@@ -16,6 +18,8 @@ pub struct Progress {
     pub(super) watches: RefCell<BTreeMap<Work, Watch>>,
     /// What the fleet has yet to be told of.
     pub(super) unshared: RefCell<BTreeSet<Work>>,
+    /// When this process last stored any.
+    pub(super) stored_at: Cell<Option<Instant>>,
     /// The last statement that Postgres refused, as a clue to a stall.
     pub(super) last_error: RefCell<Option<(Text, Instant)>>,
 }
@@ -27,12 +31,22 @@ impl Progress {
 
     /// Call it only once the result has committed. A failed request that is stored counts too.
     pub fn stored(&self, work: Work) {
+        self.stored_at.set(Some(Instant::now()));
         self.unshared.borrow_mut().insert(work.clone());
         self.watches.borrow_mut().entry(work).or_default().stored();
     }
 
     pub fn refused(&self, doing: &str, error: &Text) {
         self.last_error.replace(Some((Text::new(format!("{doing}: {error}")), Instant::now())));
+    }
+
+    /// Returns once nothing at all has been stored for `span`.
+    pub async fn none_for(&self, span: Duration) {
+        let mut since = Instant::now();
+        while since.elapsed() < span {
+            sleep_until(since + span).await;
+            since = self.stored_at.get().map_or(since, |at| at.max(since));
+        }
     }
 
     /// Postgres's refusal, if there has been one and some work has come to nothing.

@@ -35,6 +35,6 @@ pub mod waiting;
 
 pub use connection::{
     Connector, Db, LONGEST_WAIT, Listener, Outage, OutageCause, Remedy, SeenOutage, connect,
-    describe, explain, is_outage, outage_in, remedy, sqlstate, within,
+    describe, explain, is_busy, is_outage, outage_in, remedy, sqlstate, within,
 };
 pub use save::{Change, save};

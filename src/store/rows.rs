@@ -155,3 +155,16 @@ pub async fn insert(
 pub async fn wake_replicas(conn: &mut PgConnection) -> sqlx::Result<()> {
     sqlx::query("select pg_notify('reconciler_wake', '')").execute(conn).await.map(drop)
 }
+
+/// Makes rows due that were inserted while triggers were off. Returns how many there were.
+pub async fn schedule_strays(conn: &mut PgConnection) -> sqlx::Result<u64> {
+    let scheduled = sqlx::query(
+        "update reconciler.transactions set revision = revision + 1, next_check_at = now()
+         where id = any (array(
+             select id from reconciler.transactions
+             where status = 'pending' and next_check_at is null and review_reason is null
+                 and attempts = 0 and not_before is null
+             limit 20000 for no key update skip locked))",
+    );
+    Ok(scheduled.execute(conn).await?.rows_affected())
+}

@@ -96,7 +96,7 @@ pub async fn missing_grants(conn: &mut PgConnection) -> sqlx::Result<Option<Stri
     }))
 }
 
-/// Says so, with the fix, if a trigger is off. An app's rows would then never come due.
+/// Says so, with the fix, if a trigger is off. An app's changes would then go unnoticed.
 pub async fn disabled_trigger(conn: &mut PgConnection) -> sqlx::Result<Option<String>> {
     let table: Option<String> = sqlx::query_scalar(
         "select relname::text from pg_trigger join pg_class c on c.oid = tgrelid
@@ -106,7 +106,7 @@ pub async fn disabled_trigger(conn: &mut PgConnection) -> sqlx::Result<Option<St
     .await?;
     Ok(table.map(|table| {
         format!(
-            "a trigger is disabled, so rows may never be checked; run: alter table \
+            "a trigger is disabled, so changes to rows go unnoticed; run: alter table \
              reconciler.{table} enable trigger user"
         )
     }))

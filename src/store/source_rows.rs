@@ -208,10 +208,11 @@ pub async fn take_owed(
     conn: &mut PgConnection,
     sources: &[&str],
     which: OwedWrite,
+    due_by: Option<Time>,
 ) -> sqlx::Result<Option<TransactionId>> {
     let flags: &[&str] = match which {
         OwedWrite::Unrefused => &[""],
         OwedWrite::Refused => &[Review::WriteFailed.into(), Review::UnmappedStatus.into()],
     };
-    named!(query_scalar, sql!("take_owed"), sources, flags).fetch_optional(conn).await
+    named!(query_scalar, sql!("take_owed"), sources, flags, due_by).fetch_optional(conn).await
 }

@@ -77,3 +77,20 @@ async fn a_clock_that_differs_from_singapays_is_warned_of() {
     assert_eq!(rig.once().await.events("clock_skewed").len(), 1);
     assert!(rig.cli(&["check"]).await.ok().says("warn  clock: the database's is"));
 }
+
+#[tokio::test]
+async fn a_second_step_and_a_row_that_commits_after_one_are_followed() {
+    let rig = Rig::new().await;
+    rig.everything_is("success").await;
+    let daemon = rig.daemon().await;
+    for steps in 1..=2 {
+        set_back_an_hour(&rig).await;
+        until("it is noticed", async || daemon.events("clock_stepped_back").len() == steps).await;
+    }
+    rig.sql(
+        "insert into reconciler.transactions (kind, reference, amount, known_at, next_check_at)
+         values ('card', 'LATE', 50000, now() + interval '1 hour', now() + interval '1 hour')",
+    )
+    .await;
+    rig.until_settled(1).await;
+}

@@ -129,11 +129,15 @@ async fn every_table_can_be_in_a_publication() {
 }
 
 #[tokio::test]
-async fn a_disabled_trigger_is_named() {
+async fn triggers_that_do_not_fire_are_named_and_lose_no_row() {
     let rig = Rig::new().await;
     rig.sql("alter table reconciler.transactions disable trigger before_insert").await;
     rig.cli(&["check"]).await.failed(1, "reconciler.transactions enable trigger");
-    assert_eq!(rig.once().await.events("database_advice").len(), 1);
+    rig.track_paid("card", "C", 1).await;
+    let run = rig.once().await;
+    assert_eq!(["database_advice", "rows_unscheduled"].map(|it| run.events(it).len()), [1, 1]);
+    rig.once().await;
+    assert_eq!(rig.states().await, ["C1 success"]);
     set_on_database(&rig, "session_replication_role = replica").await;
     rig.cli(&["run"]).await.failed(1, "no trigger would fire");
 }

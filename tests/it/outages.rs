@@ -4,7 +4,7 @@ use std::{fs, time::Duration};
 
 use tokio::time::sleep;
 
-use crate::support::{monitor::Monitor, relay::Relay, *};
+use crate::support::{monitor::Monitor, relay::Relay, shop::*, *};
 
 /// How many times it has said that Postgres is unavailable, and restored.
 fn lines(daemon: &Process) -> [usize; 2] {
@@ -119,6 +119,45 @@ async fn one_run_ends_when_it_cannot_store(rig: Rig, code: &str, saying: &str) {
     rig.cli(&["run", "--once"]).await.failed(1, saying);
 }
 
+/// Waiting for all of the locks takes longer than the first is put off for.
+async fn one_run_gets_past_numbers_that_are_locked(rig: Rig) {
+    let shop = Shop::on(rig).await;
+    for id in 1..=6 {
+        shop.order(id, VA, &format!("700{id}"), "-1m", "1d", "MENUNGGU").await;
+    }
+    let _held = shop.holding("lock reconciler.untracked_orders").await;
+    shop.track_paid("card", "C", 1).await;
+    shop.cli(&["run", "--once"]).await.failed(1, "could not be stored");
+    assert!(shop.states().await.contains(&"C1 success".into()));
+}
+
+async fn one_run_tries_each_locked_write_once(mut rig: Rig) {
+    rig.sql(format!(
+        "{TABLES}; insert into orders (id, kind, number) select n, 'card', n from generate_series(1, 8) n"
+    ))
+    .await;
+    rig.settings(SETTINGS);
+    rig.everything_is("success").await;
+    rig.set("source.0.dry_run", "true");
+    rig.once().await;
+    rig.set("source.0.dry_run", "false");
+    let _held = rig.holding("select from orders for update").await;
+    rig.once().await;
+    assert_eq!(rig.line("select distinct write_attempts from reconciler.transactions").await, "1");
+}
+
+async fn an_outage_ends_though_its_trial_write_is_refused(mut rig: Rig) {
+    let monitor = Monitor::of(&mut rig);
+    let daemon = rig.daemon().await;
+    rig.refuse("insert on reconciler.events", "true", "read_only_sql_transaction").await;
+    rig.sql("alter table reconciler.skipped add check (false)").await;
+    rig.track_paid("card", "C", 1).await;
+    daemon.logged("database_unavailable").await;
+    rig.stop_refusing().await;
+    daemon.logged("database_restored").await;
+    assert_eq!((monitor.get("readyz").await.as_str(), lines(&daemon)), ("200 ready", [1, 1]));
+}
+
 async fn the_queue_recovers_from_silence_after_a_reply(mut rig: Rig) {
     let relay = Relay::before(&mut rig).await;
     let _daemon = rig.daemon().await;
@@ -162,6 +201,9 @@ async fn no_wait_is_endless() {
         async {
             one_run_ends_when_it_cannot_store(rig.sibling().await, "P0001", "be stored").await
         },
+        async { one_run_gets_past_numbers_that_are_locked(rig.sibling().await).await },
+        async { one_run_tries_each_locked_write_once(rig.sibling().await).await },
+        async { an_outage_ends_though_its_trial_write_is_refused(rig.sibling().await).await },
         async { the_queue_recovers_from_silence_after_a_reply(rig.sibling().await).await },
         async { every_silent_connection_is_given_up(rig.sibling().await).await },
         async {

@@ -83,6 +83,24 @@ async fn invoices_stop(rig: Rig, statements: &str, work: &str) {
     shop.until("word = 'SUKSES' from orders").await;
 }
 
+/// Its own next check is far off, but its list is read at every interval.
+async fn an_older_invoices_list_stops(rig: Rig) {
+    let mut shop = Shop::on(rig).await;
+    shop.order(1, VA, "7001", "-5h", "1d", "MENUNGGU").await;
+    shop.once().await;
+    shop.until("next_check_at > now() + interval '5 minutes' from reconciler.transactions").await;
+    shop.refuse("insert on reconciler.payments", "true", "P0001").await;
+    shop.pay(VA, "7001", "0s").await;
+    Watched::start(&mut shop).await.until_stalled("lists", true).await;
+}
+
+async fn events_are_no_longer_queued(mut rig: Rig) {
+    App::start(&mut rig, 200).await;
+    let watched = Watched::start(&mut rig).await;
+    rig.sql("update reconciler.fleet set callbacks = false").await;
+    watched.until_stalled("callbacks", true).await;
+}
+
 async fn callbacks_cannot_be_recorded(mut rig: Rig) {
     App::start(&mut rig, 200).await;
     rig.refuse("delete on reconciler.deliveries", "true", "P0001").await;
@@ -173,6 +191,8 @@ async fn a_stall_is_reported_whatever_its_cause() {
         async { the_budget_is_locked(new().await).await },
         async { invoices_stop(new().await, "insert on reconciler.payments", "lists").await },
         async { invoices_stop(new().await, "update on reconciler.payments", "matching").await },
+        async { an_older_invoices_list_stops(new().await).await },
+        async { events_are_no_longer_queued(new().await).await },
         async { callbacks_cannot_be_recorded(new().await).await },
         async { a_source_loses_a_column(new().await).await },
         async { the_network_is_cut(new().await).await },

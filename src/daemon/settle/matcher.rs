@@ -2,7 +2,11 @@
 //!
 //! A crash loses nothing: the note that a number has changed is kept until it has been matched.
 
-use std::{collections::HashMap, rc::Rc, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    rc::Rc,
+    time::Duration,
+};
 
 use tokio::{sync::Mutex, task::JoinSet};
 
@@ -29,12 +33,14 @@ pub struct Matcher {
     turn: Rc<Mutex<()>>,
     /// For each number being matched apart, the notes that have come since.
     busy: HashMap<(AccountChannel, Number), Vec<i64>>,
+    /// The notes that `drain` has tried. Enough that fail would outlast their lease, for ever.
+    tried: Option<HashSet<i64>>,
 }
 
 impl Matcher {
     pub fn new(matching: Matching, wakeup: Wakeup) -> Self {
         let (matching, apart, busy) = (Rc::new(matching), JoinSet::new(), HashMap::new());
-        Self { matching, wakeup, apart, turn: Rc::default(), busy }
+        Self { matching, wakeup, apart, turn: Rc::default(), busy, tried: None }
     }
 
     pub async fn run(mut self) {
@@ -55,6 +61,7 @@ impl Matcher {
     /// Matches until no note is due, and returns whether there was any.
     pub async fn drain(&mut self) -> sqlx::Result<bool> {
         let mut any = false;
+        self.tried.get_or_insert_default();
         while !self.matching.stop.is_cancelled() {
             if self.take_turn().await? {
                 any = true;
@@ -79,14 +86,18 @@ impl Matcher {
         }
 
         let taken = db.run(async |conn| changed_numbers::take(conn, NOTES_AT_ONCE, LEASE).await);
-        let (taken, mut channels) = (taken.await?, HashMap::<AccountChannel, Notes>::new());
+        let (mut taken, mut channels) = (taken.await?, HashMap::<AccountChannel, Notes>::new());
+        taken.retain(|note| self.tried.as_ref().is_none_or(|tried| !tried.contains(&note.id)));
         let any = !taken.is_empty();
         for note in taken {
             let account = note.account_id.or(&matching.default_account);
             let key = (AccountChannel { kind: note.kind, account }, note.number.clone());
             match self.busy.get_mut(&key) {
                 Some(since) => since.push(note.id),
-                None => channels.entry(key.0).or_default().entry(key.1).or_default().push(note),
+                None => {
+                    self.tried.iter_mut().for_each(|tried| _ = tried.insert(note.id));
+                    channels.entry(key.0).or_default().entry(key.1).or_default().push(note);
+                }
             }
         }
         for (channel, mut notes) in channels {

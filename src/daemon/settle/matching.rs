@@ -74,6 +74,7 @@ impl Matching {
                     batches.extend(<[_; 2]>::from(batch.split_at(batch.len() / 2)));
                 }
                 Err(error) => {
+                    self.db.progress.took(Work::Matching);
                     let why = ErrorCode::MatchFailed
                         .saying(format!("it could not be matched: {}", describe(&error)));
                     self.db.tolerate("matching payments", error)?;
@@ -127,6 +128,9 @@ impl Matching {
         let unstored = self.outcomes.store(channel, weighed.await?).await?;
         if numbers.iter().any(|number| !unstored.contains(number)) {
             self.db.progress.stored(Work::Matching);
+        }
+        if !unstored.is_empty() {
+            self.db.progress.took(Work::Matching);
         }
         Ok(Left { large, unstored })
     }

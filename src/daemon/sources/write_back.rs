@@ -8,10 +8,13 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     daemon::{postgres::Postgres, settle::Committer, signals::rest},
-    domain::stall::Work,
+    domain::{Time, stall::Work},
     observe::{Health, Loop},
     source::Table,
-    store::source_rows::{self, OwedWrite},
+    store::{
+        clock,
+        source_rows::{self, OwedWrite},
+    },
 };
 
 const POLL: Duration = Duration::from_secs(1);
@@ -38,8 +41,12 @@ impl WriteBacks {
     }
 
     pub async fn run_once(&self) -> sqlx::Result<()> {
+        // Enough that are refused would keep coming due again.
+        let due_by = Some(self.db.pool.run(clock::now).await?);
         for which in [OwedWrite::Unrefused, OwedWrite::Refused] {
-            while !self.stop.is_cancelled() && self.write_one(which).await? != Tried::NoneDue {}
+            while !self.stop.is_cancelled()
+                && self.write_one(which, due_by).await? != Tried::NoneDue
+            {}
         }
         Ok(())
     }
@@ -47,7 +54,7 @@ impl WriteBacks {
     async fn keep_at(&self, which: OwedWrite) {
         loop {
             let began = Instant::now();
-            let span = match self.write_one(which).await {
+            let span = match self.write_one(which, None).await {
                 Ok(Tried::Done) => Duration::ZERO,
                 // However many are refused, they take a fifth of one connection's time.
                 Ok(Tried::StillOwed) => (began.elapsed() * 4).min(POLL),
@@ -63,11 +70,11 @@ impl WriteBacks {
         }
     }
 
-    async fn write_one(&self, which: OwedWrite) -> sqlx::Result<Tried> {
+    async fn write_one(&self, which: OwedWrite, due_by: Option<Time>) -> sqlx::Result<Tried> {
         self.health.beat(Loop::WriteBack);
         let live = self.tables.iter().filter(|table| !table.dry_run);
         let live = Vec::from_iter(live.map(|table| table.name.as_str()));
-        let take = async |conn: &mut _| source_rows::take_owed(conn, &live, which).await;
+        let take = async |conn: &mut _| source_rows::take_owed(conn, &live, which, due_by).await;
         let Some(id) = self.db.pool.run(take).await? else { return Ok(Tried::NoneDue) };
         let followed = self.committer.follow(id).await;
         match followed.inspect(|_| self.db.progress.stored(Work::WriteBacks)) {

@@ -1,31 +1,36 @@
 //! Carries on when the database's clock is set back, which would otherwise make every stored wait
 //! that much longer.
 
-use std::time::Duration;
+use std::{collections::HashSet, time::Duration};
 
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
 use crate::{
     daemon::postgres::Postgres,
+    domain::transaction::TransactionId,
     store::{claims::LeaseTerms, clock},
 };
 
 const EVERY: Duration = Duration::from_secs(4);
+/// An app's transaction that began before a step may commit at any time after it.
+const SEARCH_EVERY: Duration = Duration::from_secs(60);
 const ROWS_AT_ONCE: usize = 2000;
 
 pub struct Clock {
     db: Postgres,
     terms: LeaseTerms,
-    /// A step that the transactions have yet to be moved by.
-    unfollowed: Option<Duration>,
+    /// The step that transactions have yet to be moved by, and which ones, once that is known.
+    unfollowed: Option<(Duration, Option<Vec<TransactionId>>)>,
     /// Until then, answers that were on their way may still be stored with the old clock's times.
-    wary_until: Option<Instant>,
+    wary_until: Instant,
+    search_at: Instant,
 }
 
 impl Clock {
     pub fn new(db: Postgres, terms: LeaseTerms) -> Self {
-        Self { db, terms, unfollowed: None, wary_until: None }
+        let now = Instant::now();
+        Self { db, terms, unfollowed: None, wary_until: now, search_at: now }
     }
 
     pub async fn run(mut self) {
@@ -38,36 +43,60 @@ impl Clock {
     }
 
     pub async fn run_once(&mut self) -> sqlx::Result<()> {
-        let (pool, terms) = (&self.db.pool, &self.terms);
-        let is_wary = self.wary_until.is_some_and(|until| Instant::now() < until);
-        if pool.run(async |conn| clock::step_back(conn, terms).await).await?.is_some() {
-            let step = pool.run(async |conn| clock::follow_step(conn, terms).await).await?;
-            if let Some(step) = step.filter(|_| !is_wary) {
-                warn!(
-                    event = "clock_stepped_back",
-                    seconds = step.as_secs(),
-                    fix = "keep the clock of the database's server right with NTP",
-                    "the database's clock is behind times that it has shown; waits are shortened"
-                );
-                self.unfollowed = Some(step);
-                self.wary_until = Some(Instant::now() + terms.length + EVERY * 3);
-            }
+        self.notice_a_step().await?;
+        if let Some((step, rows)) = self.unfollowed.clone() {
+            let rows = match rows {
+                Some(rows) => rows,
+                None => self.db.pool.run(clock::waiting_rows).await?,
+            };
+            let locked = self.reschedule(rows, step).await?;
+            self.unfollowed =
+                (!locked.is_empty() && self.is_wary()).then_some((step, Some(locked)));
         }
-        if self.unfollowed.is_some() || is_wary {
-            self.reschedule_rows().await?;
-            self.unfollowed = None;
+        if self.is_wary() || self.search_at <= Instant::now() {
+            let rows = self.db.pool.in_one_snapshot(clock::rows_dated_ahead).await?;
+            self.reschedule(rows, Duration::ZERO).await?;
+            self.search_at = Instant::now() + SEARCH_EVERY;
         }
         Ok(())
     }
 
-    async fn reschedule_rows(&self) -> sqlx::Result<()> {
+    fn is_wary(&self) -> bool {
+        Instant::now() < self.wary_until
+    }
+
+    async fn notice_a_step(&mut self) -> sqlx::Result<()> {
         let (pool, terms) = (&self.db.pool, &self.terms);
-        let (step, latecomers_only) =
-            (self.unfollowed.unwrap_or_default(), self.unfollowed.is_none());
-        let rows = pool.run(async |conn| clock::waiting_rows(conn, latecomers_only).await).await?;
-        for ids in rows.chunks(ROWS_AT_ONCE) {
-            pool.run(async |conn| clock::reschedule(conn, ids, step, terms).await).await?;
+        if pool.run(async |conn| clock::step_back(conn, terms).await).await?.is_none() {
+            return Ok(());
+        }
+        let step = pool.run(async |conn| clock::follow_step(conn, terms).await).await?;
+        if let Some(step) = step.filter(|step| step.was_seen || !self.is_wary()) {
+            warn!(
+                event = "clock_stepped_back",
+                seconds = step.span.as_secs(),
+                fix = "keep the clock of the database's server right with NTP",
+                "the database's clock is behind times that it has shown; waits are shortened"
+            );
+            self.unfollowed = Some((step.span, None));
+            self.wary_until = Instant::now() + terms.length + EVERY * 3;
         }
         Ok(())
+    }
+
+    /// Returns those that it could not lock.
+    async fn reschedule(
+        &self,
+        mut rows: Vec<TransactionId>,
+        step: Duration,
+    ) -> sqlx::Result<Vec<TransactionId>> {
+        let (pool, terms, mut done) = (&self.db.pool, &self.terms, HashSet::new());
+        for ids in rows.chunks(ROWS_AT_ONCE) {
+            done.extend(
+                pool.run(async |conn| clock::reschedule(conn, ids, step, terms).await).await?,
+            );
+        }
+        rows.retain(|id| !done.contains(id));
+        Ok(rows)
     }
 }

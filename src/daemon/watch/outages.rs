@@ -12,7 +12,7 @@ use tracing::{error, info};
 use crate::{
     daemon::postgres::Postgres,
     observe::Health,
-    store::{Connector, Outage, OutageCause, SeenOutage, is_outage, server},
+    store::{Connector, Outage, OutageCause, SeenOutage, is_busy, is_outage, server},
 };
 
 const TRY_EVERY: Duration = Duration::from_millis(500);
@@ -105,9 +105,10 @@ impl Outages {
             sleep(TRY_EVERY).await;
             let mut is_over = latest.at.elapsed() >= quiet_before_trying(latest.outage.cause);
             if is_over && let Err(error) = self.try_a_write(latest.outage.cause).await {
+                // If only this write is refused, a job's will do.
+                is_over = !is_outage(&error) && self.db.progress.stored_at.get() > Some(latest.at);
                 latest.outage = Outage::of(&error).unwrap_or(latest.outage);
                 log.note(&latest.outage);
-                is_over = false;
             }
             if let Some(newer) = self.seen.borrow().clone().filter(|it| it.at > latest.at) {
                 log.note(&newer.outage);
@@ -126,7 +127,8 @@ impl Outages {
             OutageCause::Crowded => self.db.pool.run(server::prove_writable).await,
             _ => self.db.pool.run_afresh(server::prove_writable).await,
         };
-        if written.as_ref().is_err_and(is_outage) {
+        // A commit that hangs keeps its locks, so the next write meets one of those.
+        if written.as_ref().is_err_and(|error| is_outage(error) || is_busy(error)) {
             self.useless_at.set(Some(Instant::now()));
         }
         written.inspect_err(|error| self.db.complain("trying a write", error))

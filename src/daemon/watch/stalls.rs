@@ -25,6 +25,7 @@ const MINUTE: Duration = Duration::from_secs(60);
 
 /// How long work may be due with none of it stored.
 pub struct Patience {
+    /// And for a token before it.
     for_a_reply: Duration,
     /// More, while the budget is spent on other work.
     for_a_turn: Duration,
@@ -35,15 +36,19 @@ impl Patience {
         let count = |count: usize| u32::try_from(count).unwrap_or(u32::MAX);
         let one_slot = spacing.max(singapay.timeout / count(singapay.max_in_flight));
         Self {
-            for_a_reply: MINUTE.max(singapay.timeout + LOOK_EVERY * 4),
+            for_a_reply: MINUTE.max(singapay.timeout * 2 + LOOK_EVERY * 4),
             for_a_turn: one_slot * count(ROTA.len() + singapay.credentials.len()),
         }
+    }
+
+    pub fn longest(&self) -> Duration {
+        self.for_a_reply + self.for_a_turn
     }
 
     fn with(&self, work: &Work, has_room: bool) -> Duration {
         match work {
             Work::Checks | Work::Lists if has_room => self.for_a_reply,
-            Work::Checks | Work::Lists => self.for_a_reply + self.for_a_turn,
+            Work::Checks | Work::Lists => self.longest(),
             // Two searches of a large table may each take most of a statement's time-out.
             Work::Source(_) => MINUTE + LOOK_EVERY * 3,
             Work::Matching | Work::WriteBacks | Work::Callbacks => MINUTE,
@@ -133,19 +138,23 @@ impl Stalls {
 
     async fn keep_asking(&self, answers: &Cell<bool>) {
         loop {
-            let is_near = self.quietest(|work| !matches!(work, Work::Source(_))) > MINUTE * 3 / 4;
+            let is_near =
+                self.longest_quiet(|work| !matches!(work, Work::Source(_))) > MINUTE * 3 / 4;
             answers.set(is_near && self.outages.answers_afresh().await);
             sleep(LOOK_EVERY).await;
         }
     }
 
     async fn keep_judging(&self, has_room: &Cell<bool>, answers: &Cell<bool>) {
-        let mut reported = Vec::new();
+        let (mut reported, mut sources_well_for) = (Vec::new(), MINUTE);
         loop {
             sleep(TICK).await;
             self.metrics.set_refused_tokens(self.keyring.paused());
             let stalled = self.tick(has_room.get());
-            let wants_restart = answers.get() && stalled.iter().any(|it| self.restart_may_help(it));
+            let source_fails = self.longest_quiet(|it| matches!(it, Work::Source(_))) > MINUTE / 2;
+            sources_well_for = if source_fails { Duration::ZERO } else { sources_well_for + TICK };
+            let may_help = |work| self.restart_may_help(work, sources_well_for);
+            let wants_restart = answers.get() && stalled.iter().any(may_help);
             self.health.set_stalled(stalled.clone(), wants_restart);
             self.report(&mut reported, stalled);
         }
@@ -161,14 +170,15 @@ impl Stalls {
         stalled.cloned().collect()
     }
 
-    /// A source that cannot be read would keep a new process from starting at all.
-    fn restart_may_help(&self, work: &Work) -> bool {
+    /// A source that cannot be read would keep a new process from starting at all, and the work
+    /// that needs it takes a moment to follow when it can be again.
+    fn restart_may_help(&self, work: &Work, sources_well_for: Duration) -> bool {
         let needs_sources = matches!(work, Work::Source(_) | Work::Matching | Work::WriteBacks);
-        let source_fails = self.quietest(|it| matches!(it, Work::Source(_))) > MINUTE / 2;
-        self.quietest(|it| it == work) >= MINUTE && !(needs_sources && source_fails)
+        self.longest_quiet(|it| it == work) >= MINUTE
+            && (!needs_sources || sources_well_for >= MINUTE / 2)
     }
 
-    fn quietest(&self, among: impl Fn(&Work) -> bool) -> Duration {
+    fn longest_quiet(&self, among: impl Fn(&Work) -> bool) -> Duration {
         let watches = self.db.progress.watches.borrow();
         let those = watches.iter().filter(|(work, _)| among(work));
         those.map(|(_, watch)| watch.quiet()).max().unwrap_or_default()

@@ -45,7 +45,7 @@ pub fn is_outage(error: &sqlx::Error) -> bool {
 }
 
 /// Whether another session was in the way: a lock, a deadlock, a time-out, a cancelled statement.
-fn is_busy(error: &sqlx::Error) -> bool {
+pub fn is_busy(error: &sqlx::Error) -> bool {
     matches!(&*sqlstate(error), "55P03" | "55006" | "57014" | "40001" | "40P01")
 }
 

@@ -13,7 +13,7 @@ mod tls;
 pub use self::{
     connector::{Connector, SeenOutage},
     deadline::{LONGEST_WAIT, within},
-    errors::{Remedy, describe, explain, is_outage, outage_in, remedy, sqlstate},
+    errors::{Remedy, describe, explain, is_busy, is_outage, outage_in, remedy, sqlstate},
     first::connect,
     listener::Listener,
     outage::{Outage, OutageCause},

@@ -19,6 +19,7 @@ use tokio_util::sync::CancellationToken;
 use super::{
     connector::Connector,
     deadline::{LONGEST_WAIT, SHORT_WAIT, within},
+    errors::sqlstate,
     outage::{Outage, OutageCause},
     session::Session,
 };
@@ -106,6 +107,8 @@ impl Db {
             result = result.map_err(|_| error);
         }
         match outage {
+            // It may remember types that have since been dropped and made again.
+            None if result.as_ref().is_err_and(|error| sqlstate(error) == "XX000") => {}
             None => pool.give_back(pooled),
             // One that an earlier loss has cut short is no news of the connections opened since.
             Some(outage) if pooled.trust.is_cancelled() => pool.connector.report(outage, began),

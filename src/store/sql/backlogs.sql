@@ -4,8 +4,13 @@ with channels as materialized (
     select c.kind, c.account as spelling, account_id,
         now() + (:leases::interval[])[array_position(:kinds, c.kind)] as longest_hold
     from reconciler.next_checks(:kinds) c,
-        coalesce(nullif(c.account, ''), :default_account) as account_id
-    where c.next_check_at <= now() and (account_id = any (:accounts)) <> :all_but
+        coalesce(nullif(c.account, ''), :default_account) as account (account_id)
+    -- Once a list has been read, it is followed for as long as an invoice on it is open.
+    where (c.next_check_at <= now() or c.pending and reconciler.is_invoice(c.kind) and exists (
+            select from reconciler.lists l
+            where (l.kind, l.account_id) = (c.kind, account.account_id) and looked_at is not null
+            offset 0))
+        and (account_id = any (:accounts)) <> :all_but
         and not exists (
             select from reconciler.pauses p where reconciler.covers(p, c.kind, account_id))
 ),
@@ -39,7 +44,8 @@ select
         where source = any (:live_sources) and coalesce(review_reason, '') = ''
             and write_due_at is not null
         limit 1), 'empty') as write_backs,
-    coalesce((
+    -- If events are not being queued, every one of them is lost.
+    coalesce((select 'due' from reconciler.fleet where not callbacks), (
         select case when next_attempt_at <= now() then 'due' else 'held' end
         from reconciler.deliveries d
         where not held and next_attempt_at <= now() + interval '20 seconds'

@@ -12,4 +12,5 @@ select extract(epoch from least(now() + interval '100 years', greatest(
     (select next_slot_at - :reserved::interval from reconciler.budget),
     (select max(looked_at) from reconciler.lists),
     (select max(read_to) from reconciler.spans)
-)) - clock_timestamp())::float8
+)) - clock_timestamp())::float8,
+    exists (select from reconciler.clock where seen_at >= clock_timestamp() + :noticed)

@@ -1,6 +1,6 @@
--- A row that was checked by the old clock says itself how far that was ahead.
+-- A row that was checked or added by the old clock says itself how far that was ahead.
 with waits as (
-    select id, greatest(:step::interval, last_checked_at - now()) as step,
+    select id, greatest(:step::interval, coalesce(last_checked_at, known_at) - now()) as step,
         case when not_before is not null then least(not_before,
             now() + (:intervals::interval[])[array_position(:kinds, kind)]
                 + case when lease is null then interval '0' else :lease end) end as not_before
@@ -15,3 +15,4 @@ set revision = revision + 1, not_before = waits.not_before,
         then greatest(write_due_at - step, now()) else write_due_at end,
     last_checked_at = case when last_checked_at > now() then now() else last_checked_at end
 from waits where t.id = waits.id
+returning t.id

@@ -7,7 +7,7 @@ where id = (
     from unnest(:sources::text[]) as asked (source), unnest(:flags::text[]) as flag, lateral (
         select id, write_due_at from reconciler.transactions t
         where t.source = asked.source and coalesce(review_reason, '') = flag
-            and write_due_at <= now()
+            and write_due_at <= least(now(), :due_by)
         order by write_due_at limit 1 for no key update skip locked) as owed
     order by write_due_at limit 1)
 returning id
