@@ -91,7 +91,7 @@ impl Review {
         match self {
             Self::NotFound => {
                 "Singapay has no record of it; check the reference and the account. This does not \
-                 prove that a payout was not sent: do not send it again until Singapay confirms that"
+                 prove that a payout was not sent: ask Singapay before you send it again"
             }
             Self::Overdue => "it is still not final; ask Singapay, and do not pay it again",
             Self::UnknownStatus => "Singapay gave a status that is not known; ask what it means",

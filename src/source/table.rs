@@ -33,7 +33,7 @@ pub(super) struct Layout {
     pub(super) shape: Shape,
 }
 
-/// The names, types and enum words of the table's columns, and the types of the expressions over it.
+/// The names, types and enum words of its columns, and the types of the expressions over it.
 pub(super) struct Shape {
     pub(super) query: Arc<str>,
     pub(super) found: String,

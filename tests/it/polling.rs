@@ -98,8 +98,6 @@ async fn a_row_is_found_when_its_notification_is_lost() {
 async fn a_row_that_the_app_holds_locked_stops_no_other() {
     let rig = Rig::new().await;
     rig.track_paid("card", "C", 3).await;
-    rig.once_after("-1 minute").await;
-    rig.pass_time("2 minutes").await;
     let lock =
         rig.holding("select from reconciler.transactions where reference = 'C1' for update").await;
     let _daemon = rig.daemon().await;

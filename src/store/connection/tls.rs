@@ -1,9 +1,10 @@
-//! What to change when TLS fails. rustls refuses some certificates that OpenSSL, and so psql, takes.
+//! What to change when TLS fails. rustls refuses some certificates that psql takes.
 
 use rustls::CertificateError;
 
 const REISSUE: &str = "the server needs an X.509 version 3 certificate, signed with SHA-256 or \
-    better and not with RSA-PSS, for an RSA key of 2048 bits or more, P-256, P-384 or Ed25519; issue a new one";
+    better and not with RSA-PSS, for an RSA key of 2048 bits or more, P-256, P-384 or Ed25519; \
+    issue a new one";
 
 /// The error and its fix, if it is about TLS.
 pub fn explain(error: &sqlx::Error) -> Option<(String, &'static str)> {
