@@ -92,6 +92,27 @@ async fn each_trouble_pauses_once_probes_gently_and_resumes_once() {
 }
 
 #[tokio::test]
+async fn a_probe_that_missed_its_slot_is_made_again() {
+    let rig = Rig::new().await;
+    rig.track_paid("card", "C", 1).await;
+    rig.scenario(json!({"faults": [{"call": "inquiry", "reply": {"http": 403, "code": "SP403"}}]}))
+        .await;
+    assert_eq!(rig.once().await.events("paused").len(), 1);
+    rig.scenario(json!({"faults": []})).await;
+    rig.pass_time("5 minutes").await;
+
+    let budget = rig.holding("select from reconciler.budget for update").await;
+    let run = Process::start(&mut rig.command(&["run", "--once"]));
+    rig.until(
+        "exists (select from pg_stat_activity where datname = current_database()
+             and wait_event_type = 'Lock' and query_start < now() - interval '3 seconds')",
+    )
+    .await;
+    budget.rollback().await.unwrap();
+    assert_eq!(run.finish().await.ok().events("settled").len(), 1);
+}
+
+#[tokio::test]
 async fn an_unreachable_gateway_is_waited_for() {
     let mut rig = Rig::new().await;
     let address = format!("127.0.0.1:{}", throwaway::free_port().unwrap());

@@ -56,15 +56,18 @@ impl Gateway {
         request: &Request,
         read: impl FnOnce(&Reply) -> Result<T, Fault>,
     ) -> Option<Exchange<T>> {
-        if !self.pacer.admit(&slot).await || self.stop.is_cancelled() {
-            return None;
-        }
         let key = self.keyring.key(&channel.account);
-        let token = match key.access() {
-            Access::Token(token) => token,
-            Access::Wait => return None,
-            Access::Renew => {
+        let is_admitted = self.pacer.admit(&slot).await && !self.stop.is_cancelled();
+        let token = match is_admitted.then(|| key.access()) {
+            Some(Access::Token(token)) => token,
+            Some(Access::Renew) => {
                 Box::pin(self.renew(key, channel, slot)).await;
+                return None;
+            }
+            Some(Access::Wait) | None => {
+                if slot.probe {
+                    self.pauses.probe_again(channel, slot).await;
+                }
                 return None;
             }
         };

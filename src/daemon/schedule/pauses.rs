@@ -56,7 +56,7 @@ impl Pauses {
         self.dispatcher.send();
     }
 
-    /// For a probe whose slot went on a token.
+    /// For a probe that was not sent, or whose slot went on a token.
     pub async fn probe_again(&self, channel: &AccountChannel, probe: RequestSlot) {
         let hasten = async |conn: &mut _| pauses::hasten(conn, channel, probe.claimed_at).await;
         self.db.persist("probing", hasten).await;
