@@ -30,6 +30,12 @@ groups:
         annotations:
           summary: "{{ $value }} {{ $labels.kind }} transactions need a person. See `list --review`."
 
+      - alert: ReconcilerMappingContradicted
+        expr: max(reconciler_mappings_contradicted) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Singapay does not confirm a source's paid rows, so its expiries are held. Run `check`.
+
       - alert: ReconcilerBehind
         expr: max(reconciler_behind_seconds) > 900
         for: 15m

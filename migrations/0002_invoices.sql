@@ -1,4 +1,5 @@
--- Our copy of Singapay's lists, lasting ownership of payments, and attempts with their own age.
+-- Our copy of Singapay's lists, lasting ownership of payments, attempts with their own age, and
+-- resent webhooks.
 
 -- In the order that a running replica takes them, so that neither waits for the other in a circle.
 lock table reconciler.transactions, reconciler.scans, reconciler.payments, reconciler.skipped,
@@ -46,7 +47,11 @@ alter table reconciler.transactions
     add resolved_at timestamptz, -- when a person gave it its status
     add error_code text,         -- the cause of last_error
     add source_meaning text,     -- what their word means, once their row has left pending
-    add source_twin text;        -- their key, if another of their orders has the same identity
+    add source_twin text,        -- their key, if another of their orders has the same identity
+    add details text,            -- JSON: what a webhook needs beyond the columns above
+    add webhook_state text,
+    add webhook_wait_until timestamptz,
+    add webhook_body bytea;      -- as it was first sent
 alter table reconciler.transactions alter known_at set default now();
 
 drop index reconciler.transactions_identity, reconciler.transactions_due,
@@ -84,10 +89,16 @@ create index transactions_never_sent on reconciler.transactions (left_at)
 create index transactions_unscheduled on reconciler.transactions (id)
     where status = 'pending' and next_check_at is null and review_reason is null;
 
--- By flag, so that a write that is ready is not searched for among those that are refused or held.
+-- By flag, so that a write that is ready is not searched for among those that are refused or held,
+-- nor among the webhooks.
+create function reconciler.write_queue(webhook_state text, review_reason text) returns text
+language sql immutable parallel safe as $$
+    select case when webhook_state is null then '' else 'webhook ' end || coalesce(review_reason, '')
+$$;
 drop index reconciler.transactions_owed;
 create index transactions_owed on reconciler.transactions
-    (source, coalesce(review_reason, ''), write_due_at) where write_due_at is not null;
+    (source, reconciler.write_queue(webhook_state, review_reason), write_due_at)
+    where write_due_at is not null;
 
 -- A callback that must wait is marked as held, and so leaves the index in which others are found.
 alter table reconciler.deliveries add held boolean not null default false;
@@ -255,6 +266,7 @@ alter table reconciler.payments
     add failure_code text,
     add failure_reason text,
     add finished_at timestamptz,
+    add details text,
     add first_seen_at timestamptz,
     -- With transaction_id, its owner. They outlive that order, here and in the merchant's table.
     add source text,
@@ -441,7 +453,8 @@ create type reconciler.change as (
     last_checked_at timestamptz, next_check_at timestamptz, not_before timestamptz,
     last_error text, error_code text, lease bigint, source_state text, source_word text,
     source_meaning text, source_fingerprint text, write_due_at timestamptz,
-    write_attempts integer, from_status text, actor text, evidence jsonb
+    write_attempts integer, details text, webhook_state text, webhook_wait_until timestamptz,
+    webhook_body bytea, from_status text, actor text, evidence jsonb
 );
 create type reconciler.ownership as (
     payment bigint, ours bigint, theirs bigint, firm boolean, interchangeable boolean

@@ -12,7 +12,7 @@ use comfy_table::{CellAlignment, Table, presets};
 use serde::Serialize;
 use strum::VariantNames;
 
-use crate::domain::{JAKARTA, Time, money::Amount, transaction::Transaction, view::View};
+use crate::domain::{Time, money::Amount, transaction::Transaction, view::View, wib};
 
 #[derive(clap::Args, Clone, Copy)]
 pub struct Format {
@@ -104,9 +104,8 @@ pub fn rupiah(amount: Option<Amount>) -> String {
     or_blank(amount.map(Amount::rupiah))
 }
 
-/// In Jakarta's time, which is what Singapay's dashboard shows.
 pub fn time(time: Option<Time>) -> String {
-    or_blank(time.map(|time| time.with_timezone(&JAKARTA).format("%Y-%m-%d %H:%M:%S WIB")))
+    or_blank(time.map(wib))
 }
 
 /// To its two largest units.

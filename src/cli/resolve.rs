@@ -15,9 +15,11 @@ use super::{
 };
 use crate::{
     config::Settings,
-    daemon::change::{self, ProposedChange, SavedChange},
+    daemon::change::{self, ProposedChange, SavedChange, Syncing},
     domain::{
         answer::Evidence,
+        proof::Standing,
+        source_row::SourceState,
         status::{Review, Status},
         transaction::Actor,
         transitions::Party,
@@ -69,7 +71,8 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
         row,
         actor: Actor::Operator(args.by.unwrap_or_else(login_name)),
         evidence,
-        sync: true,
+        sync: Syncing::Yes,
+        mapping: Standing::Untested,
     };
     let applied = change::apply(&mut transaction, &tables, before, proposal, now).await?;
     let after = &applied.after;
@@ -88,7 +91,7 @@ fn login_name() -> String {
     env::var("SUDO_USER").ok().or_else(own).unwrap_or_else(|| format!("uid {}", Uid::current()))
 }
 
-fn describe(SavedChange { before, after, would_write }: &SavedChange) -> String {
+fn describe(SavedChange { before, after, dry_run, .. }: &SavedChange) -> String {
     let change = match after.differs_from(before) {
         true => format!("{} is now {}.", name(after), after.status),
         false => format!("{} was {} already.", name(after), after.status),
@@ -98,10 +101,18 @@ fn describe(SavedChange { before, after, would_write }: &SavedChange) -> String 
             " The write to your table is still owed: {}.",
             or_blank(after.polling.last_error.as_ref())
         ),
-        _ if would_write.is_some() => {
+        _ if dry_run.is_some() => {
             " Its source is in a dry run, so the write to your table is held.".into()
         }
-        _ if before.source_row.as_ref().is_some_and(|earlier| earlier.word != source_row.word) => {
+        _ if after.owes_write() && source_row.webhook.is_some() => {
+            " The daemon takes care of its webhook; see `show`.".into()
+        }
+        _ if source_row.state == SourceState::Written
+            && before
+                .source_row
+                .as_ref()
+                .is_some_and(|earlier| earlier.word != source_row.word) =>
+        {
             let earlier = before.source_row.as_ref().and_then(|earlier| earlier.word.as_ref());
             let caveat = earlier
                 .map(|_| " What the earlier write's `columns` and `then` did is not undone.");

@@ -15,6 +15,7 @@ use crate::{
         kind::Kind,
         source_row::SourceState,
         transaction::{AccountId, Transaction, TransactionId},
+        webhook::WebhookState,
     },
     store::{
         lookup,
@@ -133,12 +134,27 @@ fn facts(row: &Transaction) -> String {
         };
         format!("{}, row {}: {state}", source_row.source, source_row.key)
     });
+    let webhook = row.source_row.as_ref().and_then(|source_row| source_row.webhook.as_ref());
+    let webhook = webhook.map(|webhook| {
+        let next = time(Some(webhook.wait_until));
+        match (webhook.state, row.owes_write()) {
+            (WebhookState::Accepted, _) => "accepted by your handler".into(),
+            (WebhookState::Untried, true) => format!("to be sent at {next}"),
+            (WebhookState::Untried, false) => "not needed".into(),
+            (WebhookState::Refused, true) => format!("refused; the next try is at {next}"),
+            (WebhookState::Unanswered, true) => format!("not answered; the next try is at {next}"),
+            (WebhookState::Refused | WebhookState::Unanswered, false) => {
+                "tried, and no longer needed".into()
+            }
+        }
+    });
     let facts = [
         ("Id", row.id.0.to_string()),
         ("Expected", rupiah(terms.amount)),
         ("Account", or_blank(terms.account.as_ref())),
         ("Merchant reference", or_blank(terms.merchant_reference.as_ref())),
         ("Source", or_blank(source)),
+        ("Webhook", or_blank(webhook)),
         ("Created", time(Some(row.created_at))),
         ("Expires", time(terms.expires_at)),
         ("Singapay says", or_blank(report.singapay_status.as_ref())),

@@ -54,6 +54,9 @@ const KNOWN: [&str; 9] = [
     "options",
 ];
 
+const OTHER_DATABASES: [&str; 7] =
+    ["mysql", "mariadb", "sqlite", "sqlserver", "mssql", "mongodb", "oracle"];
+
 /// libpq's variables, and the parameter that each stands in for.
 const VARIABLES: [(&str, &str); 10] = [
     ("PGSSLMODE", "sslmode"),
@@ -75,6 +78,13 @@ pub fn parse(key: &str, url: &str) -> Result<Address, SettingsError> {
              percent-encode special characters in the password"
         ))
     };
+    let scheme = url.trim().trim_start_matches("jdbc:").to_lowercase();
+    if OTHER_DATABASES.iter().any(|other| scheme.starts_with(other)) {
+        refuse!(
+            "{key} is for another kind of database, and only Postgres is served; the tables that it \
+             reads must be in Postgres"
+        );
+    }
     let mut url = Url::parse(url.trim())
         .ok()
         .filter(|url| matches!(url.scheme(), "postgres" | "postgresql"))

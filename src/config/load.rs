@@ -97,7 +97,7 @@ fn is_misspelt(name: &str) -> bool {
 
 /// The other way to say what `key` says. The environment replaces the file's in either form.
 fn twin_of(key: &str) -> Option<String> {
-    let (section, name) = key.rsplit_once('.')?;
+    let (section, name) = key.rsplit_once('.').filter(|_| !key.starts_with("source"))?;
     let is_secret =
         |name| ["url", "client_id", "client_secret", "api_key", "proxy", "secret"].contains(&name);
     let twin = match name {

@@ -9,6 +9,7 @@ mod polling;
 mod singapay;
 mod source;
 mod values;
+mod webhook;
 
 use std::{net::SocketAddr, path::Path, time::Duration};
 
@@ -22,7 +23,9 @@ pub use self::{
     error::SettingsError,
     polling::Policies,
     singapay::{Credential, Singapay, TokenVersion},
-    source::{OurColumn, Source, Write},
+    source::{Action, Source, Write},
+    values::Zone,
+    webhook::{Handler, Webhook},
 };
 use crate::domain::{rate::Rate, transaction::AccountId};
 

@@ -6,11 +6,12 @@ use serde::Deserialize;
 
 use super::{
     error::{SettingsError, refuse},
-    values::{List, Parsed, words},
+    values::{List, Parsed, Zone, words},
+    webhook::Webhook,
 };
 use crate::domain::{source_row::WordMeaning, status::Status};
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Source {
     pub name: String,
@@ -26,9 +27,12 @@ pub struct Source {
     pub filter: Option<String>,
     #[serde(default)]
     pub dry_run: bool,
+    time_zone: Option<Parsed<Zone>>,
+    check_mapping: Option<bool>,
     pub read: Read,
     #[serde(default)]
     write: Writes,
+    pub webhook: Option<Webhook>,
 }
 
 /// SQL expressions over their row.
@@ -58,34 +62,54 @@ struct Writes {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Write {
-    pub status: String,
-    /// Their column, and which of ours goes into it.
     #[serde(default)]
-    pub columns: BTreeMap<String, Parsed<OurColumn>>,
+    action: Parsed<Action>,
+    /// The word that we write, or that the app sets. Only `Action::None` can do without.
+    pub status: Option<String>,
+    /// Their column, and an SQL expression over ours.
+    #[serde(default)]
+    pub columns: BTreeMap<String, String>,
     pub then: Option<String>,
 }
 
 words! {
-    pub enum OurColumn {
-        #[default] Id = "id",
-        Reference = "reference",
-        Status = "status",
-        SettledAt = "settled_at",
-        LastCheckedAt = "last_checked_at",
-        SingapayId = "singapay_id",
-        SingapayStatus = "singapay_status",
-        ReportedAmount = "reported_amount",
-        Fee = "fee",
-        FailureCode = "failure_code",
-        FailureReason = "failure_reason",
-        FinishedAt = "finished_at"
+    pub enum Action { #[default] Update = "update", Webhook = "webhook", None = "none" }
+}
+
+impl Write {
+    pub fn action(&self) -> Action {
+        self.action.0
     }
 }
 
 impl Source {
+    pub fn time_zone(&self) -> Option<Zone> {
+        self.time_zone.map(|zone| zone.0)
+    }
+
+    pub fn checks_mapping(&self) -> bool {
+        self.check_mapping.unwrap_or(true)
+    }
+
+    /// Whether its settings may move a time from one zone to another.
+    pub fn converts_times(&self) -> bool {
+        let names_a_zone = |expression: &String| expression.to_lowercase().contains("zone");
+        self.time_zone().is_some_and(|zone| zone != Zone::UTC)
+            || self.read.created_at.as_ref().is_some_and(names_a_zone)
+    }
+
+    /// `None` for a status that has no block.
+    pub fn action(&self, status: Status) -> Option<Action> {
+        self.writes().find(|(written, _)| *written == status).map(|(_, write)| write.action())
+    }
+
+    pub fn has_action(&self, action: Action) -> bool {
+        self.writes().any(|(_, write)| write.action() == action)
+    }
+
     pub fn success_words(&self) -> impl Iterator<Item = &String> {
-        let written = self.write.success.iter().map(|write| &write.status);
-        written.chain(self.also_success.iter().flat_map(|words| &words.0))
+        let later = self.also_success.iter().flat_map(|words| &words.0);
+        words_of([&self.write.success]).into_iter().chain(later)
     }
 
     /// What each word but the pending ones means. A word that serves twice has its first meaning.
@@ -126,7 +150,7 @@ impl Source {
 }
 
 fn words_of<const N: usize>(writes: [&Option<Write>; N]) -> Vec<&String> {
-    writes.into_iter().flatten().map(|write| &write.status).collect()
+    writes.into_iter().flatten().filter_map(|write| write.status.as_ref()).collect()
 }
 
 pub(super) fn validate(sources: &[Source]) -> Result<(), SettingsError> {
@@ -161,16 +185,34 @@ pub(super) fn validate(sources: &[Source]) -> Result<(), SettingsError> {
             }
         }
         for (status, write) in source.writes() {
-            if source.pending.0.contains(&write.status) {
-                refuse!(
-                    "{at}.write.{status}.status is also in {at}.pending, so a written row would \
-                     still be pending"
-                );
-            }
-            if !status.moved_money() && success.contains(&&write.status) {
-                refuse!("{at}.write.{status}.status is a word for success");
-            }
+            validate_write(&at, source, status, write)?;
         }
     }
     Ok(())
+}
+
+fn validate_write(
+    at: &str,
+    source: &Source,
+    status: Status,
+    write: &Write,
+) -> Result<(), SettingsError> {
+    let key = format!("{at}.write.{status}");
+    if write.action() != Action::Update && (write.then.is_some() || !write.columns.is_empty()) {
+        refuse!(r#"{key} has `columns` or `then`, which only action = "update" uses; remove them"#);
+    }
+    if write.action() == Action::Webhook && source.webhook.is_none() {
+        refuse!("{key} sends a webhook, and {at}.webhook.url is missing; add [source.webhook]");
+    }
+    match &write.status {
+        None if write.action() == Action::None => Ok(()),
+        None => refuse!("{key}.status is missing"),
+        Some(word) if source.pending.0.contains(word) => {
+            refuse!("{key}.status is also in {at}.pending, so a written row would still be pending")
+        }
+        Some(word) if !status.moved_money() && source.success_words().any(|it| it == word) => {
+            refuse!("{key}.status is a word for success")
+        }
+        Some(_) => Ok(()),
+    }
 }

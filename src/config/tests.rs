@@ -83,6 +83,30 @@ fn the_environment_wins_and_keeps_its_text() {
 }
 
 #[test]
+fn a_webhook_goes_only_where_it_safely_can() {
+    let source = "[[source]]\nname = 'a'\ntable = 't'\nkey = 'id'\nstatus = 's'\npending = ['p']
+        read = { kind = 'k', reference = 'r' }\n[source.webhook]\n";
+    for (keys, refusal) in [
+        ("url = 'https://shop.example/hook'", None),
+        ("url = 'http://shop.example/hook?key=hunter2'", Some("source.webhook.allow_http")),
+        ("url = 'https://a:hunter2@shop.example/'", Some("user name")),
+        ("url = 'https://a.example'\npayout_url = 'a.example'", Some("payout_url is not a URL")),
+        ("url = 'http://a.example'\nsend_to = 'http://127.0.0.1:1'", None),
+        ("url = 'https://a.example'\nsend_to = 'http://app'", Some("send_to is plain http")),
+        ("url = 'https://a.example'\nsend_to = 'https://app/hook'", Some("only a scheme")),
+        ("url = 'https://a.example'\nafter = 10", Some("after: must be a time")),
+    ] {
+        let error = parse(&format!("{BASE}{source}{keys}"), &[]).err().map(|error| error.0);
+        let fits = |error: &str| {
+            refusal.is_some_and(|it| error.contains(it)) && !error.contains("hunter2")
+        };
+        assert!(error.as_deref().map_or(refusal.is_none(), fits), "{keys}: {error:?}");
+    }
+    let from_environment = [("RECONCILER_SOURCE__0__WEBHOOK__URL", "https://shop.example/hook")];
+    assert!(parse(&format!("{BASE}{source}"), &from_environment).is_ok());
+}
+
+#[test]
 fn the_environment_cannot_lower_the_floor() {
     assert!(parse(BASE, &[("RECONCILER_POLLING__VA__INTERVAL", "1s")]).is_err());
     let settings = parse(BASE, &[("RECONCILER_POLLING__MAX_INTERVAL", "1s")]).unwrap();

@@ -60,6 +60,26 @@ impl FromStr for Span {
     }
 }
 
+/// A name from the time zone database. An offset is refused: Postgres reads `UTC+7` as seven hours
+/// west.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Zone(pub &'static str);
+
+impl Zone {
+    pub const UTC: Self = Self("UTC");
+}
+
+impl FromStr for Zone {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let mut names = chrono_tz::TZ_VARIANTS.iter().map(|zone| zone.name());
+        names.find(|name| name.eq_ignore_ascii_case(text) && !name.contains('+')).map(Self).ok_or(
+            r#"must be the name of a time zone, such as "UTC", "Asia/Jakarta" (WIB), "Asia/Makassar" (WITA) or "Asia/Jayapura" (WIT)"#,
+        )
+    }
+}
+
 /// A TOML array, or, as the environment must write it, items between commas.
 #[derive(Clone, Debug)]
 pub struct List<T>(pub Vec<T>);

@@ -13,13 +13,14 @@ use super::{
     inquiry::Inquiries,
     lists::{Lists, Pages, Planner, Shortcut},
     postgres::Postgres,
+    proof::Prover,
     schedule::{InFlightLimit, Pacer, Pauses, Scheduler},
     settle::{
         AnswerToStore, Batches, Committer, InvoiceFailures, Matcher, Matching, Outcomes,
         TheirOrders,
     },
     signals::Wakeup,
-    sources::{Sources, WriteBacks},
+    sources::{Handlers, Sources, Webhooks, WriteBacks},
     summary::Summary,
     watch::{Clock, Outages, Patience, Stalls},
 };
@@ -50,6 +51,8 @@ pub struct Jobs {
     pub matcher: Matcher,
     pub sources: Sources,
     pub write_backs: WriteBacks,
+    pub webhooks: Webhooks,
+    pub prover: Rc<Prover>,
     pub callbacks: Option<Callbacks>,
     pub chores: Chores,
     pub summary: Summary,
@@ -76,6 +79,7 @@ pub fn build(
     with: &Prepared,
     client: Client,
     endpoint: Option<Endpoint>,
+    handlers: Vec<(String, Option<Handlers>)>,
 ) -> (Jobs, Batches, UnboundedReceiver<AnswerToStore>) {
     let Prepared { settings, tables, db, health, metrics, stop, .. } = with;
     let builder = Builder::new(with);
@@ -107,6 +111,17 @@ pub fn build(
             health: health.clone(),
             stop: stop.clone(),
         },
+        webhooks: Webhooks {
+            db: db.clone(),
+            committer: builder.committer.clone(),
+            sources: handlers,
+            keyring: builder.keyring.clone(),
+            default_account: settings.default_account.clone(),
+            health: health.clone(),
+            metrics: metrics.clone(),
+            stop: stop.clone(),
+        },
+        prover: builder.committer.prover.clone(),
         chores: Chores {
             db: db.clone(),
             default_account: settings.default_account.clone(),
@@ -139,7 +154,18 @@ impl<'a> Builder<'a> {
     fn new(with: &'a Prepared<'a>) -> Self {
         let Prepared { settings, singapay, tables, db, metrics, stop, .. } = with;
         let policies = Rc::new(settings.policies.clone());
+        let dispatcher = Wakeup::default();
+        let prover = Rc::new(Prover {
+            db: db.clone(),
+            tables: tables.clone(),
+            default_account: settings.default_account.clone(),
+            dispatcher: dispatcher.clone(),
+            metrics: metrics.clone(),
+            stop: stop.clone(),
+            proofs: Default::default(),
+        });
         let committer = Rc::new(Committer {
+            prover,
             db: db.clone(),
             policies: policies.clone(),
             tables: tables.clone(),
@@ -158,7 +184,7 @@ impl<'a> Builder<'a> {
             failures,
             keyring: Rc::new(Keyring::new(&singapay.credentials)),
             pacer: Rc::new(Pacer::new(settings.rate_limit.spacing())),
-            dispatcher: Wakeup::default(),
+            dispatcher,
             matcher: Wakeup::default(),
         }
     }
@@ -262,7 +288,9 @@ impl<'a> Builder<'a> {
             self.with;
         let mut watched = vec![Work::Checks, Work::Lists, Work::Matching];
         let live_sources = self.sources_where(|table| !table.dry_run);
-        watched.extend((!live_sources.is_empty()).then_some(Work::WriteBacks));
+        if !live_sources.is_empty() {
+            watched.extend([Work::WriteBacks, Work::Webhooks]);
+        }
         watched.extend(with_callbacks.then_some(Work::Callbacks));
         watched.extend(self.sources_where(|_| true).into_iter().map(Work::Source));
         Stalls {

@@ -11,6 +11,7 @@ mod lists;
 mod once;
 mod postgres;
 mod progress;
+mod proof;
 mod schedule;
 mod settle;
 mod signals;
@@ -53,6 +54,7 @@ pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> any
     let singapay = settings.singapay.clone()?;
     let callback = settings.callback.clone()?.map(callback::Endpoint::new).transpose()?;
     let client = Client::new(&singapay)?;
+    let handlers = sources::Handlers::of_live(&settings.sources)?;
     let (health, metrics) =
         (Arc::new(Health::default()), Arc::new(Metrics::new(&settings.rate_limit)?));
     if let Some(address) = settings.listen.filter(|_| mode == Mode::Forever) {
@@ -92,7 +94,7 @@ pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> any
         metrics,
         stop,
     };
-    let (jobs, batches, inbox) = jobs::build(&prepared, client, callback);
+    let (jobs, batches, inbox) = jobs::build(&prepared, client, callback, handlers);
     let storing = spawn_local(Rc::new(batches).run(inbox));
     let mut loops = Loops::new();
     match mode {
@@ -119,6 +121,8 @@ fn start_loops(jobs: Jobs, prepared: &Prepared, loops: &mut Loops) {
     if !tables.is_empty() {
         loops.spawn_local(sources.run().map(Ok));
         loops.spawn_local(write_backs.run().map(Ok));
+        loops.spawn_local(jobs.webhooks.run().map(Ok));
+        loops.spawn_local(jobs.prover.run().map(Ok));
     }
     if let Some(callbacks) = callbacks {
         loops.spawn_local(Rc::new(callbacks).run().map(Ok));

@@ -3,7 +3,10 @@
 use anyhow::bail;
 
 use super::{jobs::Jobs, postgres::Postgres};
-use crate::store::{LONGEST_WAIT, clock, reports};
+use crate::{
+    domain::proof::SAMPLE,
+    store::{LONGEST_WAIT, clock, reports, write_backs::Owed},
+};
 
 /// The jobs wait for as long as it takes, but the next run must not find this one still waiting.
 pub async fn run(mut jobs: Jobs, db: Postgres) -> anyhow::Result<()> {
@@ -35,16 +38,22 @@ pub async fn run(mut jobs: Jobs, db: Postgres) -> anyhow::Result<()> {
 async fn do_what_is_due(jobs: &mut Jobs, db: &Postgres) -> anyhow::Result<()> {
     jobs.clock.run_once().await?;
     jobs.sources.read_once().await?;
-    jobs.write_backs.run_once().await?;
+    jobs.write_backs.run_once(&[Owed::Unrefused, Owed::Refused]).await?;
     // Matching finds what must be read, and reading finds what must be matched.
     let due_by = db.queue.run(clock::now).await?;
     jobs.matcher.drain().await?;
-    loop {
+    // The test of a mapping has one paid row read at a time.
+    for _ in 0..=SAMPLE + 1 {
         jobs.dispatch.run_once(due_by).await?;
-        if !jobs.matcher.drain().await? {
+        while jobs.matcher.drain().await? {
+            jobs.dispatch.run_once(due_by).await?;
+        }
+        if !jobs.prover.run_once().await? {
             break;
         }
+        jobs.write_backs.run_once(&[Owed::Unrefused]).await?;
     }
+    jobs.webhooks.run_once().await?;
     if let Some(callbacks) = &jobs.callbacks {
         callbacks.run_once().await?;
     }

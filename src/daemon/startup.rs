@@ -9,10 +9,13 @@ use tracing::{info, warn};
 
 use super::watch::OutageLog;
 use crate::{
-    config::Settings,
+    config::{Action, Settings},
     observe::{Health, repeats::log_once},
     source::{self, Table},
-    store::{self, Connector, LONGEST_WAIT, Remedy, fleet, migration, schema, server, within},
+    store::{
+        self, Connector, LONGEST_WAIT, Remedy, fleet, migration, schema, server, within,
+        write_backs,
+    },
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -87,6 +90,11 @@ async fn verify_and_publish(
     let had_callbacks = fleet::publish_callbacks(&mut transaction, wants_callbacks).await?;
     fleet::retry_what_settings_may_mend(&mut transaction, !settings.default_account.0.is_empty())
         .await?;
+    for source in &settings.sources {
+        let acted_on = source.writes().filter(|(_, write)| write.action() != Action::None);
+        let statuses = Vec::from_iter(acted_on.map(|(status, _)| status));
+        write_backs::owe_again(&mut transaction, &source.name, &statuses).await?;
+    }
     transaction.commit().await?;
 
     for advice in advice.into_iter().flatten() {

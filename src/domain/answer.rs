@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Time,
+    details::Details,
     invoice::Doubt,
     money::{Amount, Figures},
     problem::{ErrorCode, Problem},
@@ -50,6 +51,9 @@ pub struct Record {
     /// Set only when it is not IDR.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub foreign_currency: Option<Text>,
+    /// Set if Singapay sends a webhook for this status. It is no part of an event's evidence.
+    #[serde(skip)]
+    pub details: Option<Box<Details>>,
 }
 
 /// The part of a record that has columns of its own.

@@ -144,10 +144,11 @@ fn note_check(row: &mut Transaction, answer: &Answer, policy: &Policy, now: Time
         Answer::Record(record) => {
             polling.misses = 0;
             row.report = record.report.clone();
+            row.source_row.iter_mut().for_each(|it| it.keep_details(record.details.clone()));
         }
         // What a flag rested on has turned out not to be this invoice's.
         Answer::Unpaid { .. } | Answer::Lapsed { .. } if !row.status.is_final() => {
-            row.report = Report::default();
+            row.forget_report();
         }
         _ => {}
     }

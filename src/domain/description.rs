@@ -1,10 +1,13 @@
-//! Each kind, described once: how it is asked about, listed and read. Other code asks the
-//! description, and does not name the kind. SQL has its part in three functions, which the test
+//! Each kind, described once: how it is asked about, listed, read and announced. Other code asks
+//! the description, and does not name the kind. SQL has its part in three functions, which the test
 //! below holds to it.
 
 use std::time::Duration;
 
-use super::kind::{Kind, VaRoute};
+use super::{
+    kind::{Kind, VaRoute},
+    status::Status,
+};
 
 pub struct Description {
     pub inquiry: Inquiry,
@@ -22,6 +25,29 @@ pub struct Description {
     /// The fields that add up to the fee.
     pub fee: &'static [&'static str],
     pub finished: &'static [&'static str],
+    pub webhook: Option<WebhookShape>,
+}
+
+/// The webhooks that Singapay documents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WebhookShape {
+    MoneyIn(MoneyIn),
+    MoneyOut(MoneyOut),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MoneyIn {
+    Va,
+    Qris,
+    Ewallet,
+    Link,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MoneyOut {
+    Bank,
+    Ewallet,
+    Qris,
 }
 
 /// In a path, `{account}` and `{reference}` stand for one segment each.
@@ -79,7 +105,7 @@ pub enum Absence {
     Bare404,
 }
 
-fn money_in(inquiry: Inquiry) -> Description {
+fn money_in(webhook: Option<MoneyIn>, inquiry: Inquiry) -> Description {
     Description {
         inquiry,
         list: None,
@@ -92,18 +118,30 @@ fn money_in(inquiry: Inquiry) -> Description {
         gross: "total_amount",
         fee: &["fees"],
         finished: &["processed_timestamp"],
+        webhook: webhook.map(WebhookShape::MoneyIn),
     }
 }
 
-fn money_out(inquiry: Inquiry) -> Description {
+fn money_out(webhook: MoneyOut, inquiry: Inquiry) -> Description {
     Description {
+        webhook: Some(WebhookShape::MoneyOut(webhook)),
         reference: "reference_number",
         status: StatusStyle::Code,
         absence: Absence::Code,
         net: "net_amount",
         gross: "gross_amount",
         fee: &["fee"],
-        ..money_in(inquiry)
+        ..money_in(None, inquiry)
+    }
+}
+
+impl Description {
+    /// The webhook that Singapay is known to send for this status, if any.
+    pub fn webhook_for(&self, status: Status) -> Option<WebhookShape> {
+        self.webhook.filter(|shape| match shape {
+            WebhookShape::MoneyIn(_) => status == Status::Success,
+            WebhookShape::MoneyOut(_) => matches!(status, Status::Success | Status::Failed),
+        })
     }
 }
 
@@ -133,25 +171,33 @@ pub fn describe(kind: Kind) -> Description {
         Kind::Card => Description {
             absence: Absence::Code,
             finished: &["completed_at", "failed_at"],
-            ..money_in(Inquiry::Get("/api/v2.0/card/{account}/inquiry-status/{reference}"))
+            ..money_in(None, Inquiry::Get("/api/v2.0/card/{account}/inquiry-status/{reference}"))
         },
-        Kind::Va => money_in(Inquiry::GetByRoute(|route| match route {
-            VaRoute::VaTransactions => "/api/v1.0/va-transactions/{account}/{reference}",
-            VaRoute::Transactions => "/api/v1.0/transactions/{account}/{reference}",
-        })),
-        Kind::Disbursement => {
-            money_out(Inquiry::Post("/api/v2.0/disbursement/{account}/inquiry-status"))
-        }
+        Kind::Va => money_in(
+            Some(MoneyIn::Va),
+            Inquiry::GetByRoute(|route| match route {
+                VaRoute::VaTransactions => "/api/v1.0/va-transactions/{account}/{reference}",
+                VaRoute::Transactions => "/api/v1.0/transactions/{account}/{reference}",
+            }),
+        ),
+        Kind::Disbursement => money_out(
+            MoneyOut::Bank,
+            Inquiry::Post("/api/v2.0/disbursement/{account}/inquiry-status"),
+        ),
         Kind::EwalletPayout => Description {
             // Singapay asks for minutes between these checks.
             least_interval: Duration::from_secs(120),
             net: "amount",
             fee: &["fee_amount"],
-            ..money_out(Inquiry::Post("/api/v2.0/ewallet/{account}/inquiry-status"))
+            ..money_out(
+                MoneyOut::Ewallet,
+                Inquiry::Post("/api/v2.0/ewallet/{account}/inquiry-status"),
+            )
         },
-        Kind::QrisPayout => {
-            money_out(Inquiry::PostWithQrisOptions("/api/v2.0/qris/status/{account}"))
-        }
+        Kind::QrisPayout => money_out(
+            MoneyOut::Qris,
+            Inquiry::PostWithQrisOptions("/api/v2.0/qris/status/{account}"),
+        ),
         Kind::Qris => Description {
             list: Some(List {
                 path: "/api/v1.0/qris-dynamic/{account}",
@@ -165,15 +211,19 @@ pub fn describe(kind: Kind) -> Description {
             reference: "id",
             id: "id",
             fee: &["vendor_fee", "our_margin"],
-            ..money_in(Inquiry::GetById("/api/v1.0/qris-dynamic/{account}/show/{reference}"))
+            ..money_in(
+                Some(MoneyIn::Qris),
+                Inquiry::GetById("/api/v1.0/qris-dynamic/{account}/show/{reference}"),
+            )
         },
         Kind::Ewallet => Description {
             reference: "id",
             id: "id",
             fee: &["merchant_fee"],
-            ..money_in(Inquiry::GetById(
-                "/api/v1.0/ewallet-native/{account}/inquiry-status/{reference}",
-            ))
+            ..money_in(
+                Some(MoneyIn::Ewallet),
+                Inquiry::GetById("/api/v1.0/ewallet-native/{account}/inquiry-status/{reference}"),
+            )
         },
         Kind::VaNumber => Description {
             list: Some(List {
@@ -186,7 +236,7 @@ pub fn describe(kind: Kind) -> Description {
                 merchant_reference: Some("merchant_reff_no"),
             }),
             reference: "va_number",
-            ..money_in(Inquiry::None { reference_is_reused: true })
+            ..money_in(Some(MoneyIn::Va), Inquiry::None { reference_is_reused: true })
         },
         Kind::PaymentLink => Description {
             list: Some(List {
@@ -202,7 +252,7 @@ pub fn describe(kind: Kind) -> Description {
             reference: "payment_link_reff_no",
             id: "id",
             finished: &["payment_date", "processed_timestamp"],
-            ..money_in(Inquiry::None { reference_is_reused: false })
+            ..money_in(Some(MoneyIn::Link), Inquiry::None { reference_is_reused: false })
         },
     }
 }

@@ -2,7 +2,6 @@
 
 use super::{
     Time,
-    answer::Report,
     attempts::{is_retry, superseded},
     problem::Problem,
     source_row::{SourceRow, SourceState, WordMeaning},
@@ -166,7 +165,7 @@ pub fn reopened(before: &Transaction, terms: &Result<Terms, Problem>, now: Time)
     let mut row = before.clone();
     row.change_status(Status::Pending, Party::Source, now);
     row.verdict = None;
-    row.report = Report::default();
+    row.forget_report();
     row.polling.misses = 0;
     row.polling.last_error = terms.as_ref().err().cloned();
     row.review = terms.is_err().then_some(Review::Invalid);

@@ -5,6 +5,7 @@ pub mod attempts;
 pub mod channel;
 pub mod decide;
 pub mod description;
+pub mod details;
 pub mod follow;
 pub mod forecast;
 pub mod invoice;
@@ -14,6 +15,7 @@ pub mod money;
 pub mod pause;
 pub mod priority;
 pub mod problem;
+pub mod proof;
 pub mod rate;
 pub mod schedule;
 pub mod source_row;
@@ -24,6 +26,7 @@ pub mod their_row;
 pub mod transaction;
 pub mod transitions;
 pub mod view;
+pub mod webhook;
 
 #[cfg(test)]
 pub mod testing;
@@ -32,3 +35,8 @@ pub type Time = chrono::DateTime<chrono::Utc>;
 
 /// Singapay dates its signatures, and some of its times, in Jakarta, which has no summer time.
 pub const JAKARTA: chrono::FixedOffset = chrono::FixedOffset::east_opt(7 * 3600).unwrap();
+
+/// In Jakarta's time, which is what Singapay's dashboard shows.
+pub fn wib(time: Time) -> String {
+    time.with_timezone(&JAKARTA).format("%Y-%m-%d %H:%M:%S WIB").to_string()
+}

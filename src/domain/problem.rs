@@ -40,11 +40,18 @@ pub enum ErrorCode {
     WriteRefused,
     /// An earlier attempt at the order stands against its write.
     WriteHeld,
+    /// An `expired` is not written while the source's mapping is contradicted, or being tested.
+    MappingInDoubt,
     /// The text was stored with no code.
     Unknown,
 }
 
 impl ErrorCode {
+    /// Schema 1 stored no code, and a final row's text was then about its write.
+    pub fn is_about_write_back(self) -> bool {
+        matches!(self, Self::WriteRefused | Self::WriteHeld | Self::MappingInDoubt | Self::Unknown)
+    }
+
     pub fn saying(self, text: impl fmt::Display) -> Problem {
         Problem { code: self, text: Text::new(text.to_string()) }
     }

@@ -2,14 +2,14 @@
 
 use strum::{EnumString, IntoStaticStr};
 
-use super::Time;
+use super::{Time, details::Details, webhook::Webhook};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct SourceRow {
     pub source: String,
     pub key: String,
     pub state: SourceState,
-    /// The status word that we wrote.
+    /// The status word that we wrote, or the word for success where that is the app's to set.
     pub word: Option<String>,
     /// Set while another hand has their row out of pending.
     pub meaning: Option<WordMeaning>,
@@ -17,6 +17,22 @@ pub struct SourceRow {
     /// Set while a write-back is owed.
     pub write_due_at: Option<Time>,
     pub write_attempts: u32,
+    /// From Singapay's last answer.
+    pub details: Option<Box<Details>>,
+    pub webhook: Option<Webhook>,
+}
+
+impl SourceRow {
+    /// A webhook's body outlives any new details but those of another status.
+    pub fn keep_details(&mut self, details: Option<Box<Details>>) {
+        let status = |details: &Option<Box<Details>>| details.as_ref().map(|it| it.status);
+        if let Some(webhook) = &mut self.webhook
+            && status(&self.details) != status(&details)
+        {
+            webhook.body = None;
+        }
+        self.details = details;
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumString, IntoStaticStr)]

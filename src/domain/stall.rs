@@ -13,6 +13,7 @@ pub enum Work {
     Lists,
     Matching,
     WriteBacks,
+    Webhooks,
     Callbacks,
     Source(String),
 }

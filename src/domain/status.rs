@@ -109,9 +109,10 @@ impl Review {
                 "the records disagree, or a payment fits several orders; find out which is right, \
                  then `resolve`"
             }
-            Self::WriteFailed => "your table refused the write, which is retried; see last_error",
+            Self::WriteFailed => "your table or your handler has not taken it; see last_error",
             Self::UnmappedStatus => {
-                "your table has no word for this status; add a [source.write] block for it"
+                "the settings have no way to tell your app of this status; see last_error, and \
+                 give it a [source.write] block that fits"
             }
         }
     }

@@ -185,8 +185,26 @@ impl Transaction {
         self.review.take_if(|review| ended(*review));
     }
 
+    /// A bank's reason for a failure is free text, which is never logged.
+    pub fn as_logged(&self) -> Self {
+        let mut row = self.clone();
+        row.report.failure_reason.iter_mut().for_each(|it| *it = Text::new("[the bank's reason]"));
+        row
+    }
+
+    pub fn forget_report(&mut self) {
+        self.report = Report::default();
+        self.source_row.iter_mut().for_each(|source_row| source_row.keep_details(None));
+    }
+
     pub fn owes_write(&self) -> bool {
         self.source_row.as_ref().is_some_and(|source_row| source_row.write_due_at.is_some())
+    }
+
+    /// Clears the flag and the error of a write that was refused or held.
+    pub fn end_write_trouble(&mut self) {
+        self.clear_review_if(Review::is_about_write_back);
+        self.polling.last_error.take_if(|problem| problem.code.is_about_write_back());
     }
 
     /// Whether its write would end their row as unpaid, on no person's word.

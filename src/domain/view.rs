@@ -50,3 +50,13 @@ impl Transaction {
         }
     }
 }
+
+/// The callback's `data`, which a `then` may be given too.
+#[derive(Serialize)]
+pub struct EventView<'a> {
+    #[serde(flatten)]
+    pub transaction: View<'a>,
+    pub event_id: Option<i64>,
+    pub previous_status: Status,
+    pub actor: &'a str,
+}

@@ -23,7 +23,7 @@ pub fn warn(terms: &Terms, created_at: Time, seen_at: Time) {
         format!("created_at is up to {hours} h in the future; {cause}"),
         kind = <&str>::from(terms.kind),
         reference = terms.reference,
-        fix = "store created_at and expires_at with their time zone; until then an invoice may be \
-               flagged and not settled"
+        fix = "store created_at and expires_at with their time zone, or set the source's \
+               time_zone; until then an invoice may be flagged and not settled"
     );
 }

@@ -19,6 +19,7 @@ pub enum Loop {
     Match,
     Discovery,
     WriteBack,
+    Webhook,
     Callback,
     Chores,
 }

@@ -15,6 +15,7 @@ use crate::{
         pause::Cause,
         rate::Rate,
         status::{Review, Status},
+        webhook::Outcome,
     },
     singapay::Fault,
     store::reports::{Group, Overview},
@@ -28,6 +29,8 @@ pub struct Metrics {
     settled: IntCounterVec,
     flags: IntCounterVec,
     callbacks: IntCounterVec,
+    webhooks: IntCounterVec,
+    contradicted: IntGauge,
     pending: IntGaugeVec,
     due: IntGaugeVec,
     flagged: IntGaugeVec,
@@ -91,6 +94,11 @@ impl Metrics {
             settled: counter("settled_total", "Final statuses stored.", &["kind", "status"])?,
             flags: counter("flags_total", "Review flags raised.", &["reason"])?,
             callbacks: counter("callbacks_total", "Attempts to deliver a callback.", &["outcome"])?,
+            webhooks: counter("webhooks_total", "Attempts to resend a webhook.", &["outcome"])?,
+            contradicted: gauge(
+                "mappings_contradicted",
+                "Kinds of a source whose expiries are held.",
+            )?,
             pending: gauges("pending", "Pending transactions.", "kind")?,
             due: gauges("due", "Transactions due for a check.", "kind")?,
             flagged: gauges("flagged", "Transactions that a person should look at.", "kind")?,
@@ -148,6 +156,14 @@ impl Metrics {
 
     pub fn callback(&self, delivered: bool) {
         self.callbacks.with_label_values(&[if delivered { "delivered" } else { "failed" }]).inc();
+    }
+
+    pub fn webhook(&self, outcome: &Outcome) {
+        self.webhooks.with_label_values::<&str>(&[outcome.into()]).inc();
+    }
+
+    pub fn set_contradicted(&self, mappings: usize) {
+        self.contradicted.set(mappings.try_into().unwrap_or(i64::MAX));
     }
 
     pub fn set_gauges(&self, overview: &Overview) {

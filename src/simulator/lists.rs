@@ -131,7 +131,7 @@ impl Row<'_> {
             }
             Self::Va(payment @ Payment { id, reference, amount, status, .. }) => json!({
                 "transaction_id": format!("VA{id:010}"), "va_number": reference,
-                "merchant_reff_no": world.name_on(payment), "status": status,
+                "merchant_reff_no": world.name_on(payment), "status": status, "bank_code": "BRI",
                 "amount": money(*amount, "IDR"), "fees": {"name": "Service Fee", "amount": FEE},
                 "post_timestamp": created_at.timestamp_millis(),
                 "processed_timestamp": processed.map(|at| at.timestamp_millis().to_string()),

@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
-use chrono::{DateTime, SecondsFormat, Utc};
+use chrono::{DateTime, SecondsFormat, TimeDelta, Utc};
 use rust_decimal::Decimal;
 use serde_json::{Number, Value, json};
 
@@ -26,6 +26,8 @@ pub fn record(kind: Kind, reference: &str, reply: &Reply, now: DateTime<Utc>) ->
     let (amount, currency) =
         (reply.amount.unwrap_or_default(), reply.currency.as_deref().unwrap_or("IDR"));
     let gross = amount.saturating_add(FEE);
+    let now = reply.processed_at.unwrap_or(now);
+    let (name, posted) = (&reply.merchant_reference, now - TimeDelta::seconds(2));
     let processed = (status != "pending").then(|| now.timestamp_millis().to_string());
     let money_in = |paid: &'static str, open: &'static str| match status {
         "success" => paid,
@@ -48,6 +50,7 @@ pub fn record(kind: Kind, reference: &str, reply: &Reply, now: DateTime<Utc>) ->
             "bank_code": "BRI", "va_number": "7000000000000001",
             "status": money_in("paid", "unpaid"), "amount": money(amount, currency),
             "fees": [{"name": "Service Fee", "amount": FEE, "currency": currency}],
+            "merchant_reff_no": name, "post_timestamp": posted.timestamp_millis(),
             "processed_timestamp": processed,
         }),
         Kind::Qris | Kind::Ewallet => {
@@ -59,6 +62,8 @@ pub fn record(kind: Kind, reference: &str, reply: &Reply, now: DateTime<Utc>) ->
                 "status_computed": computed,
                 "amount": amount, "total_amount": number(&amount.to_string()),
                 "currency": reply.currency,
+                "reff_no": format!("SP-{reference}"), "merchant_reff_no": name,
+                "ewallet_vendor": (kind == Kind::Ewallet).then_some("DANA"),
                 "merchant_fee": (kind == Kind::Ewallet).then_some(FEE),
                 "vendor_fee": (kind == Kind::Qris).then_some(300),
                 "our_margin": (kind == Kind::Qris).then_some(50),
@@ -85,6 +90,7 @@ pub fn record(kind: Kind, reference: &str, reply: &Reply, now: DateTime<Utc>) ->
                 "transaction_status": {"code": code, "desc": status},
                 net: money(amount, currency), fee: money(FEE, currency),
                 "gross_amount": money(gross, currency), "processed_timestamp": processed,
+                "post_timestamp": posted.timestamp_millis().to_string(),
             });
             match kind {
                 Kind::Disbursement => {

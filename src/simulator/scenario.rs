@@ -107,6 +107,9 @@ pub struct Transaction {
     pub amount: Decimal,
     /// One step for each inquiry. The last repeats.
     pub script: Vec<Step>,
+    pub merchant_reference: Option<String>,
+    /// The moment of asking when not set.
+    pub processed_at: Option<DateTime<Utc>>,
     #[serde(default = "Utc::now")]
     pub created_at: DateTime<Utc>,
 }
@@ -158,6 +161,8 @@ pub struct Reply {
     pub amount: Option<Decimal>,
     pub currency: Option<String>,
     pub reference: Option<String>,
+    pub merchant_reference: Option<String>,
+    pub processed_at: Option<DateTime<Utc>>,
     /// A v2 `response_code`.
     pub code: Option<String>,
     pub message: Option<String>,

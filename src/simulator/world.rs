@@ -55,7 +55,10 @@ impl Scripted {
         let script = &self.transaction.script;
         let mut reply =
             script.get(self.asked).or(script.last()).map(Step::reply).unwrap_or_default();
-        reply.amount.get_or_insert(self.transaction.amount);
+        let Transaction { amount, merchant_reference, processed_at, .. } = &self.transaction;
+        reply.amount.get_or_insert(*amount);
+        reply.merchant_reference = reply.merchant_reference.or(merchant_reference.clone());
+        reply.processed_at = reply.processed_at.or(*processed_at);
         reply
     }
 }

@@ -1,7 +1,8 @@
-//! The wire: how to ask Singapay, and how to read what comes back. Only token, inquiry and list
-//! routes exist here.
+//! The wire: how to ask Singapay, how to read what comes back, and how its webhooks are written.
+//! Only token, inquiry and list routes exist here.
 
 mod client;
+mod details;
 mod envelope;
 mod json;
 mod page;
@@ -9,6 +10,7 @@ mod record;
 mod reply;
 mod request;
 mod token;
+pub mod webhook;
 
 pub use client::{Client, http_client, transport_error};
 pub use envelope::{Fault, read_trial};

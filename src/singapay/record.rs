@@ -1,6 +1,7 @@
 //! Reads Singapay's record of one transaction.
 
 use super::{
+    details::read_details,
     envelope::{self, Fault},
     json::{Json, Object},
     reply::Reply,
@@ -53,7 +54,7 @@ pub(super) fn read_record(data: &Object, described: &Description) -> Record {
         let failed = status.is_some_and(|status| status.is_final() && !status.moved_money());
         fields.iter().find_map(|field| data.text(field)).filter(|_| failed)
     };
-    Record {
+    let mut record = Record {
         status,
         report: Report {
             singapay_id: data.text(described.id).map(Text::new),
@@ -71,7 +72,10 @@ pub(super) fn read_record(data: &Object, described: &Description) -> Record {
         reference: data.text(described.reference).map(Text::new),
         gross_amount: gross.0,
         foreign_currency: foreign_currency.map(Text::new),
-    }
+        details: None,
+    };
+    record.details = read_details(data, described, &record);
+    record
 }
 
 fn status_by_code(data: &Object) -> (Option<Status>, Option<Text>) {

@@ -9,6 +9,7 @@ pub struct Relation {
     pub role: String,
     /// An estimate; negative when unknown.
     pub rows: f32,
+    pub is_view: bool,
     #[sqlx(skip)]
     pub columns: Vec<Column>,
 }
@@ -32,7 +33,7 @@ pub async fn relation(conn: &mut PgConnection, name: &str) -> sqlx::Result<Optio
     for spelling in [name, &literally.join(".")] {
         let found = sqlx::query_as(
             "select format('%s.%I', relnamespace::regnamespace, relname) as name,
-             quote_ident(current_user) as role, reltuples as rows
+             quote_ident(current_user) as role, reltuples as rows, relkind = 'v' as is_view
              from pg_class where oid = to_regclass($1)",
         );
         match found.bind(spelling).fetch_optional(&mut *conn).await {

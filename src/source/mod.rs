@@ -7,10 +7,12 @@ mod catalog;
 mod failures;
 mod numbers;
 mod read;
+mod samples;
 mod statements;
 mod table;
 mod verify;
 mod write;
+mod zone;
 
 pub use self::{
     failures::in_savepoint,
@@ -18,5 +20,5 @@ pub use self::{
     statements::PAGE,
     table::Table,
     verify::{verify, verify_again},
-    write::Synced,
+    write::{DryRun, Occasion, Synced},
 };

@@ -10,6 +10,7 @@ use super::{
     failures::unless_a_row_fails,
     statements::{NumberSearches, PAGE},
     table::{Table, Unsearchable},
+    zone::in_zone,
 };
 use crate::domain::{invoice::Number, kind::Kind};
 
@@ -24,6 +25,15 @@ impl Table {
     /// The keys and numbers of the rows on `numbers` that own no payment, and that may have changed
     /// since we read them. Call it outside any transaction.
     pub async fn rows_on(
+        &self,
+        conn: &mut PgConnection,
+        kind: Kind,
+        numbers: &[Number],
+    ) -> sqlx::Result<Vec<(String, Number)>> {
+        in_zone(conn, &self.settings, async |conn| self.search_on(conn, kind, numbers).await).await
+    }
+
+    async fn search_on(
         &self,
         conn: &mut PgConnection,
         kind: Kind,

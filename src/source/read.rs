@@ -9,6 +9,7 @@ use super::{
     failures::{in_savepoint, is_about_a_row, unless_a_row_fails},
     statements::PAGE,
     table::{Layout, Table},
+    zone::in_zone,
 };
 use crate::{
     domain::{
@@ -80,6 +81,17 @@ impl Table {
         from: WalkFrom,
         broken: &[String],
     ) -> sqlx::Result<KeyPage> {
+        let search = async |conn: &mut _| self.search(conn, walk, from, broken).await;
+        in_zone(conn, &self.settings, search).await
+    }
+
+    async fn search(
+        &self,
+        conn: &mut PgConnection,
+        walk: Keys,
+        from: WalkFrom,
+        broken: &[String],
+    ) -> sqlx::Result<KeyPage> {
         let layout = self.layout();
         let sql = match walk {
             Keys::Changed => &layout.sql.changed,
@@ -125,49 +137,7 @@ impl Table {
         conn: &mut PgConnection,
         keys: &[String],
     ) -> sqlx::Result<(HashMap<String, TheirRow>, Vec<String>)> {
-        let layout = self.layout();
-        let (mut readable, mut broken) = (keys.to_vec(), HashMap::new());
-        let found = loop {
-            let read =
-                sqlx::query_as::<_, Full>(AssertSqlSafe(layout.sql.rows.clone())).bind(&readable);
-            let error = match in_savepoint(conn, async |conn| read.fetch_all(conn).await).await? {
-                Err(error) if is_about_a_row(&error) => error,
-                found => break found?,
-            };
-            let failed = match &readable[..] {
-                [only] => vec![(only.clone(), describe(&error))],
-                several => layout.sql.unreadable.run(conn, several).await?,
-            };
-            if failed.is_empty() {
-                return Err(error);
-            }
-            broken.extend(failed);
-            readable.retain(|key| !broken.contains_key(key));
-        };
-        let mut rows = HashMap::from_iter(found.into_iter().map(|row| {
-            let terms = layout.terms(&row);
-            row.bare.with(terms, row.created_at.and_then(time))
-        }));
-
-        let broken_keys = Vec::from_iter(broken.keys().cloned());
-        if !broken.is_empty() {
-            let read = sqlx::query_as::<_, Bare>(AssertSqlSafe(layout.sql.bare_rows.clone()));
-            for row in read.bind(&broken_keys).fetch_all(conn).await? {
-                let Some(error) = broken.get(&row.key) else { continue };
-                let why = format!("an expression fails on it: {error}");
-                rows.extend([row.with(Err(ErrorCode::BadSourceRow.saying(why)), None)]);
-            }
-        }
-        Ok((rows, broken_keys))
-    }
-
-    /// Some of their pending rows, whether or not our schema exists.
-    pub async fn sample(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<(String, TheirRow)>> {
-        let keys = sqlx::query_scalar(AssertSqlSafe(self.layout().sql.sample.clone()));
-        let keys = unless_a_row_fails(keys.fetch_all(&mut *conn).await)?.unwrap_or_default();
-        let mut rows = Vec::from_iter(self.rows(conn, &keys).await?.0);
-        rows.sort_by(|(a, _), (b, _)| a.cmp(b));
-        Ok(rows)
+        in_zone(conn, &self.settings, async |conn| self.layout().rows(conn, keys).await).await
     }
 
     pub async fn top_key(&self, conn: &mut PgConnection) -> sqlx::Result<Option<String>> {
@@ -190,6 +160,46 @@ impl Table {
 }
 
 impl Layout {
+    pub(super) async fn rows(
+        &self,
+        conn: &mut PgConnection,
+        keys: &[String],
+    ) -> sqlx::Result<(HashMap<String, TheirRow>, Vec<String>)> {
+        let (mut readable, mut broken) = (keys.to_vec(), HashMap::new());
+        let found = loop {
+            let read =
+                sqlx::query_as::<_, Full>(AssertSqlSafe(self.sql.rows.clone())).bind(&readable);
+            let error = match in_savepoint(conn, async |conn| read.fetch_all(conn).await).await? {
+                Err(error) if is_about_a_row(&error) => error,
+                found => break found?,
+            };
+            let failed = match &readable[..] {
+                [only] => vec![(only.clone(), describe(&error))],
+                several => self.sql.unreadable.run(conn, several).await?,
+            };
+            if failed.is_empty() {
+                return Err(error);
+            }
+            broken.extend(failed);
+            readable.retain(|key| !broken.contains_key(key));
+        };
+        let mut rows = HashMap::from_iter(found.into_iter().map(|row| {
+            let terms = self.terms(&row);
+            row.bare.with(terms, row.created_at.and_then(time))
+        }));
+
+        let broken_keys = Vec::from_iter(broken.keys().cloned());
+        if !broken.is_empty() {
+            let read = sqlx::query_as::<_, Bare>(AssertSqlSafe(self.sql.bare_rows.clone()));
+            for row in read.bind(&broken_keys).fetch_all(conn).await? {
+                let Some(error) = broken.get(&row.key) else { continue };
+                let why = format!("an expression fails on it: {error}");
+                rows.extend([row.with(Err(ErrorCode::BadSourceRow.saying(why)), None)]);
+            }
+        }
+        Ok((rows, broken_keys))
+    }
+
     fn terms(&self, row: &Full) -> Result<Terms, Problem> {
         let field = |name: &str, value: &Option<String>| match value {
             Some(value) if value.len() > LONGEST_FIELD => Err(ErrorCode::BadSourceRow

@@ -1,4 +1,4 @@
-//! A source, ready for use. `read`, `numbers` and `write` give it its methods.
+//! A source, ready for use. `read`, `numbers`, `samples` and `write` give it its methods.
 
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc, sync::Arc};
 
@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::statements::Reads;
 use crate::{
-    config::{self, OurColumn},
+    config,
     domain::{status::Status, text::Text},
     store::sqlstate,
 };
@@ -16,7 +16,7 @@ use crate::{
 pub struct Table {
     pub name: String,
     pub dry_run: bool,
-    pub(super) settings: config::Source,
+    pub settings: config::Source,
     /// Replaced when the table is altered.
     pub(super) layout: RefCell<Rc<Layout>>,
 }
@@ -24,8 +24,8 @@ pub struct Table {
 /// All that was learned about the table, and the statements built from that.
 pub(super) struct Layout {
     pub(super) sql: Reads,
-    /// An error is why the write no longer fits the table.
-    pub(super) writes: BTreeMap<Status, Result<WriteBack, Text>>,
+    /// For each status whose action is an update. An error is why that no longer fits the table.
+    pub(super) writes: BTreeMap<Status, Result<Update, Text>>,
     /// Why an invoice in this table could not be matched safely, if so.
     pub(super) no_invoices: Option<&'static str>,
     pub(super) unsearchable: RefCell<Unsearchable>,
@@ -33,7 +33,8 @@ pub(super) struct Layout {
     pub(super) shape: Shape,
 }
 
-/// The names, types and enum words of its columns, and the types of the expressions over it.
+/// The names, types and enum words of its columns, its policies, and the types of the expressions
+/// over it.
 pub(super) struct Shape {
     pub(super) query: Arc<str>,
     pub(super) found: String,
@@ -69,13 +70,13 @@ impl Shape {
     }
 }
 
-pub(super) struct WriteBack {
-    /// The new status, for a dry run's log.
-    pub(super) assignment: String,
-    pub(super) update: Arc<str>,
-    /// Bound from `$3` on, with the names of their columns.
-    pub(super) columns: Vec<(String, OurColumn)>,
+pub(super) struct Update {
+    pub(super) statement: Arc<str>,
     pub(super) then: Option<Arc<str>>,
+    /// These are for a dry run: the new status, their other columns, and a query for their values.
+    pub(super) assignment: String,
+    pub(super) columns: Vec<String>,
+    pub(super) values: Arc<str>,
 }
 
 /// Rows on which the search for a number fails.

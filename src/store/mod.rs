@@ -13,6 +13,8 @@ pub mod claims;
 pub mod clock;
 mod connection;
 pub mod deliveries;
+mod details;
+pub mod events;
 pub mod fleet;
 pub mod lists;
 pub mod lookup;
@@ -32,9 +34,10 @@ pub mod skipped;
 pub mod source_rows;
 pub mod untracked;
 pub mod waiting;
+pub mod write_backs;
 
 pub use connection::{
     Connector, Db, LONGEST_WAIT, Listener, Outage, OutageCause, Remedy, SeenOutage, connect,
     describe, explain, is_busy, is_outage, outage_in, remedy, sqlstate, within,
 };
-pub use save::{Change, save};
+pub use save::{Change, Event, save};

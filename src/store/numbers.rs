@@ -195,3 +195,28 @@ pub async fn own_readings(
     });
     Ok(readings.collect())
 }
+
+/// Has a number's entries read from `from` on, as background work. Returns whether a reading for
+/// it has failed.
+pub async fn want_read(
+    conn: &mut PgConnection,
+    channel: &AccountChannel,
+    number: &Number,
+    from: Time,
+) -> sqlx::Result<bool> {
+    let AccountChannel { kind, account } = channel;
+    named!(
+        query_scalar,
+        "insert into reconciler.numbers as n (kind, account_id, number, unread_from)
+         values (:kind, :account, :number, :from)
+         on conflict (kind, account_id, number) do update
+             set unread_from = least(n.unread_from, excluded.unread_from)
+         returning failures > 0",
+        kind,
+        account,
+        number,
+        from,
+    )
+    .fetch_one(conn)
+    .await
+}

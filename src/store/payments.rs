@@ -2,9 +2,13 @@
 
 use std::collections::{HashMap, HashSet};
 
+use serde::Serialize;
 use sqlx::{FromRow, PgConnection, Row, postgres::PgRow, types::Json};
 
-use super::types::{counter, report};
+use super::{
+    details,
+    types::{counter, report},
+};
 use crate::domain::{
     Time,
     answer::{Answer, Record},
@@ -48,6 +52,7 @@ impl FromRow<'_, PgRow> for StoredPayment {
             reference: Some(Text::new(reference.as_str())),
             gross_amount: row.try_get("gross_amount")?,
             foreign_currency: row.try_get("foreign_currency")?,
+            details: details::of(row)?,
         };
         Ok(Self {
             id: row.try_get("id")?,
@@ -79,9 +84,19 @@ pub async fn store(
     asked_at: Time,
     not_yet: Option<&Number>,
 ) -> sqlx::Result<Option<Time>> {
+    #[derive(Serialize)]
+    struct Listed<'a> {
+        #[serde(flatten)]
+        entry: &'a Entry,
+        details: Option<String>,
+    }
     let Some(last) = entries.last() else { return Ok(None) };
     let mut seen = HashSet::new();
-    let entries: Vec<_> = entries.iter().filter(|entry| seen.insert(&entry.id)).collect();
+    let entries = entries.iter().filter(|entry| seen.insert(&entry.id));
+    let entries = Vec::from_iter(entries.map(|entry| Listed {
+        entry,
+        details: entry.record.details.as_deref().map(details::to_text),
+    }));
     let AccountChannel { kind, account } = channel;
     named!(query, sql!("store_page"), kind, account, asked_at, entries = Json(entries), not_yet)
         .execute(&mut *conn)
@@ -213,4 +228,28 @@ pub async fn listed_between(
     .fetch_one(conn)
     .await?;
     Ok(from.zip(to).map(|(from, to)| Span { from, to }))
+}
+
+/// The first few hundred entries of `number` in `span`.
+pub async fn within(
+    conn: &mut PgConnection,
+    channel: &AccountChannel,
+    number: &Number,
+    span: Span,
+) -> sqlx::Result<Vec<StoredPayment>> {
+    let (AccountChannel { kind, account }, Span { from, to }) = (channel, span);
+    named!(
+        query_as,
+        "select * from reconciler.payments
+         where reference = :number and at between :from and :to
+             and kind = :kind and account_id = :account
+         order by at limit 500",
+        number,
+        from,
+        to,
+        kind,
+        account,
+    )
+    .fetch_all(conn)
+    .await
 }

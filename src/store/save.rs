@@ -2,7 +2,7 @@
 
 use sqlx::{PgConnection, types::Json};
 
-use super::types::counter;
+use super::{details, types::counter};
 use crate::domain::{
     Time,
     answer::Evidence,
@@ -12,6 +12,7 @@ use crate::domain::{
     status::{Review, Status},
     text::Text,
     transaction::{Actor, Revision, Transaction, TransactionId},
+    webhook::{Body, WebhookState},
 };
 
 /// A row as it should become. It is saved only over the revision that it was made from.
@@ -21,6 +22,7 @@ pub struct Change {
     pub event: Option<Event>,
 }
 
+#[derive(Clone)]
 pub struct Event {
     pub from: Status,
     pub actor: Actor,
@@ -80,6 +82,10 @@ struct Columns<'a> {
     source_fingerprint: Option<&'a Fingerprint>,
     write_due_at: Option<Time>,
     write_attempts: i32,
+    details: Option<String>,
+    webhook_state: Option<WebhookState>,
+    webhook_wait_until: Option<Time>,
+    webhook_body: Option<&'a Body>,
     from_status: Option<Status>,
     actor: Option<String>,
     evidence: Option<Json<&'a Evidence>>,
@@ -91,6 +97,7 @@ impl<'a> Columns<'a> {
     fn of(Change { row, event }: &'a Change) -> Self {
         let Transaction { report, polling, source_row, .. } = row;
         let (theirs, event) = (source_row.as_ref(), event.as_ref());
+        let webhook = theirs.and_then(|theirs| theirs.webhook.as_ref());
         Self {
             id: row.id,
             revision: row.revision,
@@ -121,6 +128,10 @@ impl<'a> Columns<'a> {
             source_fingerprint: theirs.and_then(|theirs| theirs.fingerprint.as_ref()),
             write_due_at: theirs.and_then(|theirs| theirs.write_due_at),
             write_attempts: theirs.map_or(0, |theirs| counter(theirs.write_attempts)),
+            details: theirs.and_then(|theirs| theirs.details.as_deref()).map(details::to_text),
+            webhook_state: webhook.map(|webhook| webhook.state),
+            webhook_wait_until: webhook.map(|webhook| webhook.wait_until),
+            webhook_body: webhook.and_then(|webhook| webhook.body.as_ref()),
             from_status: event.map(|event| event.from),
             actor: event.map(|event| event.actor.to_string()),
             evidence: event.map(|event| Json(&event.evidence)),

@@ -11,7 +11,6 @@ use crate::domain::{
     kind::Kind,
     money::Amount,
     source_row::{Fingerprint, SourceRow},
-    status::Review,
     their_row::TheirRow,
     transaction::{AccountId, Terms, Transaction, TransactionId},
 };
@@ -195,24 +194,4 @@ pub async fn adopt(
     )
     .fetch_optional(conn)
     .await
-}
-
-#[derive(Clone, Copy)]
-pub enum OwedWrite {
-    /// The merchant's table has not refused it.
-    Unrefused,
-    Refused,
-}
-
-pub async fn take_owed(
-    conn: &mut PgConnection,
-    sources: &[&str],
-    which: OwedWrite,
-    due_by: Option<Time>,
-) -> sqlx::Result<Option<TransactionId>> {
-    let flags: &[&str] = match which {
-        OwedWrite::Unrefused => &[""],
-        OwedWrite::Refused => &[Review::WriteFailed.into(), Review::UnmappedStatus.into()],
-    };
-    named!(query_scalar, sql!("take_owed"), sources, flags, due_by).fetch_optional(conn).await
 }

@@ -12,6 +12,7 @@ use sqlx::{
     types::Json,
 };
 
+use super::details;
 use crate::domain::{
     answer::Report,
     channel::AccountChannel,
@@ -26,6 +27,7 @@ use crate::domain::{
     status::{Review, Status},
     text::Text,
     transaction::{AccountId, Polling, Revision, Terms, Transaction, TransactionId},
+    webhook::{Body, Webhook, WebhookState},
 };
 
 macro_rules! stored_as {
@@ -69,7 +71,8 @@ stored_as_word!(
     VaRoute,
     Reader,
     ErrorCode,
-    Backlog
+    Backlog,
+    WebhookState
 );
 stored_as! {
     TransactionId: i64, |id| id.0, Self(id);
@@ -80,6 +83,7 @@ stored_as! {
     AccountId: String, |account| &account.0, Self(account);
     Fingerprint: String, |fingerprint| &fingerprint.0, Self(fingerprint);
     Text: String, |text| text.as_str(), Self::stored(text);
+    Body: Vec<u8>, |body| body.0.as_bytes(), Self(String::from_utf8(body)?);
 }
 
 /// Sends a struct that derives `Encode` as a composite type, whose fields it has in the same order.
@@ -162,10 +166,18 @@ impl FromRow<'_, PgRow> for Transaction {
                     fingerprint: row.try_get("source_fingerprint")?,
                     write_due_at: row.try_get("write_due_at")?,
                     write_attempts: count(row, "write_attempts")?,
+                    details: details::of(row)?,
+                    webhook: webhook(row)?,
                 }),
             },
         })
     }
+}
+
+fn webhook(row: &PgRow) -> sqlx::Result<Option<Webhook>> {
+    let Some(state) = row.try_get("webhook_state")? else { return Ok(None) };
+    let (wait_until, body) = (row.try_get("webhook_wait_until")?, row.try_get("webhook_body")?);
+    Ok(Some(Webhook { state, wait_until, body }))
 }
 
 /// Of a transaction or a payment.

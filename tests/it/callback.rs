@@ -61,6 +61,13 @@ impl App {
         self.answer.store(status, Ordering::SeqCst);
     }
 
+    /// The `data` of each attempt about `reference`.
+    pub fn data(&self, reference: &str) -> Vec<Value> {
+        let attempts = self.attempts.lock().unwrap();
+        let data = attempts.iter().map(|(_, body, _)| body["data"].clone());
+        data.filter(|data| data["reference"] == reference).collect()
+    }
+
     /// "type review_reason" for each accepted event about `reference`.
     pub fn told(&self, reference: &str) -> Vec<String> {
         let attempts = self.attempts.lock().unwrap();

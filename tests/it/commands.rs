@@ -206,5 +206,6 @@ async fn the_demo_runs_with_no_settings_and_cleans_up() {
         endings.join(" "),
         "success amount_mismatch success success failed success expired success success expired success"
     );
+    assert!(demo.says("and shipped KOPI-42") && demo.says("the order is now shipped"));
     assert_eq!(fs::read_dir(&rig.folder).unwrap().count(), 1);
 }

@@ -157,12 +157,7 @@ async fn skipped_rows_are_shown_and_follow_corrected_settings() {
     let undated = PAYMENTS.replace(r#", created_at = "made""#, "");
     rig.sql("update payments set method = 'va_number'; update payments set method = 'cheque' where id = 3").await;
     rig.settings(&undated);
-    assert!(
-        rig.cli(&["check"])
-            .await
-            .ok()
-            .says("3 of 3 pending rows would be skipped; row 1: a va_number")
-    );
+    rig.cli(&["check"]).await.failed(1, "3 of 3 pending rows would be skipped; row 1: a va_number");
     rig.once().await;
     assert_eq!(rig.cli(&["status", "--json"]).await.json()["rows_skipped"], 3);
 

@@ -214,7 +214,13 @@ async fn a_source_that_does_not_fit_is_refused_with_the_fix() {
         ("{ fee =", "{ fees =", "write.success.columns"),
         ("{ fee = \"fee\"", "{ fee = \"finished_at\"", "cannot cast"),
         ("into ledger", "into journal", "write.success.then: relation"),
-        ("$1::int", "$2::int", "one parameter only"),
+        ("$1::int", "$3::int", "two parameters only"),
+        ("{ fee = \"fee\"", "{ fee = \"total\"", "the daemon's columns are id, kind"),
+        ("pending =", "time_zone = 'WIB'\npending =", "source[0].time_zone: must be the name"),
+        ("pending =", "time_zone = 'Etc/GMT+7'\npending =", "Asia/Jakarta"),
+        ("{ status = \"paid\"", "{ action = 'none', status = \"paid\"", "only action = "),
+        ("failed.status = \"failed\"", "failed.action = 'update'", "failed.status is missing"),
+        ("write.failed.", "write.failed.action = 'webhook'\nwrite.failed.", "add [source.webhook]"),
         ("\"failed\"", "\"open\"", "would still be pending"),
     ] {
         rig.settings(&PAYMENTS.replace(right, wrong));

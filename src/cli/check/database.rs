@@ -4,17 +4,21 @@ use anyhow::Context;
 use chrono::{TimeDelta, Utc};
 use sqlx::PgConnection;
 
-use super::findings::Findings;
+use super::{
+    findings::Findings,
+    sources::{self, Paid},
+};
 use crate::{
-    cli::{forecast, output::printable},
+    cli::forecast,
     config::Settings,
-    domain::their_row::TheirRow,
-    source,
-    store::{self, Connector, clock, explain, reports, schema, server},
+    store::{self, Connector, clock, reports, schema, server},
 };
 
-/// Returns how far the database's clock is ahead of this machine's.
-pub async fn check(findings: &mut Findings, settings: &Settings) -> anyhow::Result<TimeDelta> {
+/// Returns how far the database's clock is ahead of this machine's, and each source's paid rows.
+pub async fn check<'a>(
+    findings: &mut Findings,
+    settings: &'a Settings,
+) -> anyhow::Result<(TimeDelta, Vec<Paid<'a>>)> {
     settings.database.advice.iter().try_for_each(|advice| findings.warn("database", advice))?;
     let mut conn = store::connect(&Connector::new(&settings.database)).await?;
     let ahead = clock::now(&mut conn).await? - Utc::now();
@@ -49,49 +53,14 @@ pub async fn check(findings: &mut Findings, settings: &Settings) -> anyhow::Resu
         findings.ok("database", "connected; `run` or `migrate` will set up the schema")?;
     }
 
+    let mut paid = Vec::new();
     for source in &settings.sources {
-        match source::verify(&mut conn, source).await {
-            Err(error) => findings.fail("sources", explain(&error))?,
-            Ok(table) => {
-                let subject = format!("source {:?}", table.name);
-                findings.ok(
-                    &subject,
-                    if table.dry_run {
-                        "can be read; a dry run writes nothing"
-                    } else {
-                        "can be read and written"
-                    },
-                )?;
-                table.advice().iter().try_for_each(|advice| findings.warn(&subject, advice))?;
-                sample(findings, &subject, &table.sample(&mut conn).await?)?;
-            }
-        }
+        paid.extend(sources::check(findings, &mut conn, source).await?);
     }
     if is_current {
         backlog(findings, &mut conn, settings).await?;
     }
-    Ok(ahead)
-}
-
-fn sample(findings: &Findings, subject: &str, rows: &[(String, TheirRow)]) -> anyhow::Result<()> {
-    let sent = rows.iter().filter(|(_, row)| !row.is_unsent());
-    let problems =
-        Vec::from_iter(sent.filter_map(|(key, row)| Some((key, row.terms.as_ref().err()?))));
-    match problems.first() {
-        None if rows.is_empty() => findings
-            .ok(subject, "no row is pending now; if some should be, look at `pending` and `where`"),
-        None => findings.ok(
-            subject,
-            format!("{} pending rows were tried, and none would be skipped", rows.len()),
-        ),
-        Some((key, problem)) => {
-            let (skipped, tried, key) = (problems.len(), rows.len(), printable(key));
-            findings.warn(
-                subject,
-                format!("{skipped} of {tried} pending rows would be skipped; row {key}: {problem}"),
-            )
-        }
-    }
+    Ok((ahead, paid))
 }
 
 async fn backlog(

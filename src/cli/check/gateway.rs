@@ -14,33 +14,35 @@ use crate::{
         JAKARTA, Time,
         invoice::SKEW,
         pause::{Accounts, Cause},
+        text::Text,
         transaction::AccountId,
     },
-    singapay::{Client, Fault, Request, Token, read_token, read_trial},
+    singapay::{Client, Fault, Reply, Request, Token, read_token, read_trial},
 };
 
-pub struct Gateway<'a> {
-    findings: &'a mut Findings,
+pub struct Gateway<'a, 'f> {
+    findings: &'f mut Findings,
     client: &'a Client,
     settings: &'a Settings,
     singapay: &'a Singapay,
     database_is_ahead: Option<TimeDelta>,
-    next_request_at: Instant,
+    last_request_at: Option<Instant>,
+    tokens: Vec<(&'a Credential, Token)>,
 }
 
-impl<'a> Gateway<'a> {
+impl<'a, 'f> Gateway<'a, 'f> {
     pub fn new(
-        findings: &'a mut Findings,
+        findings: &'f mut Findings,
         client: &'a Client,
         settings: &'a Settings,
         singapay: &'a Singapay,
         database_is_ahead: Option<TimeDelta>,
     ) -> Self {
-        let next_request_at = Instant::now();
-        Self { findings, client, settings, singapay, database_is_ahead, next_request_at }
+        let (last_request_at, tokens) = (None, Vec::new());
+        Self { findings, client, settings, singapay, database_is_ahead, last_request_at, tokens }
     }
 
-    pub async fn check(mut self) -> anyhow::Result<()> {
+    pub async fn check(mut self) -> anyhow::Result<Session<'a>> {
         let default = &self.settings.default_account;
         for credential in &self.singapay.credentials {
             let Some(token) = self.token(credential).await? else { continue };
@@ -51,14 +53,15 @@ impl<'a> Gateway<'a> {
             for account in accounts.iter().filter(|account| !account.0.is_empty()) {
                 self.account(account, credential, &token).await?;
             }
+            self.tokens.push((credential, token));
         }
-        Ok(())
+        let Self { client, settings, last_request_at, tokens, .. } = self;
+        Ok(Session { client, spacing: settings.rate_limit.spacing(), last_request_at, tokens })
     }
 
     async fn wait_for_a_slot(&mut self) {
-        sleep_until(self.next_request_at).await;
         let spacing = self.settings.rate_limit.spacing().min(Duration::from_secs(10));
-        self.next_request_at = Instant::now() + spacing;
+        keep_apart(&mut self.last_request_at, spacing).await;
     }
 
     async fn token(&mut self, credential: &Credential) -> anyhow::Result<Option<Token>> {
@@ -133,6 +136,36 @@ impl<'a> Gateway<'a> {
         }
         self.findings.fail(&subject, why)
     }
+}
+
+/// The tokens that were given, for further questions.
+pub struct Session<'a> {
+    client: &'a Client,
+    spacing: Duration,
+    last_request_at: Option<Instant>,
+    tokens: Vec<(&'a Credential, Token)>,
+}
+
+impl Session<'_> {
+    pub fn can_ask_about(&self, account: &AccountId) -> bool {
+        self.tokens.iter().any(|(credential, _)| credential.accounts.contains(account))
+    }
+
+    pub async fn ask(&mut self, account: &AccountId, request: &Request) -> Result<Reply, Fault> {
+        let mut tokens = self.tokens.iter();
+        let (credential, token) = tokens
+            .find(|(credential, _)| credential.accounts.contains(account))
+            .ok_or_else(|| Fault::Unauthorized(Text::new("no token")))?;
+        keep_apart(&mut self.last_request_at, self.spacing).await;
+        self.client.ask(request, credential, token).await
+    }
+}
+
+async fn keep_apart(last_request_at: &mut Option<Instant>, spacing: Duration) {
+    if let Some(last) = *last_request_at {
+        sleep_until(last + spacing).await;
+    }
+    *last_request_at = Some(Instant::now());
 }
 
 fn refusal(

@@ -3,10 +3,14 @@
 mod database;
 mod findings;
 mod gateway;
+mod lookups;
+mod proof;
+mod sources;
 
 use anyhow::ensure;
+use tokio::time::Instant;
 
-use self::{findings::Findings, gateway::Gateway};
+use self::{findings::Findings, gateway::Gateway, lookups::Lookups};
 use crate::{
     config::Settings,
     singapay::Client,
@@ -27,13 +31,17 @@ pub async fn check(settings: &Settings) -> anyhow::Result<()> {
     if settings.default_account.0 == "ACCOUNT_ID" {
         findings.fail("settings", "singapay.account_id is still the starter file's placeholder")?;
     }
-    let database_is_ahead =
+    let (database_is_ahead, paid) =
         match within(LONGEST_WAIT, database::check(&mut findings, settings)).await {
-            Ok(ahead) => Some(ahead),
-            Err(error) => findings.fail("database", explain(&error)).map(|()| None)?,
+            Ok((ahead, paid)) => (Some(ahead), paid),
+            Err(error) => {
+                findings.fail("database", explain(&error)).map(|()| (None, Vec::new()))?
+            }
         };
-    let client = Client::new(&singapay)?;
-    Gateway::new(&mut findings, &client, settings, &singapay, database_is_ahead).check().await?;
+    let (client, read_at) = (Client::new(&singapay)?, Instant::now());
+    let gateway = Gateway::new(&mut findings, &client, settings, &singapay, database_is_ahead);
+    let lookups = Lookups::new(gateway.check().await?, &settings.default_account, read_at);
+    proof::check(&mut findings, lookups, paid).await?;
     ensure!(findings.failures == 0, "{} of the checks failed", findings.failures);
     Ok(())
 }

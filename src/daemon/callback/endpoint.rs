@@ -11,7 +11,11 @@ use serde::Serialize;
 
 use crate::{
     config::Callback,
-    domain::{Time, status::Status, text::Text, view::View},
+    domain::{
+        Time,
+        text::Text,
+        view::{EventView, View},
+    },
     singapay::{http_client, transport_error},
     store::deliveries::Delivery,
 };
@@ -27,16 +31,7 @@ pub struct Endpoint {
 struct Message<'a> {
     r#type: String,
     timestamp: Time,
-    data: Data<'a>,
-}
-
-#[derive(Serialize)]
-struct Data<'a> {
-    #[serde(flatten)]
-    transaction: View<'a>,
-    event_id: i64,
-    previous_status: Status,
-    actor: &'a str,
+    data: EventView<'a>,
 }
 
 impl Endpoint {
@@ -81,9 +76,9 @@ fn message(delivery: &Delivery) -> Message<'_> {
     Message {
         r#type: format!("transaction.{name}"),
         timestamp: delivery.at,
-        data: Data {
+        data: EventView {
             transaction,
-            event_id: delivery.event_id,
+            event_id: Some(delivery.event_id),
             previous_status: delivery.from_status,
             actor: &delivery.actor,
         },

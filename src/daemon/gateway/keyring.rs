@@ -92,6 +92,10 @@ impl Keyring {
         self.0.iter().find(|key| key.credential.accounts.contains(account)).unwrap_or(&self.0[0])
     }
 
+    pub fn merchant_wide(&self) -> &Key {
+        &self.0[0]
+    }
+
     /// The accounts that could be asked about now, if there are any.
     pub fn usable(&self) -> Option<Accounts> {
         Some(self.accounts(Key::is_usable)).filter(|it| *it != Accounts::Only(Vec::new()))

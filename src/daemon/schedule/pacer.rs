@@ -2,6 +2,7 @@
 
 use std::{cell::Cell, num::NonZeroU32, rc::Rc, time::Duration};
 
+use chrono::SubsecRound;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter, clock::Clock};
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -37,7 +38,7 @@ pub struct RequestSlot {
 impl RequestSlot {
     /// The database's clock. It may run ahead by a round trip, which only lengthens gaps.
     pub fn now(&self) -> Time {
-        self.claimed_at + self.asked.elapsed()
+        (self.claimed_at + self.asked.elapsed()).trunc_subsecs(6)
     }
 }
 

@@ -8,28 +8,41 @@ use crate::{
         answer::Evidence,
         follow::reopened,
         problem::ErrorCode,
-        source_row::SourceRow,
+        proof::Standing,
+        source_row::{SourceRow, SourceState},
         status::{Review, Status},
         text::Text,
         transaction::{Actor, Transaction},
     },
-    source::{Synced, Table, in_savepoint},
-    store::{Change, deliveries, rows, save},
+    source::{DryRun, Occasion, Synced, Table, in_savepoint},
+    store::{Change, Event, deliveries, rows, save},
 };
 
 /// A change that has been saved. Report it once its transaction has committed.
 pub struct SavedChange {
     pub before: Transaction,
     pub after: Transaction,
-    pub would_write: Option<String>,
+    pub dry_run: Option<DryRun>,
+    /// `after` says that its webhook is being sent.
+    pub must_send: bool,
 }
 
 pub struct ProposedChange {
     pub row: Transaction,
     pub actor: Actor,
     pub evidence: Evidence,
-    /// Whether to bring it into line with the merchant's row, if it has one.
-    pub sync: bool,
+    pub sync: Syncing,
+    /// Of its source, for an invoice that has expired.
+    pub mapping: Standing,
+}
+
+/// Whether to bring a row into line with the merchant's, if it has one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Syncing {
+    No,
+    Yes,
+    /// The caller also sends a webhook that is due.
+    AndSend,
 }
 
 /// Whether going from `before` to `after` concerns the merchant's table.
@@ -45,11 +58,14 @@ pub async fn apply(
     proposal: ProposedChange,
     now: Time,
 ) -> sqlx::Result<SavedChange> {
-    let ProposedChange { row, actor, evidence, sync } = proposal;
-    let Synced { mut row, note, would_write } = match before.source_row.as_ref().filter(|_| sync) {
-        None => Synced { row, note: None, would_write: None },
+    let ProposedChange { row, actor, evidence, sync, mapping } = proposal;
+    let event = Event { from: before.status, actor, evidence };
+    let occasion =
+        Occasion { before: &before, event: &event, mapping, sends: sync == Syncing::AndSend, now };
+    let synced = match before.source_row.as_ref().filter(|_| sync != Syncing::No) {
+        None => Synced::as_it_is(row),
         Some(source_row) => match tables.iter().find(|table| table.name == source_row.source) {
-            Some(table) => table.sync(conn, &before, row, now).await?,
+            Some(table) => table.sync(conn, occasion, row).await?,
             None => Synced::refused(
                 row,
                 Review::WriteFailed,
@@ -58,6 +74,8 @@ pub async fn apply(
             ),
         },
     };
+    let Synced { mut row, note, dry_run, is_recorded, mut must_send } = synced;
+    let Event { actor, evidence, .. } = event;
     // A person's word ends a conflict with their row, and that row is then theirs to correct.
     if matches!(actor, Actor::Operator(_)) && row.review == Some(Review::Conflict) {
         row.review = None;
@@ -74,19 +92,29 @@ pub async fn apply(
                 let source_row =
                     row.source_row.map(|source_row| SourceRow { write_due_at: None, ..source_row });
                 row = Transaction { source_row, ..reopened(&before, &Err(problem), now) };
+                must_send = false;
             }
         }
     }
-    if before.owes_write() && row.status == Status::Pending {
+    if is_taken_back(&before, &row) {
         deliveries::withdraw_held(conn, row.id).await?;
     }
 
-    let change = [Change::new(&before, row, || (actor, Evidence { source: note, ..evidence }))];
+    let mut change = [Change::new(&before, row, || (actor, Evidence { source: note, ..evidence }))];
+    change[0].event.take_if(|_| is_recorded);
     if save(conn, &change).await?.is_empty() {
         return Err(sqlx::Error::InvalidArgument(
             "the write-back changed reconciler.transactions, which it must leave alone".into(),
         ));
     }
     let [Change { row: after, .. }] = change;
-    Ok(SavedChange { before, after, would_write })
+    Ok(SavedChange { before, after, dry_run, must_send })
+}
+
+/// Whether a final status that the app has not heard of has turned out not to be its order's.
+fn is_taken_back(before: &Transaction, after: &Transaction) -> bool {
+    let was_in_doubt = before.polling.error_code() == Some(ErrorCode::MappingInDoubt);
+    let has_left = (after.source_row.as_ref())
+        .is_some_and(|it| matches!(it.state, SourceState::Left | SourceState::Detached));
+    before.owes_write() && (after.status == Status::Pending || was_in_doubt && has_left)
 }

@@ -6,12 +6,12 @@ use std::{collections::HashSet, rc::Rc, sync::Arc};
 use sqlx::PgConnection;
 
 use super::{
-    change::{self, ProposedChange, SavedChange},
+    change::{self, ProposedChange, SavedChange, Syncing},
     report::report,
 };
 use crate::{
     config::Policies,
-    daemon::postgres::Postgres,
+    daemon::{postgres::Postgres, proof::Prover},
     domain::{
         Time,
         answer::{Answer, Evidence},
@@ -43,6 +43,7 @@ pub struct Committer {
     pub db: Postgres,
     pub policies: Rc<Policies>,
     pub tables: Rc<[Table]>,
+    pub prover: Rc<Prover>,
     pub metrics: Arc<Metrics>,
 }
 
@@ -108,6 +109,10 @@ impl Committer {
     }
 
     pub(super) async fn store_one(&self, checked: &Checked) -> sqlx::Result<bool> {
+        // Done first, so that as a rule the status and its write commit together.
+        if matches!(checked.answer, Some(Answer::Lapsed { .. })) && !checked.row.status.is_final() {
+            self.prover.prepare_for(&checked.row).await?;
+        }
         let applied =
             self.db.pool.atomically(async |conn| self.decide_again(conn, checked).await).await?;
         if applied.is_some() && checked.answers_a_check() {
@@ -147,8 +152,9 @@ impl Committer {
             .filter(|_| (&before.terms, before.created_at) == (&asked.terms, asked.created_at));
         let row =
             answer.map_or_else(|| before.clone(), |answer| self.decided(&before, answer, *at));
-        let sync = change::concerns_source(&before, &row);
+        let sync = if change::concerns_source(&before, &row) { Syncing::Yes } else { Syncing::No };
         let proposal = ProposedChange {
+            mapping: self.prover.standing_for(&row),
             row,
             actor: Actor::Reconciler,
             evidence: answer.map(Answer::evidence).unwrap_or_default(),
@@ -160,24 +166,30 @@ impl Committer {
     /// Brings one of our rows into line with the merchant's, and writes theirs if that is owed.
     /// Returns ours as it is then.
     pub async fn follow(&self, id: TransactionId) -> sqlx::Result<Option<Transaction>> {
-        let applied =
-            self.db.pool.atomically(async |conn| self.follow_under_lock(conn, id).await).await?;
-        Ok(applied.inspect(|applied| applied.report(&self.metrics)).map(|applied| applied.after))
+        Ok(self
+            .follow_after(id, Syncing::Yes, |row, _| row.clone())
+            .await?
+            .map(|saved| saved.after))
     }
 
-    async fn follow_under_lock(
+    /// As `follow`, for the row that `propose` makes of ours. What that changes in the locked row
+    /// itself is kept, even if the proposal is not.
+    pub async fn follow_after(
         &self,
-        conn: &mut PgConnection,
         id: TransactionId,
+        sync: Syncing,
+        propose: impl FnOnce(&mut Transaction, Time) -> Transaction,
     ) -> sqlx::Result<Option<SavedChange>> {
-        let Some((before, now)) = rows::lock(conn, id).await? else { return Ok(None) };
-        let Some(source_row) = &before.source_row else { return Ok(None) };
-        let proposal = ProposedChange {
-            row: before.clone(),
-            actor: Actor::Source(source_row.source.clone()),
-            evidence: Evidence::default(),
-            sync: true,
-        };
-        change::apply(conn, &self.tables, before, proposal, now).await.map(Some)
+        let saved = self.db.pool.atomically(async |conn| {
+            let Some((mut before, now)) = rows::lock(conn, id).await? else { return Ok(None) };
+            let Some(source_row) = &before.source_row else { return Ok(None) };
+            let actor = Actor::Source(source_row.source.clone());
+            let row = propose(&mut before, now);
+            let mapping = self.prover.standing_for(&row);
+            let proposal =
+                ProposedChange { row, actor, evidence: Evidence::default(), sync, mapping };
+            change::apply(conn, &self.tables, before, proposal, now).await.map(Some)
+        });
+        Ok(saved.await?.inspect(|saved| saved.report(&self.metrics)))
     }
 }

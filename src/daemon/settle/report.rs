@@ -9,11 +9,12 @@ use crate::{
         transaction::Transaction,
     },
     observe::{Metrics, future_dates},
+    source::DryRun,
 };
 
 impl SavedChange {
     pub fn report(&self, metrics: &Metrics) {
-        let Self { before, after, would_write } = self;
+        let Self { before, after, dry_run, .. } = self;
         report(before, after, metrics);
         let (kind, reference) = (<&str>::from(after.terms.kind), after.terms.reference.as_str());
         let Some(SourceRow { source, key, word, .. }) = &after.source_row else { return };
@@ -33,12 +34,13 @@ impl SavedChange {
                 previous_reference = before.terms.reference
             );
         }
-        if let Some(write) = would_write.as_ref().filter(|_| {
+        if let Some(DryRun { write, why }) = dry_run.as_ref().filter(|_| {
             before.status != after.status || !before.may_write() || before.review.is_some()
         }) {
-            info!(event = "dry_run_write", kind, reference, source, key, write);
+            info!(event = "dry_run_write", kind, reference, source, key, write, why);
         }
         if before.status == after.status
+            && before.owes_write()
             && before.source_row.as_ref().is_some_and(|source_row| source_row.word != *word)
         {
             info!(event = "written_back", kind, reference, source, key, word);

@@ -1,7 +1,10 @@
-//! The merchant's tables: finding their rows, following them, and writing back what is owed.
+//! The merchant's tables: finding their rows, following them, and writing back or resending what
+//! is owed.
 
 mod discovery;
+mod handler;
 mod intake;
+mod webhooks;
 mod write_back;
 
 use std::{rc::Rc, sync::Arc};
@@ -10,8 +13,8 @@ use anyhow::Context as _;
 use futures_util::future::join_all;
 use tokio_util::sync::CancellationToken;
 
-pub use self::write_back::WriteBacks;
 use self::{discovery::Discovery, intake::Intake};
+pub use self::{handler::Handlers, webhooks::Webhooks, write_back::WriteBacks};
 use super::{postgres::Postgres, settle::Committer};
 use crate::{observe::Health, source::Table};
 

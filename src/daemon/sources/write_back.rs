@@ -13,7 +13,7 @@ use crate::{
     source::Table,
     store::{
         clock,
-        source_rows::{self, OwedWrite},
+        write_backs::{self, Owed},
     },
 };
 
@@ -36,14 +36,14 @@ pub struct WriteBacks {
 
 impl WriteBacks {
     pub async fn run(self) {
-        let [first, again] = [OwedWrite::Unrefused, OwedWrite::Refused].map(|it| self.keep_at(it));
+        let [first, again] = [Owed::Unrefused, Owed::Refused].map(|it| self.keep_at(it));
         tokio::join!(first, again);
     }
 
-    pub async fn run_once(&self) -> sqlx::Result<()> {
+    pub async fn run_once(&self, of: &[Owed]) -> sqlx::Result<()> {
         // Enough that are refused would keep coming due again.
         let due_by = Some(self.db.pool.run(clock::now).await?);
-        for which in [OwedWrite::Unrefused, OwedWrite::Refused] {
+        for &which in of {
             while !self.stop.is_cancelled()
                 && self.write_one(which, due_by).await? != Tried::NoneDue
             {}
@@ -51,7 +51,7 @@ impl WriteBacks {
         Ok(())
     }
 
-    async fn keep_at(&self, which: OwedWrite) {
+    async fn keep_at(&self, which: Owed) {
         loop {
             let began = Instant::now();
             let span = match self.write_one(which, None).await {
@@ -70,11 +70,11 @@ impl WriteBacks {
         }
     }
 
-    async fn write_one(&self, which: OwedWrite, due_by: Option<Time>) -> sqlx::Result<Tried> {
+    async fn write_one(&self, which: Owed, due_by: Option<Time>) -> sqlx::Result<Tried> {
         self.health.beat(Loop::WriteBack);
         let live = self.tables.iter().filter(|table| !table.dry_run);
         let live = Vec::from_iter(live.map(|table| table.name.as_str()));
-        let take = async |conn: &mut _| source_rows::take_owed(conn, &live, which, due_by).await;
+        let take = async |conn: &mut _| write_backs::take(conn, &live, which, due_by).await;
         let Some(id) = self.db.pool.run(take).await? else { return Ok(Tried::NoneDue) };
         let followed = self.committer.follow(id).await;
         match followed.inspect(|_| self.db.progress.stored(Work::WriteBacks)) {

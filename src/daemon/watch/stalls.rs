@@ -51,7 +51,7 @@ impl Patience {
             Work::Checks | Work::Lists => self.longest(),
             // Two searches of a large table may each take most of a statement's time-out.
             Work::Source(_) => MINUTE + LOOK_EVERY * 3,
-            Work::Matching | Work::WriteBacks | Work::Callbacks => MINUTE,
+            Work::Matching | Work::WriteBacks | Work::Webhooks | Work::Callbacks => MINUTE,
         }
     }
 }
@@ -173,7 +173,8 @@ impl Stalls {
     /// A source that cannot be read would keep a new process from starting at all, and the work
     /// that needs it takes a moment to follow when it can be again.
     fn restart_may_help(&self, work: &Work, sources_well_for: Duration) -> bool {
-        let needs_sources = matches!(work, Work::Source(_) | Work::Matching | Work::WriteBacks);
+        let needs_sources =
+            matches!(work, Work::Source(_) | Work::Matching | Work::WriteBacks | Work::Webhooks);
         self.longest_quiet(|it| it == work) >= MINUTE
             && (!needs_sources || sources_well_for >= MINUTE / 2)
     }

@@ -11,6 +11,8 @@ fn from_source(state: SourceState) -> Transaction {
         fingerprint: None,
         write_due_at: None,
         write_attempts: 0,
+        details: None,
+        webhook: None,
     };
     Transaction { source_row: Some(source_row), ..pending(Kind::Disbursement) }
 }

@@ -182,6 +182,8 @@ impl Shop<'_> {
                     fingerprint: None,
                     write_due_at: None,
                     write_attempts: 0,
+                    details: None,
+                    webhook: None,
                 };
                 let ours = Transaction {
                     id: TransactionId(index as i64),

@@ -1,5 +1,6 @@
 //! Builds the statements for one source.
 
+mod columns;
 mod numbers;
 mod parts;
 mod walks;
@@ -8,10 +9,12 @@ use std::sync::Arc;
 
 use self::walks::Walk;
 pub use self::{
+    columns::{OurColumns, column_value},
     numbers::NumberSearches,
     parts::{PAGE, Parts},
 };
 use super::failures::FailureSearch;
+use crate::domain::source_row::WordMeaning;
 
 pub struct Reads {
     /// Pending rows that are new to us, or that have changed.
@@ -27,6 +30,8 @@ pub struct Reads {
     pub lock: Arc<str>,
     /// Keys of some pending rows.
     pub sample: Arc<str>,
+    /// Keys of the newest paid rows, and a plainer search for when that one fails.
+    pub paid: [Arc<str>; 2],
     /// The highest key.
     pub top_key: Arc<str>,
     /// Those of the keys `$1` that are no higher than `$2`.
@@ -35,6 +40,30 @@ pub struct Reads {
 }
 
 impl Parts<'_> {
+    /// Numeric keys rise with time, and have an index where `created_at` may not.
+    fn newest_paid(&self) -> [Arc<str>; 2] {
+        let Self { table, filter, created_at, key, .. } = self;
+        let paid = self.meanings.iter().find(|(meaning, _)| *meaning == WordMeaning::Success);
+        let paid = paid.map_or("false", |(_, words)| words);
+        let by_key = format!("{table}.{} desc", key.quoted);
+        let rises = ["smallint", "integer", "bigint", "numeric"].contains(&key.type_name.as_str());
+        let newest = match self.is_dated && !rises {
+            true => format!("{created_at} desc nulls last"),
+            false => by_key.clone(),
+        };
+        [(format!("{} <> ''", self.number()), newest), ("true".into(), by_key)].map(
+            |(sent, order)| {
+                let key = &key.quoted;
+                format!(
+                    "select {key}::text as reconciler_key from {table}
+                 where {paid} and {key} is not null and case when {filter} then {sent} end
+                 order by {order} limit {PAGE}"
+                )
+                .into()
+            },
+        )
+    }
+
     pub fn reads(&self) -> Reads {
         let Self { table, pending, filter, created_at, .. } = self;
         let (fingerprint, (changed, moved)) = (self.fingerprint(), walks::changed_and_moved(self));
@@ -64,6 +93,7 @@ impl Parts<'_> {
             format!("select {key}::text from {table} where {pending} and {filter} limit 500");
         Reads {
             sample: sample.into(),
+            paid: self.newest_paid(),
             changed,
             moved,
             rows: format!("select {columns} {by_keys}").into(),

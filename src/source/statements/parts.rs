@@ -5,7 +5,6 @@ use std::sync::Arc;
 use strum::VariantArray;
 
 use crate::{
-    config::OurColumn,
     domain::{kind::Kind, source_row::WordMeaning},
     source::catalog::Column,
 };
@@ -32,6 +31,7 @@ pub struct Parts<'a> {
     /// kind, reference, amount, account_id, merchant_reference, options and expires_at, named so.
     pub terms: Vec<(&'static str, String)>,
     pub created_at: String,
+    pub is_dated: bool,
     pub takes_invoices: bool,
 }
 
@@ -61,22 +61,12 @@ impl Parts<'_> {
     }
 
     /// The guarded write. `$1` is the key. `$2` is null to write over a pending word, or else the
-    /// word that we wrote earlier. A value that Singapay did not give leaves their column as it is.
-    pub fn update(&self, word: &str, columns: &[(&Column, OurColumn)]) -> Arc<str> {
+    /// word that we wrote earlier. A value that is null leaves their column as it is.
+    pub fn update(&self, word: &str, values: &[(&Column, String)]) -> Arc<str> {
         let Self { table, pending, filter, .. } = self;
         let status = &self.status.quoted;
-        let assignments = columns.iter().zip(3..).map(|((theirs, ours), number)| {
-            let Column { quoted, type_name, .. } = theirs;
-            let typed = match ours {
-                OurColumn::ReportedAmount | OurColumn::Fee => format!("${number}::text::numeric"),
-                OurColumn::FinishedAt | OurColumn::SettledAt | OurColumn::LastCheckedAt => {
-                    format!("${number}::text::timestamptz")
-                }
-                _ => format!("${number}::text"),
-            };
-            let value =
-                if type_name.starts_with("json") { format!("to_jsonb({typed})") } else { typed };
-            format!(", {quoted} = coalesce({value}::{type_name}, {quoted})")
+        let assignments = values.iter().map(|(Column { quoted, .. }, value)| {
+            format!(", {quoted} = coalesce({value}, {quoted})")
         });
         format!(
             "update {table} set {status} = {word}{}

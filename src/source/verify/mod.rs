@@ -1,21 +1,28 @@
 //! Holds a `[[source]]` against the database, changing nothing, and names what does not fit.
 
+mod blame;
+mod policies;
 mod verifier;
 mod writes;
 
 use std::{collections::BTreeMap, rc::Rc};
 
 use sqlx::{Connection, PgConnection};
+use strum::VariantArray;
 
-use self::verifier::{Depth, Verifier, blame, bracketed};
+use self::{
+    blame::{Needs, blame},
+    verifier::{Depth, Verifier, bracketed},
+};
 use super::{
     catalog,
     statements::Parts,
     table::{Layout, Shape, Table},
+    zone::{self, in_zone},
 };
 use crate::{
-    config::{self, SettingsError, refuse},
-    domain::text::Text,
+    config::{self, Action, SettingsError, Zone, refuse},
+    domain::{description::describe, kind::Kind, text::Text},
     store::schema,
 };
 
@@ -48,9 +55,11 @@ async fn layout(
     depth: Depth,
 ) -> anyhow::Result<Layout> {
     let config::Source { name, table, .. } = source;
-    let found = catalog::relation(conn, table).await;
-    let grant = "grant usage on its schema to this role";
-    let Some(relation) = found.map_err(|error| blame(source, "table", error, grant))? else {
+    let found = match catalog::relation(conn, table).await {
+        Ok(found) => found,
+        Err(error) => return Err(blame(conn, source, "table", error, Needs::Select).await),
+    };
+    let Some(relation) = found else {
         refuse!("source {name:?}: table: there is no table {table}; write it as schema.table");
     };
     if schema::is_ours(&relation.name) {
@@ -59,7 +68,18 @@ async fn layout(
             relation.name
         );
     }
-    Verifier { conn, source, relation: &relation, depth, advice: Vec::new() }.layout().await
+    // Its list of zones may be older than ours.
+    if let Some(wanted) = source.time_zone() {
+        match zone::set(conn, wanted).await {
+            Ok(()) => zone::set(conn, Zone::UTC).await?,
+            Err(error) => return Err(blame(conn, source, "time_zone", error, Needs::Select).await),
+        }
+    }
+    let relation = &relation;
+    in_zone(conn, source, async |conn| {
+        Verifier { conn, source, relation, depth, advice: Vec::new() }.layout().await
+    })
+    .await
 }
 
 impl Verifier<'_> {
@@ -75,8 +95,8 @@ impl Verifier<'_> {
 
         let mut written = BTreeMap::new();
         for (ours, write) in source.writes() {
-            let word = self.word(&format!("write.{ours}.status"), status, &write.status).await?;
-            written.insert(ours, word);
+            let Some(word) = &write.status else { continue };
+            written.insert(ours, self.word(&format!("write.{ours}.status"), status, word).await?);
         }
         let mut meanings = Vec::new();
         for (meaning, key, words) in source.meanings() {
@@ -101,11 +121,12 @@ impl Verifier<'_> {
             ),
             (_, false) => Some(
                 "a va_number or payment_link needs read.created_at and read.expires_at with a \
-                 time zone",
+                 time zone; set time_zone",
             ),
             (_, true) => None,
         };
         let parts = Parts {
+            is_dated: read.created_at.is_some(),
             takes_invoices: no_invoices.is_none(),
             table: &self.relation.name,
             key,
@@ -130,18 +151,23 @@ impl Verifier<'_> {
             created_at,
         };
 
+        let reads =
+            parts.terms.iter().map(|(_, value)| value).chain([&parts.filter, &parts.created_at]);
+        self.policies(&Vec::from_iter(reads.map(String::as_str)).join(", ")).await?;
+
         let mut writes = BTreeMap::new();
-        for (ours, write) in source.writes() {
-            let write = self.write_back(&parts, ours, &written[&ours], write).await;
-            writes.insert(ours, self.or_unfit(write)?);
+        for (ours, write) in source.writes().filter(|(_, it)| it.action() == Action::Update) {
+            let update = self.update(&parts, ours, &written[&ours], write).await;
+            writes.insert(ours, self.or_unfit(update)?);
         }
+        let shape = self.or_blame("table", shape, Needs::Select).await?;
         self.advise(&parts);
         Ok(Layout {
             sql: parts.reads(),
             writes,
             no_invoices,
             unsearchable: Default::default(),
-            shape: shape.map_err(|error| blame(source, "table", error, "grant select on it"))?,
+            shape,
             advice: self.advice,
         })
     }
@@ -176,7 +202,10 @@ impl Verifier<'_> {
                          select enumlabel from pg_enum where enumtypid = atttypid order by oid)),
                      ', ' order by attnum)
                  from pg_attribute
-                 where attrelid = to_regclass({}) and attnum > 0 and not attisdropped){types})",
+                 where attrelid = to_regclass({0}) and attnum > 0 and not attisdropped), (
+                 select array(
+                     select concat(oid, ' ', xmin) from pg_policy where polrelid = c.oid order by oid)
+                 from pg_class c where oid = to_regclass({0}) and row_security_active(oid)){types})",
             catalog::literal(self.conn, table).await?
         );
         Shape::take(self.conn, query.into()).await
@@ -191,11 +220,27 @@ impl Verifier<'_> {
                 key.quoted
             ));
         }
-        if !key.is_unique {
+        if !key.is_unique && !self.relation.is_view {
             self.advice.push(format!(
                 "key {} has no unique index of its own; a write that matches two rows is refused",
                 key.quoted
             ));
+        }
+        if self.source.success_words().next().is_none() {
+            self.advice.push(
+                "no word for success is known, so a row that your app marks paid is flagged \
+                 conflict; set write.success.status or also_success"
+                    .into(),
+            );
+        }
+        let webhooks = self.source.writes().filter(|(_, write)| write.action() == Action::Webhook);
+        for (status, _) in webhooks {
+            if Kind::VARIANTS.iter().all(|kind| describe(*kind).webhook_for(status).is_none()) {
+                self.advice.push(format!(
+                    "write.{status}: Singapay sends no webhook for that, so such a row is flagged \
+                     unmapped_status; use action = \"update\" or \"none\""
+                ));
+            }
         }
         if self.source.read.amount.is_none() {
             self.advice

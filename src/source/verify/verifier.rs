@@ -1,17 +1,14 @@
 //! Tries one name, word or expression of a source, and says which setting is at fault.
 
-use anyhow::anyhow;
 use sqlx::{
     AssertSqlSafe, Column as _, Connection, Executor, PgConnection, SqlSafeStr, Statement, TypeInfo,
 };
 
+use super::blame::{Needs, blame, is_miswritten};
 use crate::{
     config::{self, SettingsError, refuse},
     source::catalog::{self, Column, Relation},
-    store::{describe, sqlstate},
 };
-
-const DENIED: &str = "42501";
 
 pub struct Verifier<'a> {
     pub conn: &'a mut PgConnection,
@@ -26,29 +23,6 @@ pub enum Depth {
     Everything,
     /// Writes are built but not rehearsed: each will show for itself whether it works.
     Reading,
-}
-
-/// The SQLSTATE classes of a statement that is wrong as it is written.
-const MISWRITTEN: [&str; 9] = ["0A", "21", "22", "23", "25006", "3F", "42", "54", "P0"];
-
-fn is_miswritten(error: &sqlx::Error) -> bool {
-    let code = sqlstate(error);
-    matches!(error, sqlx::Error::InvalidArgument(_))
-        || code != DENIED && MISWRITTEN.iter().any(|class| code.starts_with(class))
-}
-
-/// A lock or an outage is passed on as it is, and a missing grant is no fault of the settings.
-pub fn blame(source: &config::Source, key: &str, error: sqlx::Error, grant: &str) -> anyhow::Error {
-    let place = format!("source {:?}: {key}", source.name);
-    let fix = match &*sqlstate(&error) {
-        DENIED => return anyhow!("{place}: {}; {grant}", describe(&error)),
-        _ if !is_miswritten(&error) => return anyhow::Error::new(error).context(place),
-        "42703" if key.starts_with("read.") => {
-            "correct the expression; a fixed word needs single quotes of its own, as in \"'card'\""
-        }
-        _ => "correct it in the settings",
-    };
-    SettingsError(format!("{place}: {}; {fix}", describe(&error))).into()
 }
 
 impl<'a> Verifier<'a> {
@@ -112,7 +86,7 @@ impl<'a> Verifier<'a> {
 
     /// Runs `expression` over no rows, and returns the name of its type.
     pub async fn type_of(&mut self, key: &str, expression: &str) -> anyhow::Result<String> {
-        let Relation { name, role, .. } = self.relation;
+        let name = &self.relation.name;
         let query =
             AssertSqlSafe(format!("select {expression} from {name} limit 0")).into_sql_str();
         let typed = async {
@@ -125,10 +99,30 @@ impl<'a> Verifier<'a> {
                 .first()
                 .map_or(String::new(), |column| column.type_info().name().to_owned()))
         };
-        let grant = format!(
-            "run: grant select on {name} to {role}, and the same for any other table that it reads"
-        );
-        typed.await.map_err(|error| blame(self.source, key, error, &grant))
+        let typed = typed.await;
+        self.or_blame(key, typed, Needs::Select).await
+    }
+
+    pub async fn or_blame<T>(
+        &mut self,
+        key: &str,
+        result: sqlx::Result<T>,
+        needs: Needs<'_>,
+    ) -> anyhow::Result<T> {
+        match result {
+            Ok(value) => Ok(value),
+            Err(error) => Err(blame(self.conn, self.source, key, error, needs).await),
+        }
+    }
+
+    /// Only the merchant knows which zone it is, and a guess that is pasted in expires paid orders.
+    pub fn warn_of_zone(&mut self, what: String) {
+        if self.source.time_zone().is_none() {
+            self.advice.push(format!(
+                "{what}, and is taken as UTC; set time_zone to the zone in which your app stores its \
+                 times, even if that is \"UTC\""
+            ));
+        }
     }
 
     pub async fn text(&mut self, name: &str, expression: Option<&str>) -> anyhow::Result<String> {
@@ -160,18 +154,17 @@ impl<'a> Verifier<'a> {
         expression: Option<&str>,
     ) -> anyhow::Result<(String, bool)> {
         let key = format!("read.{name}");
-        let expression = bracketed(expression.unwrap_or("null"));
-        let zoneless =
-            matches!(self.type_of(&key, &expression).await?.as_str(), "TIMESTAMP" | "DATE");
+        let (is_set, expression) = (expression.is_some(), bracketed(expression.unwrap_or("null")));
+        let r#type = self.type_of(&key, &expression).await?;
+        let zoneless = matches!(r#type.as_str(), "TIMESTAMP" | "DATE");
         if zoneless {
-            self.advice.push(format!(
-                "{key} has no time zone and is read as UTC; say which it is, as in \"{name} at \
-                 time zone 'Asia/Jakarta'\""
-            ));
+            self.warn_of_zone(format!("{key} has no time zone"));
+        } else if is_set && matches!(r#type.as_str(), "TEXT" | "VARCHAR") {
+            self.warn_of_zone(format!("{key} is text, in which a time may have no time zone"));
         }
         let seconds = format!("extract(epoch from {expression}::timestamptz)::float8");
         self.type_of(&key, &seconds).await?;
-        Ok((seconds, !zoneless))
+        Ok((seconds, !zoneless || self.source.time_zone().is_some()))
     }
 }
 

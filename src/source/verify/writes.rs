@@ -1,124 +1,135 @@
-//! Checks a source's write-backs by planning them, without running them.
+//! Checks a source's updates by planning them, without running them.
 
-use sqlx::{AssertSqlSafe, Connection, Executor, Postgres, SqlSafeStr, Statement, Type};
+use sqlx::{
+    AssertSqlSafe, Connection, Executor, Postgres, SqlSafeStr, Statement, Type,
+    postgres::PgTypeInfo, types::Json,
+};
 
-use super::verifier::{Depth, Verifier, blame};
+use super::{
+    blame::Needs,
+    verifier::{Depth, Verifier},
+};
 use crate::{
-    config::{self, OurColumn, refuse},
+    config::{self, refuse},
     domain::status::Status,
     source::{
-        catalog::{Column, Relation},
-        statements::Parts,
-        table::WriteBack,
+        catalog::Column,
+        statements::{Parts, column_value},
+        table::Update,
     },
     store::sqlstate,
 };
 
+/// A statement, and how it is tried.
+struct Rehearsal<'a> {
+    statement: &'a str,
+    /// A key of the right type.
+    row_key: &'a str,
+    /// The parameters are this many of text, and then one of JSON.
+    texts: usize,
+    /// On the table that it writes to, if that can be told.
+    privileges: &'a str,
+}
+
 impl Verifier<'_> {
-    pub(super) async fn write_back(
+    pub(super) async fn update(
         &mut self,
         parts: &Parts<'_>,
         status: Status,
         word: &str,
         write: &config::Write,
-    ) -> anyhow::Result<WriteBack> {
-        let Relation { name, role, .. } = self.relation;
+    ) -> anyhow::Result<Update> {
         let key = format!("write.{status}");
-        let mut columns: Vec<(&Column, OurColumn)> = Vec::new();
-        for (theirs, ours) in &write.columns {
-            columns.push((self.column(&format!("{key}.columns"), theirs)?, ours.0));
-        }
-        for (theirs, ours) in &columns {
-            if theirs.type_name == "real"
-                && matches!(ours, OurColumn::ReportedAmount | OurColumn::Fee)
-            {
-                let column = &theirs.quoted;
-                self.advice.push(format!(
-                    "{key}.columns: {column} is a real, which rounds large amounts; make it numeric"
-                ));
-            }
-        }
-        let update = parts.update(word, &columns);
-
-        let written: Vec<_> = [parts.status]
-            .into_iter()
-            .chain(columns.iter().map(|(column, _)| *column))
-            .map(|column| column.quoted.as_str())
-            .collect();
-        let grant = format!("run: grant update ({}) on {name} to {role}", written.join(", "));
-        let no_key = if parts.key.type_name == "uuid" {
-            "00000000-0000-0000-0000-000000000000"
-        } else {
-            "0"
+        let row_key = match parts.key.type_name.as_str() {
+            "uuid" => "00000000-0000-0000-0000-000000000000",
+            _ => "0",
         };
-        self.rehearse(&key, &update, no_key, columns.len() + 2, &grant).await?;
-        if let Some(then) = &write.then {
-            self.rehearse(
-                &format!("{key}.then"),
-                then,
-                no_key,
-                1,
-                &format!("grant {role} what this statement needs"),
-            )
-            .await?;
+        let mut values = Vec::new();
+        for (theirs, expression) in &write.columns {
+            let column = self.column(&format!("{key}.columns"), theirs)?;
+            let value = column_value(column, expression);
+            // Apart from their table, so that a slip cannot name one of its columns.
+            let statement = &format!("select {value}");
+            let alone = Rehearsal { statement, row_key, texts: 2, privileges: "select" };
+            self.rehearse(&format!("{key}.columns.{theirs}"), alone).await?;
+            self.advise_on(&key, column, expression);
+            values.push((column, value));
         }
-        Ok(WriteBack {
-            assignment: format!("{} = {word}", parts.status.quoted),
-            update,
-            columns: columns
-                .into_iter()
-                .map(|(theirs, ours)| (theirs.name.clone(), ours))
-                .collect(),
+
+        let columns = Vec::from_iter(values.iter().map(|(column, _)| column.quoted.clone()));
+        let written = [std::slice::from_ref(&parts.status.quoted), &columns].concat().join(", ");
+        let (statement, privileges) = (parts.update(word, &values), &format!("update ({written})"));
+        self.rehearse(&key, Rehearsal { statement: &statement, row_key, texts: 2, privileges })
+            .await?;
+        if let Some(then) = &write.then {
+            let key = format!("{key}.then");
+            let privileges = match verb(then).as_str() {
+                "select" => "select",
+                "insert" => "insert",
+                "update" => "select, update",
+                "delete" => "select, delete",
+                "merge" | "with" | "call" => "",
+                _ => refuse!(
+                    "source {:?}: {key} must be one select, insert, update, delete, merge or call \
+                     statement",
+                    self.source.name
+                ),
+            };
+            self.rehearse(&key, Rehearsal { statement: then, row_key, texts: 1, privileges })
+                .await?;
+        }
+        let as_text = Vec::from_iter(values.iter().map(|(_, value)| format!("{value}::text")));
+        Ok(Update {
+            statement,
             then: write.then.as_deref().map(Into::into),
+            assignment: format!("{} = {word}", parts.status.quoted),
+            columns,
+            values: format!("select array[{}]::text[]", as_text.join(", ")).into(),
         })
     }
 
-    /// Plans `statement` without running it, which checks its grants too. A dry run needs none.
-    async fn rehearse(
-        &mut self,
-        key: &str,
-        statement: &str,
-        row_key: &str,
-        parameters: usize,
-        grant: &str,
-    ) -> anyhow::Result<()> {
-        let verb = statement.split_whitespace().next().unwrap_or_default().to_lowercase();
-        if !["select", "insert", "update", "delete", "merge", "with", "call"]
-            .contains(&verb.as_str())
-        {
-            refuse!(
-                "source {:?}: {key} must be one select, insert, update, delete, merge or call \
-                 statement",
-                self.source.name
-            );
+    fn advise_on(&mut self, key: &str, column: &Column, expression: &str) {
+        let Column { quoted, type_name, .. } = column;
+        let is_money =
+            ["amount", "fee"].iter().any(|name| expression.to_lowercase().contains(name));
+        match type_name.as_str() {
+            "real" if is_money => self.advice.push(format!(
+                "{key}.columns: {quoted} is a real, which rounds large amounts; make it numeric"
+            )),
+            "timestamp without time zone" | "date" => {
+                self.warn_of_zone(format!("{key}.columns: {quoted} has no time zone"));
+            }
+            _ => {}
         }
+    }
+
+    /// Plans the statement without running it, which checks its grants too. A dry run needs none.
+    async fn rehearse(&mut self, key: &str, rehearsal: Rehearsal<'_>) -> anyhow::Result<()> {
+        let Rehearsal { statement, row_key, texts, privileges } = rehearsal;
         if self.depth == Depth::Reading {
             return Ok(());
         }
-        let rehearsal = async {
+        let planned = async {
             let mut read_only = self.conn.begin_with("begin read only").await?;
-            let types = vec![<str as Type<Postgres>>::type_info(); parameters];
+            let mut types: Vec<PgTypeInfo> = vec![<str as Type<Postgres>>::type_info(); texts];
+            types.push(<Json<()> as Type<Postgres>>::type_info());
             let prepared =
                 read_only.prepare_with(AssertSqlSafe(statement).into_sql_str(), &types).await?;
-            if prepared
-                .parameters()
-                .is_some_and(|found| found.either(<[_]>::len, |count| count) > parameters)
-            {
+            let found = prepared.parameters().map(|found| found.either(<[_]>::len, |count| count));
+            if found > Some(types.len()) {
                 return Err(sqlx::Error::InvalidArgument(
-                    "it can have one parameter only: $1, the key".into(),
+                    "it can have two parameters only: $1, the key, and $2, the event".into(),
                 ));
             }
-            if !self.source.dry_run && verb != "call" {
+            if !self.source.dry_run && verb(statement) != "call" {
                 let explain =
                     sqlx::query(AssertSqlSafe(format!("explain {statement}"))).bind(row_key);
-                (1..parameters)
-                    .fold(explain, |query, _| query.bind(None::<&str>))
-                    .execute(&mut *read_only)
-                    .await?;
+                let explain = (1..texts).fold(explain, |query, _| query.bind(None::<&str>));
+                explain.bind(None::<Json<()>>).execute(&mut *read_only).await?;
             }
             read_only.rollback().await
         };
-        match rehearsal.await {
+        match planned.await {
             // The made-up key does not suit the statement, which says nothing against it.
             Err(error)
                 if sqlstate(&error).starts_with("22")
@@ -126,7 +137,11 @@ impl Verifier<'_> {
             {
                 Ok(())
             }
-            result => result.map_err(|error| blame(self.source, key, error, grant)),
+            result => self.or_blame(key, result, Needs::Writing { statement, privileges }).await,
         }
     }
+}
+
+fn verb(statement: &str) -> String {
+    statement.split_whitespace().next().unwrap_or_default().to_lowercase()
 }

@@ -26,6 +26,19 @@ states as (
                 and (not_before between now() and longest_hold) is not true offset 0)
         end as due
     from channels c
+),
+-- A write that is being tried is put off for 10 s. One waits 5 minutes at most for its source's
+-- mapping, and a webhook for as long as its own time says.
+owed as (
+    select is_webhook from unnest(:live_sources::text[]) as live (source),
+        unnest(array[false, true]) as is_webhook, lateral (
+            select write_due_at, webhook_wait_until from reconciler.transactions t
+            where t.source = live.source and write_due_at is not null
+                and reconciler.write_queue(webhook_state, review_reason)
+                    = reconciler.write_queue(case when is_webhook then '' end, null)
+            order by write_due_at limit 1) as first
+    where write_due_at not between now() + interval '15 seconds'
+        and greatest(now(), webhook_wait_until) + interval '6 minutes'
 )
 select
     (select case bool_or(due) when true then 'due' when false then 'held' else 'empty' end
@@ -39,11 +52,8 @@ select
             where reconciler.is_on_number(t, reconciler.trimmed(c.number))
                 and reconciler.is_unfinished(t) offset 0)
         limit 1), 'empty') as matching,
-    coalesce((
-        select 'due' from reconciler.transactions
-        where source = any (:live_sources) and coalesce(review_reason, '') = ''
-            and write_due_at is not null
-        limit 1), 'empty') as write_backs,
+    coalesce((select 'due' from owed where not is_webhook limit 1), 'empty') as write_backs,
+    coalesce((select 'due' from owed where is_webhook limit 1), 'empty') as webhooks,
     -- If events are not being queued, every one of them is lost.
     coalesce((select 'due' from reconciler.fleet where not callbacks), (
         select case when next_attempt_at <= now() then 'due' else 'held' end

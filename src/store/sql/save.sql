@@ -19,7 +19,9 @@ saved as (
         not_before = c.not_before, last_error = c.last_error, error_code = c.error_code,
         lease = c.lease, source_state = c.source_state, source_word = c.source_word,
         source_meaning = c.source_meaning, source_fingerprint = c.source_fingerprint,
-        write_due_at = c.write_due_at, write_attempts = c.write_attempts
+        write_due_at = c.write_due_at, write_attempts = c.write_attempts, details = c.details,
+        webhook_state = c.webhook_state, webhook_wait_until = c.webhook_wait_until,
+        webhook_body = c.webhook_body
     from change c
     where t.id = c.id
 ),

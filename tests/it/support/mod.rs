@@ -1,6 +1,7 @@
 //! One database, one simulator and any number of daemons for each test.
 
 pub mod bouncer;
+pub mod handler;
 pub mod monitor;
 mod postgres;
 mod process;
@@ -151,6 +152,17 @@ impl Rig {
         ))
         .await;
         (name.into(), format!("postgres://{name}:first@{}", self.url.split_once('@').unwrap().1))
+    }
+
+    /// Has the daemon use a role that may only do `rights`, such as `select on orders`.
+    pub async fn use_role_with(&mut self, rights: &str) -> String {
+        let (role, url) = self.role("").await;
+        self.sql(format!(
+            "revoke all on all tables in schema public from {role}; grant {rights} to {role}"
+        ))
+        .await;
+        self.set("database.url", &url);
+        role
     }
 
     /// Has every such statement fail with `code`, until `stop_refusing`.

@@ -1,14 +1,17 @@
 //! `demo`
 
+mod shop;
+mod stories;
+
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use chrono::Utc;
-use serde_json::{Value, json};
 use sqlx::PgConnection;
 use tokio::{net::TcpListener, task::spawn_local, time::sleep};
 use tokio_util::sync::CancellationToken;
 
+use self::stories::{INVOICE_AGE, Story, scenario, stories};
 use super::{
     output::{or_blank, print, rupiah, table},
     run::stop_on_signal,
@@ -16,10 +19,7 @@ use super::{
 use crate::{
     config::Settings,
     daemon::{self, Mode},
-    domain::{
-        kind::Kind,
-        transaction::{Terms, Transaction},
-    },
+    domain::transaction::{Terms, Transaction},
     simulator,
     store::{
         self, Connector, migration,
@@ -30,92 +30,13 @@ use crate::{
 };
 
 const LONGEST: Duration = Duration::from_secs(60);
-const INVOICE_AGE: Duration = Duration::from_secs(3600);
-
-struct Story {
-    kind: Kind,
-    reference: &'static str,
-    amount: &'static str,
-    plot: &'static str,
-    /// The simulator's answers; for an invoice, the statuses of its list's entries.
-    script: Value,
-}
-
-fn stories() -> Vec<Story> {
-    let story =
-        |kind, reference, amount, plot, script| Story { kind, reference, amount, plot, script };
-    let bad_gateway = json!({"http": 502, "body": "<html>Bad Gateway</html>"});
-    vec![
-        story(Kind::Card, "CARD-1001", "250000", "paid", json!(["success"])),
-        story(
-            Kind::Card,
-            "CARD-1002",
-            "480000",
-            "paid Rp 48.000",
-            json!([{"status": "success", "amount": 48000}]),
-        ),
-        story(Kind::Va, "VA-2001", "1200000", "paid later", json!(["pending", "success"])),
-        story(
-            Kind::Disbursement,
-            "PAYOUT-3001",
-            "5000000",
-            "HTTP 502, then paid",
-            json!([bad_gateway, "pending", "success"]),
-        ),
-        story(
-            Kind::EwalletPayout,
-            "TOPUP-4001",
-            "150000",
-            "account closed",
-            json!(["pending", "failed"]),
-        ),
-        story(
-            Kind::QrisPayout,
-            "QRPAY-5001",
-            "35000",
-            "not found at first",
-            json!([{"http": 404, "code": "SP009"}, "success"]),
-        ),
-        story(Kind::Qris, "6001", "27500", "never scanned", json!(["pending", "expired"])),
-        story(Kind::Ewallet, "7001", "89000", "paid", json!(["success"])),
-        story(Kind::VaNumber, "7000000000008001", "750000", "paid", json!(["paid"])),
-        story(Kind::VaNumber, "7000000000008002", "320000", "never paid", json!([])),
-        story(
-            Kind::PaymentLink,
-            "INVOICE-9001",
-            "99000",
-            "paid on the second try",
-            json!(["failed", "paid"]),
-        ),
-    ]
-}
-
-fn scenario(stories: &[Story]) -> Value {
-    let (mut transactions, mut payments) = (Vec::new(), Vec::new());
-    let paid_at = Utc::now() - INVOICE_AGE / 2;
-    for Story { kind, reference, amount, script, .. } in stories {
-        if kind.is_invoice() {
-            for status in script.as_array().into_iter().flatten() {
-                payments.push(json!({
-                    "kind": kind, "id": payments.len() + 1, "reference": reference,
-                    "amount": amount, "status": status,
-                    "created_at": paid_at, "processed_at": paid_at,
-                }));
-            }
-        } else {
-            transactions.push(
-                json!({"kind": kind, "reference": reference, "amount": amount, "script": script}),
-            );
-        }
-    }
-    json!({"transactions": transactions, "payments": payments})
-}
 
 pub async fn demo() -> anyhow::Result<()> {
     let (stop, stories) = (stop_on_signal()?, stories());
     print("Starting a throwaway Postgres and the Singapay simulator...")?;
     let postgres = Postgres::start()?;
     let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let shop = TcpListener::bind("127.0.0.1:0").await?;
     let file = format!(
         "database.url = '{}'
          polling = {{ first_check = '1s', interval = '5s', ewallet_payout.interval = '5s' }}
@@ -125,9 +46,11 @@ pub async fn demo() -> anyhow::Result<()> {
          client_secret = 'sim-secret'
          api_key = 'sim-key'
          account_id = 'DEMO'
-         rate_limit = '5/s'",
+         rate_limit = '5/s'
+         {}",
         postgres.url,
         listener.local_addr()?,
+        shop::settings(&shop)?,
     );
     let settings = Settings::parse("the demo".into(), &file, &[])?;
     tokio::spawn(simulator::serve(listener, serde_json::from_value(scenario(&stories))?));
@@ -149,8 +72,9 @@ pub async fn demo() -> anyhow::Result<()> {
         };
         rows::insert(&mut conn, &terms, created_at).await?;
     }
+    shop::open(connect(&settings).await?, shop).await?;
     print(format!(
-        "Postgres is {}. The daemon has {} pending transactions.\n",
+        "Postgres is {}. The daemon has {} pending transactions, and watches a shop's own table.\n",
         postgres.origin,
         stories.len()
     ))?;
@@ -178,11 +102,16 @@ pub async fn demo() -> anyhow::Result<()> {
             lines
         )
     ))?;
+    let state = shop::state(&mut conn).await?;
     drop(postgres);
-    print(
-        "\nThe short payment stays pending, for a person to decide. The throwaway Postgres is \
-         gone.",
-    )
+    print(format!(
+        "\nThe short payment stays pending, for a person to decide.\n\
+         The shop's order {} was paid {} half an hour ago, and its webhook was lost.\n\
+         The daemon sent it again, to the shop's own handler: the order is now {state}.\n\
+         The throwaway Postgres is gone.",
+        shop::ORDER,
+        shop::total()
+    ))
 }
 
 /// A container takes a moment to start listening.
@@ -224,7 +153,9 @@ async fn watch(
                 row.terms.reference
             ))?;
         }
-        if rows.iter().all(|row| row.status.is_final() || row.review.is_some()) {
+        let has_ended =
+            |row: &Transaction| row.status.is_final() && !row.owes_write() || row.review.is_some();
+        if rows.iter().all(has_ended) && rows.iter().any(|row| row.source_row.is_some()) {
             return Ok(rows);
         }
         before = rows;

@@ -1,0 +1,146 @@
+//! Looks a source's paid rows up at Singapay, for a few requests in all.
+
+use tokio::time::{Instant, sleep_until};
+
+use super::gateway::Session;
+use crate::{
+    domain::{
+        answer::Answer,
+        channel::AccountChannel,
+        invoice::{Entry, WRONG_ZONE},
+        kind::VaRoute,
+        lists::{Filter, Query},
+        proof::{Finding, SampleRow},
+        schedule::FLOOR,
+        transaction::AccountId,
+    },
+    singapay::{Fault, Request, read_answer, read_page},
+};
+
+const MOST_REQUESTS: usize = 10;
+/// For one reading of a list, so that a busy account leaves some for the other kinds.
+const MOST_PAGES: u32 = 4;
+
+pub struct Lookups<'a> {
+    session: Session<'a>,
+    default_account: &'a AccountId,
+    requests_left: usize,
+    /// The daemon, or an earlier `check`, may have asked about a row just before it was read.
+    inquire_from: Instant,
+    va_route: Option<VaRoute>,
+}
+
+impl<'a> Lookups<'a> {
+    pub fn new(session: Session<'a>, default_account: &'a AccountId, read_at: Instant) -> Self {
+        let (requests_left, inquire_from) = (MOST_REQUESTS, read_at + FLOOR);
+        Self { session, default_account, requests_left, inquire_from, va_route: None }
+    }
+
+    pub fn is_spent(&self) -> bool {
+        self.requests_left == 0
+    }
+
+    pub fn can_ask_about(&self, row: &SampleRow) -> bool {
+        self.session.can_ask_about(&self.account(row))
+    }
+
+    /// Takes the first of `rows`, which are of one kind, and any others that the same pages answer
+    /// for. A row of which Singapay says nothing either way is left out of the result.
+    pub async fn next(
+        &mut self,
+        rows: &mut Vec<SampleRow>,
+    ) -> Result<Vec<(SampleRow, Finding)>, Fault> {
+        let first = rows.remove(0);
+        let (kind, account) = (first.terms.kind, self.account(&first));
+        if !kind.is_invoice() {
+            let finding = self.inquire(&first, &account).await?;
+            return Ok(Vec::from_iter(finding.map(|finding| (first, finding))));
+        }
+        let is_on_the_same_pages = |row: &mut SampleRow| {
+            self.account(row) == account
+                && (!kind.lists_by_number() || row.terms.number() == first.terms.number())
+        };
+        let others = Vec::from_iter(rows.extract_if(.., is_on_the_same_pages));
+        self.read_list(&AccountChannel { kind, account }, [vec![first], others].concat()).await
+    }
+
+    fn account(&self, row: &SampleRow) -> AccountId {
+        row.terms.account_or(self.default_account)
+    }
+
+    async fn inquire(
+        &mut self,
+        row: &SampleRow,
+        account: &AccountId,
+    ) -> Result<Option<Finding>, Fault> {
+        let routes = match self.va_route {
+            None if row.terms.kind.has_two_routes() => {
+                vec![VaRoute::VaTransactions, VaRoute::Transactions]
+            }
+            known => vec![known.unwrap_or_default()],
+        };
+        let mut result = Ok(None);
+        for (tried, route) in routes.into_iter().enumerate() {
+            let Ok(request) = Request::inquiry(&row.terms, account, route) else {
+                return Ok(Some(Finding::Unknown));
+            };
+            if self.is_spent() {
+                return Ok(None);
+            }
+            sleep_until(if tried > 0 { Instant::now() + FLOOR } else { self.inquire_from }).await;
+            self.requests_left -= 1;
+            let reply = self.session.ask(account, &request).await;
+            match reply.and_then(|reply| read_answer(&reply, &row.terms)) {
+                Ok(answer) => {
+                    self.va_route =
+                        row.terms.kind.has_two_routes().then_some(route).or(self.va_route);
+                    return Ok(row.by_answer(&answer));
+                }
+                Err(Fault::NotFound(_)) => {
+                    result = Ok(row.by_answer(&Answer::NotFound { conclusive: true }))
+                }
+                Err(fault @ Fault::NoRoute(_)) if tried == 0 => result = Err(fault),
+                Err(Fault::NoRoute(_)) => {}
+                Err(fault) => return Err(fault),
+            }
+        }
+        result
+    }
+
+    async fn read_list(
+        &mut self,
+        channel: &AccountChannel,
+        rows: Vec<SampleRow>,
+    ) -> Result<Vec<(SampleRow, Finding)>, Fault> {
+        let number = rows.first().map(|row| row.terms.number());
+        // Near their windows too, to say how a row with the wrong time is wrong.
+        let from = rows.iter().map(|row| row.window().from - WRONG_ZONE).min();
+        let ends: Option<Vec<_>> = rows.iter().map(|row| row.terms.expires_at).collect();
+        let to = ends.into_iter().flatten().max().map(|end| end + WRONG_ZONE);
+        let (mut entries, mut is_whole, mut reaches) = (Vec::<Entry>::new(), false, None);
+        for page in 1..=MOST_PAGES {
+            let query = Query { number: number.as_ref(), filter: Filter::Listed, from, to, page };
+            let Ok(request) = Request::page(channel, &query) else {
+                return Ok(rows.into_iter().map(|row| (row, Finding::Unknown)).collect());
+            };
+            if self.is_spent() {
+                break;
+            }
+            self.requests_left -= 1;
+            let reply = self.session.ask(&channel.account, &request).await;
+            let page = reply.and_then(|reply| read_page(&reply, channel.kind, page))?;
+            reaches = page.summary(None).reaches;
+            is_whole = page.more == Some(false) || reaches.is_some_and(|at| Some(at) < from);
+            entries.extend(page.entries);
+            if is_whole || rows.iter().all(|row| row.by_entries(&entries).is_confirmed()) {
+                break;
+            }
+        }
+        let findings = rows.into_iter().map(|row| (row.by_entries(&entries), row));
+        let known = findings.filter(|(finding, row)| {
+            let is_read = is_whole || reaches.is_some_and(|at| at < row.window().from);
+            is_read || matches!(finding, Finding::Confirmed { .. } | Finding::OutsideWindow { .. })
+        });
+        Ok(known.map(|(finding, row)| (row, finding)).collect())
+    }
+}

@@ -1,0 +1,244 @@
+//! Tests a source's mapping before an invoice's `expired` is written, on our copy of Singapay's
+//! lists. Each replica does so for itself: once the copy has what it needs, that costs no request.
+
+use std::{
+    cell::RefCell,
+    collections::{BTreeMap, BTreeSet},
+    rc::Rc,
+    sync::Arc,
+    time::Duration,
+};
+
+use sqlx::PgConnection;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+use super::{
+    postgres::Postgres,
+    signals::{Wakeup, rest},
+};
+use crate::{
+    domain::{
+        channel::AccountChannel,
+        invoice::WRONG_ZONE,
+        kind::Kind,
+        lists::Span,
+        proof::{self, Finding, SAMPLE, SampleRow, Standing},
+        status::Status,
+        transaction::{AccountId, Transaction},
+    },
+    observe::Metrics,
+    source::Table,
+    store::{clock, lists, numbers, payments, write_backs},
+};
+
+const SECOND: Duration = Duration::from_secs(1);
+/// How many paid rows are looked through for those that the copy can answer for.
+const CANDIDATES: usize = SAMPLE * 10;
+
+pub struct Prover {
+    pub db: Postgres,
+    pub tables: Rc<[Table]>,
+    pub default_account: AccountId,
+    pub dispatcher: Wakeup,
+    pub metrics: Arc<Metrics>,
+    pub stop: CancellationToken,
+    /// By the index of the source.
+    pub proofs: RefCell<BTreeMap<(usize, Kind), Proof>>,
+}
+
+pub struct Proof {
+    standing: Standing,
+    /// Unless it is confirmed, it is tested again from then on.
+    stale_at: Instant,
+    /// Those with an invoice that has expired. Their lists are being read, so more can be asked for.
+    accounts: BTreeSet<AccountId>,
+    /// A write has been held for it.
+    is_awaited: bool,
+    has_warned: bool,
+}
+
+impl Prover {
+    /// What is known for a row that is about to be brought into line. If that is `Unread`, its
+    /// write is made due again once more is.
+    pub fn standing_for(&self, row: &Transaction) -> Standing {
+        let key = self.key(row).filter(|_| row.status == Status::Expired);
+        key.map_or(Standing::Untested, |key| self.ask(key, row))
+    }
+
+    pub async fn prepare_for(&self, row: &Transaction) -> sqlx::Result<()> {
+        let Some(key) = self.key(row) else { return Ok(()) };
+        self.ask(key, row);
+        let is_stale = self.proofs.borrow().get(&key).is_some_and(Proof::is_due);
+        if is_stale { self.test(key).await } else { Ok(()) }
+    }
+
+    pub async fn run(self: Rc<Self>) {
+        while rest(&self.stop, SECOND).await {
+            for key in self.keys(Proof::is_due) {
+                if let Err(error) = self.test(key).await {
+                    self.db.complain("testing a mapping", &error);
+                }
+            }
+        }
+    }
+
+    /// Tests what waits for a reading, and returns whether anything did.
+    pub async fn run_once(&self) -> sqlx::Result<bool> {
+        let waiting = self.keys(|proof| proof.standing == Standing::Unread);
+        for key in &waiting {
+            self.test(*key).await?;
+        }
+        Ok(!waiting.is_empty())
+    }
+
+    fn key(&self, row: &Transaction) -> Option<(usize, Kind)> {
+        let source = &row.source_row.as_ref()?.source;
+        let is_its = |table: &Table| table.name == *source && table.expiry_needs_proof(row);
+        Some((self.tables.iter().position(is_its)?, row.terms.kind))
+    }
+
+    fn keys(&self, is_wanted: impl Fn(&Proof) -> bool) -> Vec<(usize, Kind)> {
+        self.proofs.borrow().iter().filter(|(_, it)| is_wanted(it)).map(|(key, _)| *key).collect()
+    }
+
+    fn ask(&self, key: (usize, Kind), row: &Transaction) -> Standing {
+        let (mut proofs, now) = (self.proofs.borrow_mut(), Instant::now());
+        let proof = proofs.entry(key).or_insert_with(|| Proof {
+            standing: Standing::Unread,
+            stale_at: now,
+            accounts: BTreeSet::new(),
+            is_awaited: false,
+            has_warned: false,
+        });
+        let is_new = proof.accounts.insert(row.terms.account_or(&self.default_account));
+        if proof.standing == Standing::Untested && (is_new || proof.stale_at <= now) {
+            (proof.standing, proof.stale_at) = (Standing::Unread, now);
+        }
+        let holds = matches!(proof.standing, Standing::Unread | Standing::Contradicted(_));
+        proof.is_awaited |= holds && row.status == Status::Expired;
+        proof.standing
+    }
+
+    /// Fails only in an outage.
+    async fn test(&self, key: (usize, Kind)) -> sqlx::Result<()> {
+        let (table, kind, began) = (&self.tables[key.0], key.1, Instant::now());
+        let accounts = self.proofs.borrow().get(&key).map(|proof| proof.accounts.clone());
+        let accounts = accounts.unwrap_or_default();
+        let tried =
+            self.db.pool.run(async |conn| self.try_rows(conn, table, kind, &accounts).await);
+        let (tried, wants_more) = match tried.await {
+            Ok(tried) => tried,
+            Err(error) => {
+                self.db.tolerate("testing a mapping", error).map(|()| (Vec::new(), true))?
+            }
+        };
+        let findings = Vec::from_iter(tried.iter().map(|(_, finding)| finding.clone()));
+        let standing = match proof::judge(&findings, table.settings.converts_times()) {
+            standing if standing == Standing::Confirmed || !wants_more => standing,
+            _ => Standing::Unread,
+        };
+        if self.note(key, standing, &tried, began.elapsed()) {
+            // A write that saw the old standing has committed by now, or is tried again in time.
+            let release = async |conn: &mut _| write_backs::release_held(conn, &table.name).await;
+            self.db.pool.run(release).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns whether the writes that were held should be looked at again.
+    fn note(
+        &self,
+        key: (usize, Kind),
+        standing: Standing,
+        tried: &[(SampleRow, Finding)],
+        took: Duration,
+    ) -> bool {
+        let (source, kind) = (&self.tables[key.0].name, <&str>::from(key.1));
+        let mut proofs = self.proofs.borrow_mut();
+        let Some(proof) = proofs.get_mut(&key) else { return false };
+        let least = if standing == Standing::Unread { SECOND } else { SECOND * 60 };
+        proof.stale_at = Instant::now() + least.max(took * 20);
+        let is_news = std::mem::replace(&mut proof.standing, standing) != standing;
+        match standing {
+            Standing::Contradicted(why) if !proof.has_warned => {
+                let rows = tried.iter().map(|(row, finding)| format!("{row}: {finding}"));
+                warn!(
+                    event = "mapping_contradicted",
+                    source,
+                    kind,
+                    error = %why,
+                    rows = Vec::from_iter(rows).join("; "),
+                    fix = why.fix(),
+                    "no invoice of this kind is written as expired"
+                );
+                proof.has_warned = true;
+            }
+            Standing::Confirmed | Standing::Untested if proof.has_warned => {
+                info!(event = "mapping_cleared", source, kind);
+                proof.has_warned = false;
+            }
+            _ => {}
+        }
+        let releases =
+            is_news && standing != Standing::Unread && std::mem::take(&mut proof.is_awaited);
+        self.metrics.set_contradicted(proofs.values().filter(|it| it.has_warned).count());
+        releases
+    }
+
+    /// The newest paid rows that the copy can answer for, and whether more is being read.
+    async fn try_rows(
+        &self,
+        conn: &mut PgConnection,
+        table: &Table,
+        kind: Kind,
+        accounts: &BTreeSet<AccountId>,
+    ) -> sqlx::Result<(Vec<(SampleRow, Finding)>, bool)> {
+        let now = clock::now(conn).await?;
+        let rows = table.paid_rows(conn, now).await?.into_iter();
+        let (mut tried, mut unread) = (Vec::new(), Vec::new());
+        for row in rows.filter(|row| row.terms.kind == kind).take(CANDIDATES) {
+            let channel =
+                AccountChannel { kind, account: row.terms.account_or(&self.default_account) };
+            let (number, window) = (row.terms.number(), row.window());
+            let Some(head) = lists::progress(conn, &channel).await?.head() else { continue };
+            let own = numbers::own_readings(conn, &channel, std::slice::from_ref(&number)).await?;
+            let read = own.values().filter_map(|own| own.span).fold(head.whole, Span::joined);
+            // Near it too, to say how a row with the wrong time is wrong.
+            let near = Span { from: window.from - WRONG_ZONE, to: window.to.min(now) + WRONG_ZONE };
+            let entries = payments::within(conn, &channel, &number, near).await?;
+            let finding = row.by_entries(entries.iter().map(|stored| &stored.entry));
+            // A row that is dated in the future was made before now all the same.
+            let from = if window.from > now { near.from.min(read.to) } else { window.from };
+            if finding.is_proof() {
+                return Ok((vec![(row, finding)], false));
+            } else if read.contains(from) {
+                tried.push((row, finding));
+            } else if from < read.from && accounts.contains(&channel.account) {
+                unread.push((channel, number, from));
+            }
+            if tried.len() + unread.len() == SAMPLE {
+                break;
+            }
+        }
+        // One at a time, for as a rule the first is proof enough.
+        for (channel, number, from) in &unread {
+            if !numbers::want_read(conn, channel, number, *from).await? {
+                break;
+            }
+        }
+        if !unread.is_empty() {
+            self.dispatcher.send();
+        }
+        Ok((tried, !unread.is_empty()))
+    }
+}
+
+impl Proof {
+    /// One that is untested waits to be asked for again.
+    fn is_due(&self) -> bool {
+        matches!(self.standing, Standing::Unread | Standing::Contradicted(_))
+            && self.stale_at <= Instant::now()
+    }
+}

@@ -1,0 +1,62 @@
+//! The rows on which a source's settings are tried. Call these outside any transaction.
+
+use std::{cmp::Reverse, sync::Arc};
+
+use sqlx::{AssertSqlSafe, PgConnection};
+
+use super::{failures::is_about_a_row, table::Table, zone::in_zone};
+use crate::{
+    domain::{Time, lists::MEMORY, proof::SampleRow, their_row::TheirRow},
+    store::sqlstate,
+};
+
+const KEYS_AT_ONCE: usize = 500;
+
+impl Table {
+    /// Some of their pending rows, newest first, whether or not our schema exists.
+    pub async fn pending_rows(
+        &self,
+        conn: &mut PgConnection,
+    ) -> sqlx::Result<Vec<(String, TheirRow)>> {
+        self.found_by(conn, std::slice::from_ref(&self.layout().sql.sample)).await
+    }
+
+    /// Their newest paid rows that can be read and looked up, newest first.
+    pub async fn paid_rows(
+        &self,
+        conn: &mut PgConnection,
+        now: Time,
+    ) -> sqlx::Result<Vec<SampleRow>> {
+        let rows = self.found_by(conn, &self.layout().sql.paid).await?;
+        let paid = rows.into_iter().filter_map(|(key, TheirRow { terms, created_at, .. })| {
+            Some(SampleRow { key, terms: terms.ok()?, created_at })
+        });
+        Ok(paid.filter(|row| row.created_at.is_none_or(|at| at > now - MEMORY)).collect())
+    }
+
+    /// By the first of `searches` that neither fails on a row nor takes too long.
+    async fn found_by(
+        &self,
+        conn: &mut PgConnection,
+        searches: &[Arc<str>],
+    ) -> sqlx::Result<Vec<(String, TheirRow)>> {
+        in_zone(conn, &self.settings, async |conn| {
+            let (mut keys, mut rows) = (Vec::<String>::new(), Vec::new());
+            for search in searches {
+                let search = sqlx::query_scalar(AssertSqlSafe(search.clone())).persistent(false);
+                keys = match search.fetch_all(&mut *conn).await {
+                    Err(error) if is_about_a_row(&error) || sqlstate(&error) == "57014" => continue,
+                    found => found?,
+                };
+                break;
+            }
+            for keys in keys.chunks(KEYS_AT_ONCE) {
+                let (mut found, _) = self.layout().rows(conn, keys).await?;
+                rows.extend(keys.iter().filter_map(|key| found.remove_entry(key)));
+            }
+            rows.sort_by_key(|(_, row)| Reverse(row.created_at));
+            Ok(rows)
+        })
+        .await
+    }
+}

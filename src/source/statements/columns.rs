@@ -1,0 +1,62 @@
+//! The values of a write's `columns`: SQL expressions over our row, which travels as JSON in `$3`.
+
+use serde::Serialize;
+
+use crate::{
+    domain::{Time, transaction::Transaction, view::View},
+    source::catalog::Column,
+};
+
+/// What an expression may name, with its type.
+const OURS: [(&str, &str); 19] = [
+    ("id", "bigint"),
+    ("kind", "text"),
+    ("reference", "text"),
+    ("status", "text"),
+    ("amount", "numeric"),
+    ("account_id", "text"),
+    ("merchant_reference", "text"),
+    ("source_key", "text"),
+    ("created_at", "timestamptz"),
+    ("expires_at", "timestamptz"),
+    ("settled_at", "timestamptz"),
+    ("last_checked_at", "timestamptz"),
+    ("singapay_id", "text"),
+    ("singapay_status", "text"),
+    ("reported_amount", "numeric"),
+    ("fee", "numeric"),
+    ("failure_code", "text"),
+    ("failure_reason", "text"),
+    ("finished_at", "timestamptz"),
+];
+
+#[derive(Serialize)]
+pub struct OurColumns<'a> {
+    #[serde(flatten)]
+    view: View<'a>,
+    last_checked_at: Option<Time>,
+}
+
+impl<'a> OurColumns<'a> {
+    pub fn of(row: &'a Transaction) -> Self {
+        Self { view: row.view(), last_checked_at: row.polling.last_checked_at }
+    }
+
+    pub fn names() -> String {
+        OURS.map(|(name, _)| name).join(", ")
+    }
+}
+
+/// `expression` as a value of their column's type.
+pub fn column_value(theirs: &Column, expression: &str) -> String {
+    // As text an id suits any column, and is a string in JSON as it has always been.
+    let expression =
+        if expression.trim().eq_ignore_ascii_case("id") { "id::text" } else { expression };
+    let ours = OURS.map(|(name, r#type)| format!("{name} {type}")).join(", ");
+    let value = if theirs.type_name.starts_with("json") { "to_jsonb(value)" } else { "value" };
+    format!(
+        "(select {value}::{} from (
+             select ({expression}\n) as value from jsonb_to_record($3) as ours ({ours})) as computed)",
+        theirs.type_name
+    )
+}

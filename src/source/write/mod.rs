@@ -1,0 +1,157 @@
+//! Brings one of our rows into line with the merchant's, and takes the action that its status is
+//! owed: an update, a webhook, or none.
+
+mod synced;
+mod update;
+mod webhook;
+
+use sqlx::{AssertSqlSafe, PgConnection};
+
+pub use self::synced::{DryRun, Occasion, Synced};
+use super::{failures::in_savepoint, table::Table, zone::in_zone};
+use crate::{
+    config::Action,
+    domain::{
+        attempts::{self, Hold},
+        follow::follow,
+        proof::Standing,
+        source_row::{SourceRow, SourceState, WordMeaning},
+        status::{Review, Status},
+        text::Text,
+        their_row::TheirRow,
+        transaction::Transaction,
+    },
+    store::{describe, source_rows},
+};
+
+impl Table {
+    /// Brings `proposed` into line with their row as it is now, and acts on what is then owed.
+    pub async fn sync(
+        &self,
+        conn: &mut PgConnection,
+        occasion: Occasion<'_>,
+        proposed: Transaction,
+    ) -> sqlx::Result<Synced> {
+        let Occasion { before, now, .. } = occasion;
+        match before.source_row.as_ref().filter(|it| it.state != SourceState::Detached) {
+            Some(SourceRow { key, .. }) => {
+                let work = async |conn: &mut _| self.sync_key(conn, key, occasion, proposed).await;
+                in_zone(conn, &self.settings, work).await
+            }
+            None => Ok(Synced::noting(
+                follow(before, proposed, &TheirRow::gone(), now),
+                "their row has gone on to another transaction",
+            )),
+        }
+    }
+
+    /// Whether an `expired` on this row rests on the mapping, and would reach the app.
+    pub fn expiry_needs_proof(&self, row: &Transaction) -> bool {
+        row.terms.kind.is_invoice()
+            && row.resolved_at.is_none()
+            && self.settings.checks_mapping()
+            && matches!(self.settings.action(Status::Expired), Some(Action::Update | Action::None))
+    }
+
+    async fn sync_key(
+        &self,
+        conn: &mut PgConnection,
+        key: &str,
+        occasion: Occasion<'_>,
+        proposed: Transaction,
+    ) -> sqlx::Result<Synced> {
+        let (Occasion { before, now, .. }, layout) = (occasion, self.layout());
+        // Locked before it is read, so that it cannot be edited between the reading and the write.
+        // A lock takes the right to update, which the other actions do without.
+        let updates = self.settings.action(proposed.status) == Some(Action::Update);
+        let locked = if updates && !self.dry_run {
+            let lock = sqlx::query(AssertSqlSafe(layout.sql.lock.clone())).bind(key);
+            in_savepoint(conn, async |conn| lock.execute(conn).await.map(drop)).await?
+        } else {
+            Ok(())
+        };
+        let read = in_savepoint(conn, async |conn| {
+            let (mut rows, _) = layout.rows(conn, &[key.to_owned()]).await?;
+            // Asked last: from the read on, the table cannot be altered until we commit.
+            Ok((rows.remove(key), layout.shape.holds(conn).await?))
+        });
+        let theirs = match read.await? {
+            Ok((theirs, true)) => theirs.unwrap_or_else(TheirRow::gone),
+            Ok((_, false)) => {
+                return Ok(Synced::put_off(proposed, "their table has just been altered", now));
+            }
+            Err(error) => {
+                return Ok(Synced::refused(proposed, Review::WriteFailed, describe(&error), now));
+            }
+        };
+
+        let mut row = follow(before, proposed, &theirs, now);
+        self.note_fulfilment(&mut row, &theirs);
+        if !row.may_write() {
+            return Ok(match &theirs.word {
+                Some(word) => Synced::noting(row, format!("their row says {word}")),
+                None => Synced::noting(row, "their row is gone"),
+            });
+        }
+        if let Some(hold) = self.earlier_attempts_hold(conn, &row).await? {
+            return Ok(Synced::held(row, hold, now));
+        }
+        if row.status == Status::Expired && self.expiry_needs_proof(&row) {
+            match occasion.mapping {
+                Standing::Confirmed | Standing::Untested => {}
+                Standing::Unread if self.dry_run => {}
+                Standing::Contradicted(why) if self.dry_run => {
+                    return Ok(Synced::dry_run(row, format!("nothing, because {why}")));
+                }
+                standing => return Ok(Synced::in_doubt(row, standing, now)),
+            }
+        }
+        match (self.settings.action(row.status), layout.writes.get(&row.status)) {
+            (Some(Action::None), _) if self.dry_run => {
+                Ok(Synced::dry_run(row, "leaves their row alone"))
+            }
+            (Some(Action::None), _) => Ok(Synced::left_alone(row)),
+            (Some(Action::Webhook), _) => {
+                webhook::resend(conn, &self.settings, occasion, row).await
+            }
+            (_, Some(Ok(update))) if self.dry_run => update.preview(conn, key, row).await,
+            (_, Some(Ok(update))) => match locked {
+                Ok(()) => update.write(conn, key, occasion, row).await,
+                Err(error) => Ok(Synced::refused(row, Review::WriteFailed, describe(&error), now)),
+            },
+            (_, Some(Err(why))) => Ok(Synced::refused(row, Review::WriteFailed, why.clone(), now)),
+            (_, None) => {
+                let why = format!("source {:?} has no [source.write.{}]", self.name, row.status);
+                Ok(Synced::refused(row, Review::UnmappedStatus, Text::new(why), now))
+            }
+        }
+    }
+
+    /// Where the app's own code marks a row paid, its word counts as a write of ours would: if the
+    /// row is put back to pending, that code is not set off again.
+    fn note_fulfilment(&self, row: &mut Transaction, theirs: &TheirRow) {
+        let is_the_apps =
+            matches!(self.settings.action(Status::Success), Some(Action::Webhook | Action::None));
+        if let Some(source_row) = &mut row.source_row
+            && is_the_apps
+            && (row.status, source_row.meaning) == (Status::Success, Some(WordMeaning::Success))
+            && source_row.word.is_none()
+        {
+            source_row.word.clone_from(&theirs.word);
+        }
+    }
+
+    async fn earlier_attempts_hold(
+        &self,
+        conn: &mut PgConnection,
+        row: &Transaction,
+    ) -> sqlx::Result<Option<Hold>> {
+        let Some(source_row) = row.source_row.as_ref().filter(|_| row.needs_earlier_attempts())
+        else {
+            return Ok(None);
+        };
+        let earlier = source_rows::earlier_attempts(conn, source_row).await?;
+        // Nothing retries a dry run's write, so it does not wait.
+        Ok(attempts::hold(&earlier).filter(|hold| *hold == Hold::PaidEarlier || !self.dry_run))
+    }
+}

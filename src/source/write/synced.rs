@@ -1,0 +1,135 @@
+//! What bringing a row into line starts from, and each way in which it can end.
+
+use std::time::Duration;
+
+use crate::{
+    domain::{
+        Time,
+        attempts::Hold,
+        problem::ErrorCode,
+        proof::Standing,
+        schedule::{FLOOR, backoff},
+        status::{Review, Status},
+        text::Text,
+        transaction::Transaction,
+        wib,
+    },
+    store::Event,
+};
+
+const LONGEST_RETRY: Duration = Duration::from_secs(5 * 60);
+
+#[derive(Clone, Copy)]
+pub struct Occasion<'a> {
+    /// Locked by the transaction that goes on to save it.
+    pub before: &'a Transaction,
+    /// The event, should the row change.
+    pub event: &'a Event,
+    pub mapping: Standing,
+    /// The caller will send a webhook that is due, as soon as it has committed.
+    pub sends: bool,
+    pub now: Time,
+}
+
+pub struct Synced {
+    pub row: Transaction,
+    /// What happened in their table, for the event.
+    pub note: Option<Text>,
+    pub dry_run: Option<DryRun>,
+    /// The event has been stored already, for a `then` that needed it.
+    pub is_recorded: bool,
+    /// The row says that its webhook is being sent, and the caller must send it.
+    pub must_send: bool,
+}
+
+/// What would have been done.
+pub struct DryRun {
+    pub write: String,
+    /// For an `expired`.
+    pub why: Option<String>,
+}
+
+impl Synced {
+    pub fn as_it_is(row: Transaction) -> Self {
+        Self { row, note: None, dry_run: None, is_recorded: false, must_send: false }
+    }
+
+    pub(super) fn noting(row: Transaction, note: impl AsRef<str>) -> Self {
+        Self { note: Some(Text::new(note)), ..Self::as_it_is(row) }
+    }
+
+    /// The write stays owed.
+    pub fn refused(mut row: Transaction, review: Review, why: Text, now: Time) -> Self {
+        if row.may_write()
+            && let Some(source_row) = &mut row.source_row
+        {
+            source_row.write_due_at = Some(now + backoff(source_row.write_attempts, LONGEST_RETRY));
+            source_row.write_attempts += 1;
+            row.review = Some(review);
+            row.polling.last_error = Some(ErrorCode::WriteRefused.saying(&why));
+        }
+        Self { note: Some(why), ..Self::as_it_is(row) }
+    }
+
+    pub(super) fn put_off(row: Transaction, why: impl AsRef<str>, now: Time) -> Self {
+        Self::due_at(row, now + FLOOR, why)
+    }
+
+    pub(super) fn due_at(mut row: Transaction, at: Time, why: impl AsRef<str>) -> Self {
+        if row.may_write() {
+            row.source_row.iter_mut().for_each(|source_row| source_row.write_due_at = Some(at));
+        }
+        Self::noting(row, why)
+    }
+
+    pub(super) fn held(row: Transaction, hold: Hold, now: Time) -> Self {
+        match hold {
+            Hold::Unasked => Self::put_off(row, hold.to_string(), now),
+            Hold::PaidEarlier => Self::in_conflict(row, &hold.to_string()),
+        }
+    }
+
+    pub(super) fn in_conflict(mut row: Transaction, why: &str) -> Self {
+        row.review = Some(Review::Conflict);
+        row.polling.last_error = Some(ErrorCode::WriteHeld.saying(why));
+        Self::noting(row, why)
+    }
+
+    /// The source is warned of once, so its rows get no flag. They are released when that ends.
+    pub(super) fn in_doubt(mut row: Transaction, mapping: Standing, now: Time) -> Self {
+        let why = match mapping {
+            Standing::Contradicted(why) => format!("it is not written, because {why}; run `check`"),
+            _ => "its write waits until the source's mapping has been tested".into(),
+        };
+        row.end_write_trouble();
+        row.polling.last_error = Some(ErrorCode::MappingInDoubt.saying(&why));
+        Self::due_at(row, now + LONGEST_RETRY, why)
+    }
+
+    pub(super) fn left_alone(mut row: Transaction) -> Self {
+        row.end_write_trouble();
+        row.source_row.iter_mut().for_each(|source_row| source_row.write_due_at = None);
+        Self::noting(row, "their row is left alone")
+    }
+
+    pub(super) fn dry_run(row: Transaction, write: impl Into<String>) -> Self {
+        let why = (row.status == Status::Expired).then(|| why_expired(&row));
+        Self {
+            dry_run: Some(DryRun { write: write.into(), why }),
+            ..Self::noting(row, "a dry run")
+        }
+    }
+}
+
+fn why_expired(row: &Transaction) -> String {
+    match (row.terms.expires_at, row.polling.last_checked_at) {
+        _ if !row.is_confirmed() => "it was given that status by hand".into(),
+        (Some(ends), Some(checked_at)) if row.report.singapay_status.is_none() => format!(
+            "it was open from {} to {}, and at {} Singapay's list had no payment for it",
+            wib(row.created_at),
+            wib(ends),
+            wib(checked_at)
+        ),
+        _ => "Singapay says that it has expired".into(),
+    }
+}

@@ -1,0 +1,129 @@
+//! `action = "update"`: the guarded write, and what a dry run shows of it.
+
+use sqlx::{AssertSqlSafe, PgConnection, types::Json};
+
+use super::synced::{Occasion, Synced};
+use crate::{
+    domain::{
+        answer::Evidence,
+        source_row::{SourceRow, SourceState},
+        status::Review,
+        text::Text,
+        transaction::Transaction,
+        view::EventView,
+    },
+    source::{failures::in_savepoint, statements::OurColumns, table::Update},
+    store::{Event, describe, events},
+};
+
+impl Update {
+    pub(super) async fn write(
+        &self,
+        conn: &mut PgConnection,
+        key: &str,
+        occasion: Occasion<'_>,
+        row: Transaction,
+    ) -> sqlx::Result<Synced> {
+        let mut written = row.clone();
+        written.end_write_trouble();
+        let run = async |conn: &mut _| self.run(conn, key, occasion, &written).await;
+        let (word, is_recorded) = match in_savepoint(conn, run).await? {
+            Ok(done) => done,
+            Err(error) => {
+                return Ok(Synced::refused(
+                    row,
+                    Review::WriteFailed,
+                    describe(&error),
+                    occasion.now,
+                ));
+            }
+        };
+        let note = wrote(&word);
+        written.source_row = written.source_row.map(|source_row| SourceRow {
+            state: SourceState::Written,
+            word: Some(word),
+            fingerprint: None,
+            write_due_at: None,
+            ..source_row
+        });
+        Ok(Synced { note: Some(note), is_recorded, ..Synced::as_it_is(written) })
+    }
+
+    /// Returns their status as it now reads, and whether our event has been stored.
+    async fn run(
+        &self,
+        conn: &mut PgConnection,
+        key: &str,
+        occasion: Occasion<'_>,
+        row: &Transaction,
+    ) -> sqlx::Result<(String, bool)> {
+        let written_before = row.source_row.as_ref().filter(|it| it.state == SourceState::Written);
+        let update = sqlx::query_scalar(AssertSqlSafe(self.statement.clone()))
+            .bind(key)
+            .bind(written_before.and_then(|source_row| source_row.word.as_deref()))
+            .bind((!self.columns.is_empty()).then(|| Json(OurColumns::of(row))));
+        let [word] =
+            <[String; 1]>::try_from(update.fetch_all(&mut *conn).await?).map_err(|rows| {
+                let why = format!(
+                    "the update changed {} rows, not one; look for a trigger, a policy or a key \
+                     that is not unique",
+                    rows.len()
+                );
+                sqlx::Error::InvalidArgument(why)
+            })?;
+
+        let mut is_recorded = false;
+        if let Some(then) = &self.then {
+            let is_told = then.contains("$2");
+            is_recorded = is_told && occasion.before.status != row.status;
+            if is_recorded {
+                let Event { from, actor, evidence } = occasion.event.clone();
+                let evidence = Evidence { source: Some(wrote(&word)), ..evidence };
+                events::record(conn, row, &Event { from, actor, evidence }).await?;
+            }
+            let event = if is_told { events::of_status(conn, row).await? } else { None };
+            let data = is_told.then(|| EventView {
+                transaction: row.view(),
+                event_id: event.as_ref().map(|event| event.id),
+                previous_status: event.as_ref().map_or(row.status, |event| event.from_status),
+                actor: event.as_ref().map_or("app", |event| &event.actor),
+            });
+            // Prepared each time, for what it returns may change with any table that it names.
+            let then = sqlx::query(AssertSqlSafe(then.clone())).persistent(false);
+            then.bind(key).bind(data.map(Json)).execute(&mut *conn).await?;
+        }
+        // A deferred constraint must object now, while that undoes this write and not our commit.
+        sqlx::raw_sql("set constraints all immediate").execute(conn).await?;
+        Ok((word, is_recorded))
+    }
+
+    pub(super) async fn preview(
+        &self,
+        conn: &mut PgConnection,
+        key: &str,
+        row: Transaction,
+    ) -> sqlx::Result<Synced> {
+        let shown = row.as_logged();
+        let values = sqlx::query_scalar(AssertSqlSafe(self.values.clone()))
+            .bind(key)
+            .bind(None::<&str>)
+            .bind(Json(OurColumns::of(&shown)));
+        let values: sqlx::Result<Vec<Option<String>>> =
+            in_savepoint(conn, async |conn| values.fetch_one(conn).await).await?;
+        let columns: String = match values {
+            Ok(values) => (self.columns.iter().zip(values))
+                .map(|(column, value)| match value {
+                    Some(value) => format!(", {column} = '{}'", Text::new(value)),
+                    None => format!(", {column} as it is"),
+                })
+                .collect(),
+            Err(error) => format!(", but its columns would be refused: {}", describe(&error)),
+        };
+        let then = if self.then.is_some() { ", and runs `then`" } else { "" };
+        Ok(Synced::dry_run(row, format!("sets {}{columns}{then}", self.assignment)))
+    }
+}
+
+fn wrote(word: &str) -> Text {
+    Text::new(format!("wrote {word}"))
+}

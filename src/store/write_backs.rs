@@ -1,0 +1,89 @@
+//! The write-backs that are owed, webhooks among them.
+
+use sqlx::PgConnection;
+
+use crate::domain::{
+    Time,
+    status::{Review, Status},
+    transaction::{Transaction, TransactionId},
+};
+
+/// Each is taken by a loop of its own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Owed {
+    /// The merchant's table has not refused it.
+    Unrefused,
+    Refused,
+    Webhooks,
+}
+
+pub async fn take(
+    conn: &mut PgConnection,
+    sources: &[&str],
+    which: Owed,
+    due_by: Option<Time>,
+) -> sqlx::Result<Option<TransactionId>> {
+    let flags = ["", Review::WriteFailed.into(), Review::UnmappedStatus.into()];
+    let flags = match which {
+        Owed::Unrefused => &flags[..1],
+        Owed::Refused => &flags[1..],
+        Owed::Webhooks => &flags[..],
+    };
+    let webhooks = which == Owed::Webhooks;
+    named!(query_scalar, sql!("take_owed"), sources, webhooks, flags, due_by)
+        .fetch_optional(conn)
+        .await
+}
+
+/// Whether `row` may have its webhook sent as far as the others on its number go. A handler can
+/// only pick an open order of that number, and two that run at once may pick the same one. So they
+/// go one at a time, oldest first. The turn is held until the caller's transaction ends.
+pub async fn take_turn_on_number(conn: &mut PgConnection, row: &Transaction) -> sqlx::Result<bool> {
+    let number = &row.terms.number();
+    let lock = "select pg_try_advisory_xact_lock(hashtext('reconciler webhook'), hashtext($1))";
+    let is_free = named!(
+        query_scalar,
+        "select not exists (
+             select from reconciler.transactions t
+             where reconciler.is_on_number(t, :number) and id <> :id and write_due_at is not null
+                 and (webhook_state in ('unanswered', 'accepted') and webhook_wait_until > now()
+                     or webhook_state = 'untried' and review_reason is null and source = :source
+                         and (created_at, id) < (:created_at, :id)))",
+        number,
+        id = row.id,
+        source = row.source_row.as_ref().map(|source_row| &source_row.source),
+        created_at = row.created_at,
+    );
+    Ok(sqlx::query_scalar(lock).bind(number).fetch_one(&mut *conn).await?
+        && is_free.fetch_one(conn).await?)
+}
+
+/// Makes due the writes that were held while the source's mapping was in doubt.
+pub async fn release_held(conn: &mut PgConnection, source: &str) -> sqlx::Result<()> {
+    let release = sqlx::query(
+        "update reconciler.transactions set revision = revision + 1, write_due_at = now()
+         where id = any (array(
+             select id from reconciler.transactions
+             where source = $1 and write_due_at > now() and status = 'expired'
+                 and review_reason is null
+             for no key update skip locked))",
+    );
+    release.bind(source).execute(conn).await.map(drop)
+}
+
+/// Rows that `action = "none"` left pending are owed after all, if one of `statuses` is theirs.
+pub async fn owe_again(
+    conn: &mut PgConnection,
+    source: &str,
+    statuses: &[Status],
+) -> sqlx::Result<()> {
+    let owe = sqlx::query(
+        "update reconciler.transactions set revision = revision + 1, write_due_at = now()
+         where id = any (array(
+             select id from reconciler.transactions
+             where source = $1 and source_state in ('open', 'returned')
+                 and source_state <> 'detached' and status = any ($2) and write_due_at is null
+             for no key update skip locked))",
+    );
+    owe.bind(source).bind(statuses).execute(conn).await.map(drop)
+}
