@@ -93,7 +93,8 @@ create index transactions_unscheduled on reconciler.transactions (id)
 -- nor among the webhooks.
 create function reconciler.write_queue(webhook_state text, review_reason text) returns text
 language sql immutable parallel safe as $$
-    select case when webhook_state is null then '' else 'webhook ' end || coalesce(review_reason, '')
+    select case when webhook_state is null then '' else 'webhook ' end
+        || coalesce(review_reason, '')
 $$;
 drop index reconciler.transactions_owed;
 create index transactions_owed on reconciler.transactions

@@ -81,8 +81,8 @@ pub fn parse(key: &str, url: &str) -> Result<Address, SettingsError> {
     let scheme = url.trim().trim_start_matches("jdbc:").to_lowercase();
     if OTHER_DATABASES.iter().any(|other| scheme.starts_with(other)) {
         refuse!(
-            "{key} is for another kind of database, and only Postgres is served; the tables that it \
-             reads must be in Postgres"
+            "{key} is for another kind of database, and only Postgres is served; the tables that \
+             it reads must be there"
         );
     }
     let mut url = Url::parse(url.trim())

@@ -173,8 +173,8 @@ impl fmt::Display for Finding {
     }
 }
 
-/// `converts_times` says that the settings move the table's times from one zone to another. A window
-/// that is longer than such a mistake still holds its payment, which then only seems to be slow.
+/// `converts_times` says that the settings move the table's times from one zone to another. A
+/// window that is longer than such a mistake still holds its payment, which only seems to be slow.
 pub fn judge(findings: &[Finding], converts_times: bool) -> Standing {
     let shifted = findings.iter().filter(|finding| finding.is_shifted()).count();
     let confirmed = findings.iter().filter(|finding| finding.is_confirmed()).count();

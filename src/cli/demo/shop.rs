@@ -30,7 +30,10 @@ pub fn settings(listener: &TcpListener) -> std::io::Result<String> {
         key = "code"
         status = "state"
         pending = ["unpaid"]
-        read = {{ kind = "'payment_link'", reference = "code", amount = "total", created_at = "made_at" }}
+        read.kind = "'payment_link'"
+        read.reference = "code"
+        read.amount = "total"
+        read.created_at = "made_at"
         write.success = {{ action = "webhook", status = "shipped" }}
         webhook.url = "http://{}{PATH}""#,
         listener.local_addr()?

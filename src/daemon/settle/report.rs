@@ -17,7 +17,7 @@ impl SavedChange {
         let Self { before, after, dry_run, .. } = self;
         report(before, after, metrics);
         let (kind, reference) = (<&str>::from(after.terms.kind), after.terms.reference.as_str());
-        let Some(SourceRow { source, key, word, .. }) = &after.source_row else { return };
+        let Some(SourceRow { source, key, word, state, .. }) = &after.source_row else { return };
         let replaced = after.is_superseded()
             && before
                 .source_row
@@ -40,7 +40,7 @@ impl SavedChange {
             info!(event = "dry_run_write", kind, reference, source, key, write, why);
         }
         if before.status == after.status
-            && before.owes_write()
+            && (before.owes_write() || *state == SourceState::Written)
             && before.source_row.as_ref().is_some_and(|source_row| source_row.word != *word)
         {
             info!(event = "written_back", kind, reference, source, key, word);

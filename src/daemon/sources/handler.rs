@@ -59,7 +59,8 @@ impl Handlers {
             // First, so that a process woken from a freeze does not go on to send.
             biased;
             () = sleep_until(read_at + TIMEOUT) => {
-                return Outcome::Unanswered(Text::new(format!("no answer within {} s", TIMEOUT.as_secs())));
+                let why = format!("no answer within {} s", TIMEOUT.as_secs());
+                return Outcome::Unanswered(Text::new(why));
             }
             response = request.send() => response,
         };

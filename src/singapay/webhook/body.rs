@@ -118,7 +118,8 @@ impl Told<'_> {
                 "disbursement",
                 json!({
                     "net_amount": net, "fee": fee, "notes": null,
-                    "bank": {"code": details.provider, "account_name": null, "account_number": null},
+                    "bank":
+                        {"code": details.provider, "account_name": null, "account_number": null},
                 }),
             ),
             MoneyOut::Ewallet => (

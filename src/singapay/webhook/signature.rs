@@ -37,12 +37,12 @@ mod tests {
     #[test]
     fn signatures_are_those_that_php_computes() {
         let amount = json!({"value": "75000.00", "currency": "IDR"});
-        let transaction = json!({"reff_no": "ORD/7", "amount": amount});
+        let paid = json!({"transaction": {"reff_no": "ORD/7", "amount": amount}});
         let data = json!({"sum": 0.1 + 0.2, "name": "Kafé", "meta": [], "fee": 4000.1});
         for (path, body, signature) in [
             (
                 "/hooks/singapay",
-                json!({"status": 200, "event": "va-transaction", "data": {"transaction": transaction}}),
+                json!({"status": 200, "event": "va-transaction", "data": paid}),
                 "01734268011b8f0e735999e7d9ca5a149b4e07806d6a661cfbb88a7258bc81d2\
                  5154be2e36f00370481efa808bffbcd5687db544fa858462973fffadad55cf6c",
             ),

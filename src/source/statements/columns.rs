@@ -56,7 +56,8 @@ pub fn column_value(theirs: &Column, expression: &str) -> String {
     let value = if theirs.type_name.starts_with("json") { "to_jsonb(value)" } else { "value" };
     format!(
         "(select {value}::{} from (
-             select ({expression}\n) as value from jsonb_to_record($3) as ours ({ours})) as computed)",
+             select ({expression}\n) as value
+             from jsonb_to_record($3) as ours ({ours})) as computed)",
         theirs.type_name
     )
 }

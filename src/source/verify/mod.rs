@@ -1,14 +1,15 @@
 //! Holds a `[[source]]` against the database, changing nothing, and names what does not fit.
 
+mod advice;
 mod blame;
 mod policies;
+mod shape;
 mod verifier;
 mod writes;
 
 use std::{collections::BTreeMap, rc::Rc};
 
 use sqlx::{Connection, PgConnection};
-use strum::VariantArray;
 
 use self::{
     blame::{Needs, blame},
@@ -17,17 +18,14 @@ use self::{
 use super::{
     catalog,
     statements::Parts,
-    table::{Layout, Shape, Table},
+    table::{Layout, Table},
     zone::{self, in_zone},
 };
 use crate::{
     config::{self, Action, SettingsError, Zone, refuse},
-    domain::{description::describe, kind::Kind, text::Text},
+    domain::text::Text,
     store::schema,
 };
-
-/// A table larger than this is worth an index on its pending rows.
-const LARGE: f32 = 10_000.0;
 
 /// Fails with a `SettingsError` only if the settings are what does not fit.
 pub async fn verify(conn: &mut PgConnection, source: &config::Source) -> anyhow::Result<Table> {
@@ -179,72 +177,6 @@ impl Verifier<'_> {
                 Ok(Err(Text::new(error.to_string())))
             }
             result => result.map(Ok),
-        }
-    }
-
-    async fn shape(&mut self) -> sqlx::Result<Shape> {
-        let (table, read) = (&self.relation.name, &self.source.read);
-        let optional = [
-            &read.amount,
-            &read.account_id,
-            &read.merchant_reference,
-            &read.created_at,
-            &read.expires_at,
-        ];
-        let expressions =
-            [&read.kind, &read.reference].into_iter().chain(optional.into_iter().flatten());
-        let types: String = expressions
-            .map(|it| format!(", pg_typeof((select {} from {table} limit 0))", bracketed(it)))
-            .collect();
-        let query = format!(
-            "select concat_ws(', ', (
-                 select string_agg(concat_ws(' ', attname, atttypid, array(
-                         select enumlabel from pg_enum where enumtypid = atttypid order by oid)),
-                     ', ' order by attnum)
-                 from pg_attribute
-                 where attrelid = to_regclass({0}) and attnum > 0 and not attisdropped), (
-                 select array(
-                     select concat(oid, ' ', xmin) from pg_policy where polrelid = c.oid order by oid)
-                 from pg_class c where oid = to_regclass({0}) and row_security_active(oid)){types})",
-            catalog::literal(self.conn, table).await?
-        );
-        Shape::take(self.conn, query.into()).await
-    }
-
-    fn advise(&mut self, parts: &Parts) {
-        let Parts { table, key, status, pending, .. } = parts;
-        if self.relation.rows > LARGE && !status.indexed {
-            self.advice.push(format!(
-                "finding pending rows reads all of {table} every few seconds; run: create index \
-                 concurrently on {table} ({}) where {pending}",
-                key.quoted
-            ));
-        }
-        if !key.is_unique && !self.relation.is_view {
-            self.advice.push(format!(
-                "key {} has no unique index of its own; a write that matches two rows is refused",
-                key.quoted
-            ));
-        }
-        if self.source.success_words().next().is_none() {
-            self.advice.push(
-                "no word for success is known, so a row that your app marks paid is flagged \
-                 conflict; set write.success.status or also_success"
-                    .into(),
-            );
-        }
-        let webhooks = self.source.writes().filter(|(_, write)| write.action() == Action::Webhook);
-        for (status, _) in webhooks {
-            if Kind::VARIANTS.iter().all(|kind| describe(*kind).webhook_for(status).is_none()) {
-                self.advice.push(format!(
-                    "write.{status}: Singapay sends no webhook for that, so such a row is flagged \
-                     unmapped_status; use action = \"update\" or \"none\""
-                ));
-            }
-        }
-        if self.source.read.amount.is_none() {
-            self.advice
-                .push("read.amount is not set, so a success is accepted for any amount".into());
         }
     }
 }

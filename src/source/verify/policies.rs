@@ -47,43 +47,40 @@ impl Verifier<'_> {
 
     async fn weigh(&mut self, table: &Guarded, command: &str) -> anyhow::Result<()> {
         let (name, role) = (&table.name, &self.relation.role);
-        let policy = format!(
-            "run: create policy reconciler_{command} on {name} for {command} to {role} using (true)"
-        );
+        let policy = |command| {
+            format!(
+                "create policy reconciler_{command} on {name} for {command} to {role} using (true)"
+            )
+        };
         let any_row =
             sqlx::query_scalar(AssertSqlSafe(format!("select exists (select from {name})")));
+        let may_hide = !table.meant_for_us || table.restrictions.is_some();
         let hides_all = !table.any_policy
-            || !table.meant_for_us
+            || may_hide
                 && table.has_pages
                 && !any_row.persistent(false).fetch_one(&mut *self.conn).await?;
+        let mut fix = match &table.restrictions {
+            Some(policies) if table.meant_for_us => {
+                format!("exempt {role} from the restrictive policy {policies}")
+            }
+            _ => format!("run: {}", policy(command)),
+        };
         if hides_all {
-            let next = match command == "select"
-                && *name == self.relation.name
-                && self.source.has_action(Action::Update)
-            {
-                true => format!(
-                    "; and to write: create policy reconciler_update on {name} for update to {role} \
-                     using (true)"
-                ),
-                false => String::new(),
-            };
+            let is_written = *name == self.relation.name && self.source.has_action(Action::Update);
+            if is_written && command == "select" && !table.meant_for_us {
+                fix += &format!("; and to write: {}", policy("update"));
+            }
+            let source = &self.source.name;
             bail!(
-                "source {:?}: row-level security on {name} lets this role {command} no row; \
-                 {policy}{next}",
-                self.source.name
+                "source {source:?}: row-level security on {name} lets this role {command} no row; \
+                 {fix}"
             );
         }
-        if !table.meant_for_us {
+        if may_hide {
             self.advice.push(format!(
-                "row-level security on {name} may keep this role's {command} from some rows; {policy}"
+                "row-level security on {name} may keep this role's {command} from some rows; {fix}"
             ));
         }
-        self.advice.extend(table.restrictions.as_ref().map(|policies| {
-            format!(
-                "row-level security on {name} may keep this role's {command} from some rows; exempt \
-                 {role} from the restrictive policy {policies}"
-            )
-        }));
         Ok(())
     }
 }

@@ -119,8 +119,8 @@ impl<'a> Verifier<'a> {
     pub fn warn_of_zone(&mut self, what: String) {
         if self.source.time_zone().is_none() {
             self.advice.push(format!(
-                "{what}, and is taken as UTC; set time_zone to the zone in which your app stores its \
-                 times, even if that is \"UTC\""
+                "{what}, and is taken as UTC; set time_zone to the zone in which your app stores \
+                 its times, even if that is \"UTC\""
             ));
         }
     }

@@ -1,6 +1,8 @@
 //! Tests a source's mapping before an invoice's `expired` is written, on our copy of Singapay's
 //! lists. Each replica does so for itself: once the copy has what it needs, that costs no request.
 
+mod trial;
+
 use std::{
     cell::RefCell,
     collections::{BTreeMap, BTreeSet},
@@ -9,33 +11,28 @@ use std::{
     time::Duration,
 };
 
-use sqlx::PgConnection;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
+use self::trial::{Trial, Tried};
 use super::{
     postgres::Postgres,
     signals::{Wakeup, rest},
 };
 use crate::{
     domain::{
-        channel::AccountChannel,
-        invoice::WRONG_ZONE,
         kind::Kind,
-        lists::Span,
-        proof::{self, Finding, SAMPLE, SampleRow, Standing},
+        proof::{self, Finding, SampleRow, Standing},
         status::Status,
         transaction::{AccountId, Transaction},
     },
     observe::Metrics,
     source::Table,
-    store::{clock, lists, numbers, payments, write_backs},
+    store::write_backs,
 };
 
 const SECOND: Duration = Duration::from_secs(1);
-/// How many paid rows are looked through for those that the copy can answer for.
-const CANDIDATES: usize = SAMPLE * 10;
 
 pub struct Prover {
     pub db: Postgres,
@@ -52,7 +49,7 @@ pub struct Proof {
     standing: Standing,
     /// Unless it is confirmed, it is tested again from then on.
     stale_at: Instant,
-    /// Those with an invoice that has expired. Their lists are being read, so more can be asked for.
+    /// Those with an invoice that has expired.
     accounts: BTreeSet<AccountId>,
     /// A write has been held for it.
     is_awaited: bool,
@@ -126,14 +123,18 @@ impl Prover {
         let (table, kind, began) = (&self.tables[key.0], key.1, Instant::now());
         let accounts = self.proofs.borrow().get(&key).map(|proof| proof.accounts.clone());
         let accounts = accounts.unwrap_or_default();
-        let tried =
-            self.db.pool.run(async |conn| self.try_rows(conn, table, kind, &accounts).await);
-        let (tried, wants_more) = match tried.await {
-            Ok(tried) => tried,
-            Err(error) => {
-                self.db.tolerate("testing a mapping", error).map(|()| (Vec::new(), true))?
-            }
-        };
+        let trial = Trial { table, kind, accounts: &accounts, default: &self.default_account };
+        let Tried { rows: tried, wants_more } =
+            match self.db.pool.run(async |conn| trial.run(conn).await).await {
+                Ok(tried) => tried,
+                Err(error) => {
+                    self.db.tolerate("testing a mapping", error)?;
+                    Tried { rows: Vec::new(), wants_more: true }
+                }
+            };
+        if wants_more {
+            self.dispatcher.send();
+        }
         let findings = Vec::from_iter(tried.iter().map(|(_, finding)| finding.clone()));
         let standing = match proof::judge(&findings, table.settings.converts_times()) {
             standing if standing == Standing::Confirmed || !wants_more => standing,
@@ -185,53 +186,6 @@ impl Prover {
             is_news && standing != Standing::Unread && std::mem::take(&mut proof.is_awaited);
         self.metrics.set_contradicted(proofs.values().filter(|it| it.has_warned).count());
         releases
-    }
-
-    /// The newest paid rows that the copy can answer for, and whether more is being read.
-    async fn try_rows(
-        &self,
-        conn: &mut PgConnection,
-        table: &Table,
-        kind: Kind,
-        accounts: &BTreeSet<AccountId>,
-    ) -> sqlx::Result<(Vec<(SampleRow, Finding)>, bool)> {
-        let now = clock::now(conn).await?;
-        let rows = table.paid_rows(conn, now).await?.into_iter();
-        let (mut tried, mut unread) = (Vec::new(), Vec::new());
-        for row in rows.filter(|row| row.terms.kind == kind).take(CANDIDATES) {
-            let channel =
-                AccountChannel { kind, account: row.terms.account_or(&self.default_account) };
-            let (number, window) = (row.terms.number(), row.window());
-            let Some(head) = lists::progress(conn, &channel).await?.head() else { continue };
-            let own = numbers::own_readings(conn, &channel, std::slice::from_ref(&number)).await?;
-            let read = own.values().filter_map(|own| own.span).fold(head.whole, Span::joined);
-            // Near it too, to say how a row with the wrong time is wrong.
-            let near = Span { from: window.from - WRONG_ZONE, to: window.to.min(now) + WRONG_ZONE };
-            let entries = payments::within(conn, &channel, &number, near).await?;
-            let finding = row.by_entries(entries.iter().map(|stored| &stored.entry));
-            // A row that is dated in the future was made before now all the same.
-            let from = if window.from > now { near.from.min(read.to) } else { window.from };
-            if finding.is_proof() {
-                return Ok((vec![(row, finding)], false));
-            } else if read.contains(from) {
-                tried.push((row, finding));
-            } else if from < read.from && accounts.contains(&channel.account) {
-                unread.push((channel, number, from));
-            }
-            if tried.len() + unread.len() == SAMPLE {
-                break;
-            }
-        }
-        // One at a time, for as a rule the first is proof enough.
-        for (channel, number, from) in &unread {
-            if !numbers::want_read(conn, channel, number, *from).await? {
-                break;
-            }
-        }
-        if !unread.is_empty() {
-            self.dispatcher.send();
-        }
-        Ok((tried, !unread.is_empty()))
     }
 }
 

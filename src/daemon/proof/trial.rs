@@ -1,0 +1,73 @@
+//! Looks a source's newest paid invoices up in our copy of the lists.
+
+use std::collections::BTreeSet;
+
+use sqlx::PgConnection;
+
+use crate::{
+    domain::{
+        channel::AccountChannel,
+        invoice::WRONG_ZONE,
+        kind::Kind,
+        lists::Span,
+        proof::{Finding, SAMPLE, SampleRow},
+        transaction::AccountId,
+    },
+    source::Table,
+    store::{clock, lists, numbers, payments},
+};
+
+/// How many paid rows are looked through for those that the copy can answer for.
+const CANDIDATES: usize = SAMPLE * 10;
+
+pub struct Trial<'a> {
+    pub table: &'a Table,
+    pub kind: Kind,
+    /// Their lists are being read anyway, so more of them can be asked for.
+    pub accounts: &'a BTreeSet<AccountId>,
+    pub default: &'a AccountId,
+}
+
+pub struct Tried {
+    pub rows: Vec<(SampleRow, Finding)>,
+    /// Some more of a list has been asked for.
+    pub wants_more: bool,
+}
+
+impl Trial<'_> {
+    pub async fn run(&self, conn: &mut PgConnection) -> sqlx::Result<Tried> {
+        let (kind, now) = (self.kind, clock::now(conn).await?);
+        let paid = self.table.paid_rows(conn, now).await?.into_iter();
+        let (mut rows, mut unread) = (Vec::new(), Vec::new());
+        for row in paid.filter(|row| row.terms.kind == kind).take(CANDIDATES) {
+            let channel = AccountChannel { kind, account: row.terms.account_or(self.default) };
+            let (number, window) = (row.terms.number(), row.window());
+            let Some(head) = lists::progress(conn, &channel).await?.head() else { continue };
+            let own = numbers::own_readings(conn, &channel, std::slice::from_ref(&number)).await?;
+            let read = own.values().filter_map(|own| own.span).fold(head.whole, Span::joined);
+            // Near it too, to say how a row with the wrong time is wrong.
+            let near = Span { from: window.from - WRONG_ZONE, to: window.to.min(now) + WRONG_ZONE };
+            let entries = payments::within(conn, &channel, &number, near).await?;
+            let finding = row.by_entries(entries.iter().map(|stored| &stored.entry));
+            // A row that is dated in the future was made before now all the same.
+            let from = if window.from > now { near.from.min(read.to) } else { window.from };
+            if finding.is_proof() {
+                return Ok(Tried { rows: vec![(row, finding)], wants_more: false });
+            } else if read.contains(from) {
+                rows.push((row, finding));
+            } else if from < read.from && self.accounts.contains(&channel.account) {
+                unread.push((channel, number, from));
+            }
+            if rows.len() + unread.len() == SAMPLE {
+                break;
+            }
+        }
+        // One at a time, for as a rule the first is proof enough.
+        for (channel, number, from) in &unread {
+            if !numbers::want_read(conn, channel, number, *from).await? {
+                break;
+            }
+        }
+        Ok(Tried { rows, wants_more: !unread.is_empty() })
+    }
+}
