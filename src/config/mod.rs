@@ -107,7 +107,7 @@ impl Settings {
         text: &str,
         environment: &[(String, String)],
     ) -> Result<Self, SettingsError> {
-        let file: File = load::merge(&origin, text, environment)?;
+        let mut file: File = load::merge(&origin, text, environment)?;
         source::validate(&file.source)?;
         let keep_finished = file.retention.keep.map(|keep| keep.0.0);
         if keep_finished.is_some_and(|keep| keep < Duration::from_secs(24 * 3600)) {
@@ -117,10 +117,12 @@ impl Settings {
             .iter()
             .find(|(name, _)| name == "DATABASE_URL")
             .map(|(_, url)| url.as_str());
+        let default_account = AccountId(file.singapay.account_id.trim().into());
+        file.source.iter_mut().for_each(|it| it.default_account.clone_from(&default_account));
         Ok(Self {
             policies: polling::resolve(file.polling)?,
             database: file.database.resolve(database_url)?,
-            default_account: AccountId(file.singapay.account_id.trim().into()),
+            default_account,
             rate_limit: file.singapay.rate_limit.0.clone(),
             singapay: file.singapay.resolve(),
             callback: file.callback.map(callback::Section::resolve).transpose(),

@@ -9,7 +9,7 @@ use super::{
     values::{List, Parsed, Zone, words},
     webhook::Webhook,
 };
-use crate::domain::{source_row::WordMeaning, status::Status};
+use crate::domain::{source_row::WordMeaning, status::Status, transaction::AccountId};
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -33,6 +33,9 @@ pub struct Source {
     #[serde(default)]
     write: Writes,
     pub webhook: Option<Webhook>,
+    /// `singapay.account_id`, which is part of how its rows are read.
+    #[serde(skip)]
+    pub default_account: AccountId,
 }
 
 /// SQL expressions over their row.
@@ -89,13 +92,6 @@ impl Source {
 
     pub fn checks_mapping(&self) -> bool {
         self.check_mapping.unwrap_or(true)
-    }
-
-    /// Whether its settings may move a time from one zone to another.
-    pub fn converts_times(&self) -> bool {
-        let names_a_zone = |expression: &String| expression.to_lowercase().contains("zone");
-        self.time_zone().is_some_and(|zone| zone != Zone::UTC)
-            || self.read.created_at.as_ref().is_some_and(names_a_zone)
     }
 
     /// `None` for a status that has no block.

@@ -9,7 +9,7 @@ use super::{
     callback::{Callbacks, Endpoint},
     chores::Chores,
     dispatch::Dispatch,
-    gateway::{Breaker, Gateway, Keyring},
+    gateway::{Breaker, Gateway, Keyring, SpareRequests},
     inquiry::Inquiries,
     lists::{Lists, Pages, Planner, Shortcut},
     postgres::Postgres,
@@ -68,8 +68,7 @@ struct Builder<'a> {
     policies: Rc<Policies>,
     committer: Rc<Committer>,
     failures: Rc<InvoiceFailures>,
-    keyring: Rc<Keyring>,
-    pacer: Rc<Pacer>,
+    gateway: Rc<Gateway>,
     dispatcher: Wakeup,
     matcher: Wakeup,
 }
@@ -82,7 +81,7 @@ pub fn build(
     handlers: Vec<(String, Option<Handlers>)>,
 ) -> (Jobs, Batches, UnboundedReceiver<AnswerToStore>) {
     let Prepared { settings, tables, db, health, metrics, stop, .. } = with;
-    let builder = Builder::new(with);
+    let builder = Builder::new(with, client);
     let (answers, inbox) = mpsc::unbounded_channel();
     let callbacks = endpoint.map(|endpoint| builder.callbacks(endpoint));
     let mut wakeups = vec![
@@ -95,7 +94,7 @@ pub fn build(
         clock: Clock::new(db.clone(), builder.lease_terms()),
         stalls: builder.stalls(outages.clone(), callbacks.is_some()),
         outages,
-        dispatch: builder.dispatch(client, answers),
+        dispatch: builder.dispatch(answers),
         matcher: Matcher::new(builder.matching(), builder.matcher.clone()),
         sources: Sources {
             db: db.clone(),
@@ -115,7 +114,7 @@ pub fn build(
             db: db.clone(),
             committer: builder.committer.clone(),
             sources: handlers,
-            keyring: builder.keyring.clone(),
+            keyring: builder.gateway.keyring.clone(),
             default_account: settings.default_account.clone(),
             health: health.clone(),
             metrics: metrics.clone(),
@@ -131,7 +130,7 @@ pub fn build(
         },
         summary: Summary {
             db: db.clone(),
-            keyring: builder.keyring.clone(),
+            keyring: builder.gateway.keyring.clone(),
             rate_limit: settings.rate_limit.clone(),
             health: health.clone(),
             metrics: metrics.clone(),
@@ -151,11 +150,24 @@ pub fn build(
 }
 
 impl<'a> Builder<'a> {
-    fn new(with: &'a Prepared<'a>) -> Self {
+    fn new(with: &'a Prepared<'a>, client: Client) -> Self {
         let Prepared { settings, singapay, tables, db, metrics, stop, .. } = with;
         let policies = Rc::new(settings.policies.clone());
         let dispatcher = Wakeup::default();
+        let pacer = Rc::new(Pacer::new(settings.rate_limit.spacing()));
+        let terms = pacer.lease_terms(singapay.timeout, policies.clone());
+        let gateway = Rc::new(Gateway {
+            client,
+            keyring: Rc::new(Keyring::new(&singapay.credentials)),
+            breaker: Breaker::default(),
+            pauses: Pauses { db: db.clone(), pacer: pacer.clone(), dispatcher: dispatcher.clone() },
+            pacer,
+            dispatcher: dispatcher.clone(),
+            metrics: metrics.clone(),
+            stop: stop.clone(),
+        });
         let prover = Rc::new(Prover {
+            requests: SpareRequests { db: db.clone(), gateway: gateway.clone(), terms },
             db: db.clone(),
             tables: tables.clone(),
             default_account: settings.default_account.clone(),
@@ -182,16 +194,15 @@ impl<'a> Builder<'a> {
             policies,
             committer,
             failures,
-            keyring: Rc::new(Keyring::new(&singapay.credentials)),
-            pacer: Rc::new(Pacer::new(settings.rate_limit.spacing())),
+            gateway,
             dispatcher,
             matcher: Wakeup::default(),
         }
     }
 
-    fn dispatch(&self, client: Client, answers: mpsc::UnboundedSender<AnswerToStore>) -> Dispatch {
+    fn dispatch(&self, answers: mpsc::UnboundedSender<AnswerToStore>) -> Dispatch {
         let Prepared { settings, db, in_flight, health, metrics, stop, .. } = self.with;
-        let gateway = Rc::new(self.gateway(client));
+        let gateway = self.gateway.clone();
         let inquiries = Inquiries {
             db: db.clone(),
             gateway: gateway.clone(),
@@ -203,32 +214,17 @@ impl<'a> Builder<'a> {
             db: db.clone(),
             scheduler: Scheduler::new(
                 db.queue.clone(),
-                self.pacer.clone(),
+                self.gateway.pacer.clone(),
                 in_flight.clone(),
                 self.lease_terms(),
                 settings.default_account.clone(),
             ),
             in_flight: in_flight.clone(),
-            keyring: self.keyring.clone(),
+            keyring: self.gateway.keyring.clone(),
             inquiries: Rc::new(inquiries),
             lists: Rc::new(self.lists(gateway)),
             wakeup: self.dispatcher.clone(),
             health: health.clone(),
-            metrics: metrics.clone(),
-            stop: stop.clone(),
-        }
-    }
-
-    fn gateway(&self, client: Client) -> Gateway {
-        let Prepared { db, metrics, stop, .. } = self.with;
-        let (pacer, dispatcher) = (self.pacer.clone(), self.dispatcher.clone());
-        Gateway {
-            client,
-            keyring: self.keyring.clone(),
-            breaker: Breaker::default(),
-            pauses: Pauses { db: db.clone(), pacer: pacer.clone(), dispatcher: dispatcher.clone() },
-            pacer,
-            dispatcher,
             metrics: metrics.clone(),
             stop: stop.clone(),
         }
@@ -297,7 +293,7 @@ impl<'a> Builder<'a> {
             db: db.clone(),
             connector: connector.clone(),
             outages,
-            keyring: self.keyring.clone(),
+            keyring: self.gateway.keyring.clone(),
             in_flight: in_flight.clone(),
             watched,
             patience: Patience::new(singapay, settings.rate_limit.spacing()),
@@ -311,7 +307,7 @@ impl<'a> Builder<'a> {
     }
 
     fn lease_terms(&self) -> LeaseTerms {
-        self.pacer.lease_terms(self.with.singapay.timeout, self.policies.clone())
+        self.gateway.pacer.lease_terms(self.with.singapay.timeout, self.policies.clone())
     }
 
     fn sources_where(&self, is_wanted: fn(&Table) -> bool) -> Vec<String> {

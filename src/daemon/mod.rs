@@ -114,18 +114,23 @@ pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> any
 fn start_loops(jobs: Jobs, prepared: &Prepared, loops: &mut Loops) {
     let Jobs { dispatch, matcher, sources, write_backs, callbacks, chores, summary, .. } = jobs;
     let Prepared { settings, tables, connector, health, stop, .. } = prepared;
-    loops.spawn_local(dispatch.run().map(Ok));
-    loops.spawn_local(matcher.run().map(Ok));
-    loops.spawn_local(chores.run().map(Ok));
-    loops.spawn_local(summary.run(settings.listen.is_some()).map(Ok));
+    // One that finds that it has nothing to do must not end the daemon.
+    let mut keep = |job: LocalBoxFuture<'static, ()>| {
+        let stopped = stop.clone().cancelled_owned();
+        loops.spawn_local(job.then(|()| stopped).map(Ok));
+    };
+    keep(dispatch.run().boxed_local());
+    keep(matcher.run().boxed_local());
+    keep(chores.run().boxed_local());
+    keep(summary.run(settings.listen.is_some()).boxed_local());
     if !tables.is_empty() {
-        loops.spawn_local(sources.run().map(Ok));
-        loops.spawn_local(write_backs.run().map(Ok));
-        loops.spawn_local(jobs.webhooks.run().map(Ok));
-        loops.spawn_local(jobs.prover.run().map(Ok));
+        keep(sources.run().boxed_local());
+        keep(write_backs.run().boxed_local());
+        keep(jobs.webhooks.run().boxed_local());
+        keep(jobs.prover.run().boxed_local());
     }
     if let Some(callbacks) = callbacks {
-        loops.spawn_local(Rc::new(callbacks).run().map(Ok));
+        keep(Rc::new(callbacks).run().boxed_local());
     }
 
     // These have nothing to finish.

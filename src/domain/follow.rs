@@ -117,6 +117,11 @@ fn while_pending(
     let edited = terms.is_none_or(|terms| !terms.settles_alike(&before.terms));
     let repaired =
         before.review == Some(Review::Invalid) && theirs.fingerprint != source_row.fingerprint;
+    // That no payment was found holds only for the row as it was then read.
+    let reread = before.terms.kind.is_invoice()
+        && (before.status, before.resolved_at) == (Status::Expired, None)
+        && before.owes_write()
+        && theirs.fingerprint != source_row.fingerprint;
     let adopted = came_back && before.status.is_final() && !before.is_confirmed();
     match &theirs.terms {
         // What Singapay has confirmed is kept, but not written until their row can be read.
@@ -125,7 +130,7 @@ fn while_pending(
             row.polling.last_error = Some(problem.clone());
         }
         // Whatever was proposed rests on values that no longer hold.
-        _ if edited || extended || repaired || adopted || redated.is_some() => {
+        _ if edited || extended || repaired || reread || adopted || redated.is_some() => {
             *row = reopened(before, &theirs.terms, now);
             if let Some(created_at) = redated {
                 (row.created_at, row.began_at) = (created_at, None);

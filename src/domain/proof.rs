@@ -8,7 +8,7 @@ use chrono::TimeDelta;
 use super::{
     Time,
     answer::{AmountCheck, Answer, Record},
-    invoice::{Entry, SKEW},
+    invoice::{Entry, SKEW, WRONG_ZONE},
     lists::Span,
     money::Amount,
     status::Status,
@@ -39,6 +39,8 @@ pub enum Finding {
     /// For an invoice, `after` is how long after it was made.
     Confirmed {
         after: Option<TimeDelta>,
+        /// A like payment lies just outside its window, and may be the real one.
+        has_rival: bool,
     },
     OutsideWindow {
         paid_at: Time,
@@ -62,7 +64,9 @@ pub enum Standing {
 pub enum Contradiction {
     #[strum(to_string = "Singapay confirms none of the newest paid rows")]
     NoneConfirmed,
-    #[strum(to_string = "the newest paid rows were all paid 7 hours or more after they were made")]
+    #[strum(to_string = "most of the newest paid rows were paid outside their windows")]
+    OutsideWindows,
+    #[strum(to_string = "the newest paid rows were paid 7 hours or more after they were made")]
     Shifted,
 }
 
@@ -72,6 +76,9 @@ impl Contradiction {
             Self::NoneConfirmed => {
                 "compare read.reference, read.amount, read.account_id and time_zone with those \
                  rows, and leave another gateway's rows out with `where`"
+            }
+            Self::OutsideWindows => {
+                "compare time_zone, read.created_at and read.expires_at with those rows"
             }
             Self::Shifted => {
                 "that is how UTC looks when it is read as local time; correct time_zone and any \
@@ -90,13 +97,21 @@ impl SampleRow {
         }
     }
 
+    /// Its window, and as far around it as a wrong zone could have moved that.
+    pub fn surroundings(&self) -> Span {
+        let Span { from, to } = self.window();
+        let to = if self.terms.expires_at.is_some() { to + WRONG_ZONE } else { to };
+        Span { from: from - WRONG_ZONE, to }
+    }
+
     /// `None` if the answer says nothing either way.
     pub fn by_answer(&self, answer: &Answer) -> Option<Finding> {
         match answer {
             // An app may call a payout done as soon as Singapay has accepted it.
             Answer::Record(record) if record.status.is_some_and(Status::is_final) => {
                 let stated = record.check_amount(self.terms.amount) != AmountCheck::Missing;
-                stated.then(|| self.unpaid_by(record).unwrap_or(Finding::Confirmed { after: None }))
+                let paid = Finding::Confirmed { after: None, has_rival: false };
+                stated.then(|| self.unpaid_by(record).unwrap_or(paid))
             }
             Answer::Foreign(_) | Answer::NotFound { conclusive: true } | Answer::Invalid(_) => {
                 Some(Finding::Unknown)
@@ -113,10 +128,21 @@ impl SampleRow {
                 Some(paid_at) if !self.window().contains(paid_at) => {
                     Finding::OutsideWindow { paid_at }
                 }
-                at => Finding::Confirmed { after: at.zip(self.created_at).map(|(a, b)| a - b) },
+                at => Finding::Confirmed {
+                    after: at.zip(self.created_at).map(|(paid_at, made_at)| paid_at - made_at),
+                    has_rival: false,
+                },
             })
         });
-        findings.min_by_key(Finding::distance).unwrap_or(Finding::Unknown)
+        let findings = Vec::from_iter(findings);
+        let has_rival = findings.iter().any(|finding| {
+            matches!(finding, Finding::OutsideWindow { paid_at }
+                if self.surroundings().contains(*paid_at))
+        });
+        match findings.into_iter().min_by_key(Finding::distance) {
+            Some(Finding::Confirmed { after, .. }) => Finding::Confirmed { after, has_rival },
+            finding => finding.unwrap_or(Finding::Unknown),
+        }
     }
 
     fn unpaid_by(&self, record: &Record) -> Option<Finding> {
@@ -137,16 +163,24 @@ impl Finding {
 
     /// Whether no other row could make the mapping contradicted.
     pub fn is_proof(&self) -> bool {
-        matches!(self, Self::Confirmed { after } if *after < Some(SHIFTED.start))
+        self.is_prompt() && matches!(self, Self::Confirmed { has_rival: false, .. })
+    }
+
+    fn is_prompt(&self) -> bool {
+        matches!(self, Self::Confirmed { after, .. } if *after < Some(SHIFTED.start))
+    }
+
+    fn is_outside(&self) -> bool {
+        matches!(self, Self::OutsideWindow { .. })
     }
 
     fn is_shifted(&self) -> bool {
-        matches!(self, Self::Confirmed { after: Some(after) } if SHIFTED.contains(after))
+        matches!(self, Self::Confirmed { after: Some(after), .. } if SHIFTED.contains(after))
     }
 
     fn distance(&self) -> (u8, Option<TimeDelta>) {
         match self {
-            Self::Confirmed { after } => (0, *after),
+            Self::Confirmed { after, .. } => (0, *after),
             Self::OutsideWindow { .. } => (1, None),
             Self::OtherAmount(_) => (2, None),
             Self::NotPaid => (3, None),
@@ -158,10 +192,10 @@ impl Finding {
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Confirmed { after: Some(after) } => {
+            Self::Confirmed { after: Some(after), .. } => {
                 write!(f, "paid {} minutes after it was made", after.num_minutes())
             }
-            Self::Confirmed { after: None } => f.write_str("paid"),
+            Self::Confirmed { after: None, .. } => f.write_str("paid"),
             Self::OutsideWindow { paid_at } => {
                 write!(f, "paid at {}, outside its window", wib(*paid_at))
             }
@@ -176,15 +210,20 @@ impl fmt::Display for Finding {
 /// `converts_times` says that the settings move the table's times from one zone to another. A
 /// window that is longer than such a mistake still holds its payment, which only seems to be slow.
 pub fn judge(findings: &[Finding], converts_times: bool) -> Standing {
-    let shifted = findings.iter().filter(|finding| finding.is_shifted()).count();
-    let confirmed = findings.iter().filter(|finding| finding.is_confirmed()).count();
-    if findings.iter().any(Finding::is_proof) || confirmed > 0 && !converts_times {
+    let count =
+        |is_counted: fn(&Finding) -> bool| findings.iter().filter(|it| is_counted(it)).count();
+    let (confirmed, shifted) = (count(Finding::is_confirmed), count(Finding::is_shifted));
+    if count(Finding::is_proof) > 0 {
+        Standing::Confirmed
+    } else if confirmed > 0 && count(Finding::is_outside) >= ENOUGH.max(confirmed + 1) {
+        Standing::Contradicted(Contradiction::OutsideWindows)
+    } else if count(Finding::is_prompt) > 0 || confirmed > 0 && !converts_times {
         Standing::Confirmed
     } else if findings.len() < ENOUGH {
         Standing::Untested
     } else if confirmed == 0 {
         Standing::Contradicted(Contradiction::NoneConfirmed)
-    } else if shifted * 2 > confirmed {
+    } else if shifted > 1 && shifted * 2 > confirmed {
         Standing::Contradicted(Contradiction::Shifted)
     } else {
         Standing::Confirmed
@@ -205,7 +244,12 @@ mod tests {
 
     #[test]
     fn three_rows_that_fail_contradict_and_one_prompt_payment_confirms() {
-        let after = |hours| Finding::Confirmed { after: Some(TimeDelta::hours(hours)) };
+        let paid = |hours, has_rival| Finding::Confirmed {
+            after: Some(TimeDelta::hours(hours)),
+            has_rival,
+        };
+        let after = |hours| paid(hours, false);
+        let outside = || Finding::OutsideWindow { paid_at: Time::UNIX_EPOCH };
         let unknown = || Finding::Unknown;
         for (findings, converts_times, standing) in [
             (vec![unknown(), unknown()], true, Standing::Untested),
@@ -216,6 +260,13 @@ mod tests {
             (vec![after(7), after(8), after(1)], true, Standing::Confirmed),
             (vec![after(7), after(30), after(20)], true, Standing::Confirmed),
             (vec![after(7)], true, Standing::Untested),
+            (vec![after(8), unknown(), unknown()], true, Standing::Confirmed),
+            (vec![paid(0, true); 5], true, Standing::Confirmed),
+            (
+                vec![paid(0, true), outside(), outside(), outside()],
+                false,
+                Standing::Contradicted(OutsideWindows),
+            ),
         ] {
             assert_eq!(judge(&findings, converts_times), standing, "{findings:?}");
         }

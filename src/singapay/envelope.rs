@@ -43,6 +43,20 @@ pub enum Fault {
     Unexpected(Text),
 }
 
+impl Fault {
+    /// Whether the same request may well succeed in a moment.
+    pub fn may_pass(&self) -> bool {
+        !matches!(
+            self,
+            Self::IpNotAllowed(_)
+                | Self::AccountRefused(_)
+                | Self::Forbidden(_)
+                | Self::NotFound(_)
+                | Self::NoRoute(_)
+        )
+    }
+}
+
 /// The reply's top-level object, if its `data` can be believed.
 pub fn open(reply: &Reply, absence: Absence) -> Result<Object<'_>, Fault> {
     let parsed = Object::parse(reply.body.trim_start_matches('\u{feff}'));

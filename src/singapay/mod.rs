@@ -9,6 +9,7 @@ mod page;
 mod record;
 mod reply;
 mod request;
+mod sample;
 mod token;
 pub mod webhook;
 
@@ -18,6 +19,7 @@ pub use page::{Page, read_page};
 pub use record::read_answer;
 pub use reply::Reply;
 pub use request::Request;
+pub use sample::look_up;
 pub use token::{Token, read_token};
 
 #[cfg(test)]

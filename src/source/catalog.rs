@@ -10,6 +10,8 @@ pub struct Relation {
     /// An estimate; negative when unknown.
     pub rows: f32,
     pub is_view: bool,
+    /// A view that reads its tables with this role's rights, and not its owner's.
+    pub is_invoked: bool,
     #[sqlx(skip)]
     pub columns: Vec<Column>,
 }
@@ -33,7 +35,8 @@ pub async fn relation(conn: &mut PgConnection, name: &str) -> sqlx::Result<Optio
     for spelling in [name, &literally.join(".")] {
         let found = sqlx::query_as(
             "select format('%s.%I', relnamespace::regnamespace, relname) as name,
-             quote_ident(current_user) as role, reltuples as rows, relkind = 'v' as is_view
+             quote_ident(current_user) as role, reltuples as rows, relkind = 'v' as is_view,
+             coalesce(reloptions::text ~* 'security_invoker=(t|on|1|y)', false) as is_invoked
              from pg_class where oid = to_regclass($1)",
         );
         match found.bind(spelling).fetch_optional(&mut *conn).await {

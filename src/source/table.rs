@@ -28,6 +28,7 @@ pub(super) struct Layout {
     pub(super) writes: BTreeMap<Status, Result<Update, Text>>,
     /// Why an invoice in this table could not be matched safely, if so.
     pub(super) no_invoices: Option<&'static str>,
+    pub(super) converts_times: bool,
     pub(super) unsearchable: RefCell<Unsearchable>,
     pub(super) advice: Vec<String>,
     pub(super) shape: Shape,
@@ -48,6 +49,11 @@ impl Table {
     /// What would work better, for `check` and the log.
     pub fn advice(&self) -> Vec<String> {
         self.layout().advice.clone()
+    }
+
+    /// Whether its settings may move a time from one zone to another.
+    pub fn converts_times(&self) -> bool {
+        self.layout().converts_times
     }
 
     pub async fn is_as_it_was(&self, conn: &mut PgConnection) -> sqlx::Result<bool> {

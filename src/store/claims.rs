@@ -182,6 +182,30 @@ pub async fn page(
     Ok((Budget::from_row(&row)?, page))
 }
 
+#[derive(FromRow)]
+pub struct SpareSlot {
+    #[sqlx(flatten)]
+    pub budget: Budget,
+    pub taken: bool,
+    /// A pause covers the channel.
+    pub probe: bool,
+    pub rate_limited_until: Option<Time>,
+}
+
+/// Unless it `insists`, it takes only a slot that nobody else has wanted.
+pub async fn spare(
+    conn: &mut PgConnection,
+    terms: &LeaseTerms,
+    channel: &AccountChannel,
+    insists: bool,
+) -> sqlx::Result<SpareSlot> {
+    let AccountChannel { kind, account } = channel;
+    let LeaseTerms { lead, spacing, .. } = terms;
+    named!(query_as, sql!("claim_spare"), kind, account, insists, lead, spacing)
+        .fetch_one(conn)
+        .await
+}
+
 /// A claim that took nothing returns one row, with the budget alone.
 fn leased(row: &PgRow) -> sqlx::Result<Option<Transaction>> {
     if row.try_get::<Option<TransactionId>, _>("id")?.is_none() {

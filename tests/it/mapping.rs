@@ -126,3 +126,65 @@ async fn check_shows_another_gateways_rows_and_keeps_to_ten_requests() {
     assert_eq!(requests.len(), 12);
     assert!(requests[11].at - requests[0].at >= 2 * SECOND);
 }
+
+#[tokio::test]
+async fn a_wrong_zone_is_seen_through_a_view_an_interval_and_a_chance_match() {
+    let mut shop = with_history(VA, "1 day").await;
+    shop.order(4, VA, "704", "-23h 45m", "15m", "MENUNGGU").await;
+    shop.sql(
+        "create view shifted as select id, word, kind, number, total, account, name, paid_by,
+             made - interval '7 hours' as made, ends - interval '7 hours' as ends from orders",
+    )
+    .await;
+    let less = |column| format!("\"{column} - interval '7 hours'\"");
+    let by_interval =
+        SETTINGS.replace("\"made\"", &less("made")).replace("\"ends\"", &less("ends"));
+    shop.set("source.0.dry_run", "true");
+    for settings in [&SETTINGS.replace("\"orders\"", "\"shifted\""), &by_interval] {
+        shop.settings(settings);
+        shop.cli(&["check"]).await.failed(1, "paid 7 hours or more after");
+    }
+
+    // Order 3's payment falls in the window that order 5 seems to have.
+    shop.set("source.0.dry_run", "false");
+    shop.sql("update orders set ends = made + interval '1 hour' where id < 4").await;
+    shop.order(5, VA, "703", "-4d 17h", "-4d 16h", "SUKSES").await;
+    shop.pay(VA, "703", "-4d 16h 50m").await;
+    shop.cli(&["check"]).await.failed(1, "were paid outside their windows");
+    assert_eq!(shop.once().await.events("mapping_contradicted").len(), 1);
+    assert_eq!(shop.words().await[3], "MENUNGGU");
+}
+
+#[tokio::test]
+async fn paid_rows_on_other_accounts_test_the_mapping_too() {
+    let shop = with_history(LINK, "1 hour").await;
+    shop.order(4, LINK, "704", "-2h", "-1h", "MENUNGGU").await;
+    shop.sql("update orders set account = 'OTHER' where id = 4").await;
+    shop.settings(&SETTINGS.replace("reference = \"number\"", "reference = \"id\""));
+    assert_eq!(shop.once().await.events("mapping_contradicted").len(), 1);
+    assert_eq!(shop.words().await[3], "MENUNGGU");
+
+    shop.settings(SETTINGS);
+    shop.once_after("1 minute").await;
+    assert_eq!(shop.words().await[3], "KADALUARSA");
+}
+
+#[tokio::test]
+async fn an_expiry_that_was_found_on_the_wrong_account_is_not_written_once_that_is_mended() {
+    for dry_run in ["false", "true"] {
+        let mut shop = Shop::open().await;
+        for id in 1..=4 {
+            let (number, word) = (format!("70{id}"), if id < 4 { "SUKSES" } else { "MENUNGGU" });
+            shop.order(id, VA, &number, "-2h", "-1h", word).await;
+            shop.pay_with(VA, &number, "-90m", json!({"account": "RIGHT"})).await;
+        }
+        shop.set("source.0.dry_run", dry_run);
+        shop.once().await;
+        assert!(shop.states().await.contains(&"704 expired".into()));
+
+        shop.set("source.0.dry_run", "false");
+        shop.set("singapay.account_id", "RIGHT");
+        shop.once_after("1 minute").await;
+        assert_eq!(shop.words().await[3], "SUKSES booked 1");
+    }
+}

@@ -103,3 +103,68 @@ async fn a_missing_grant_is_named_for_the_object_that_lacks_it() {
     rig.once().await;
     assert_eq!(theirs(&rig).await, ["paid 1"]);
 }
+
+#[tokio::test]
+async fn each_printed_fix_works_as_it_stands() {
+    let mut rig = with_payments(1).await;
+    rig.sql(
+        "create schema pay; alter table payments set schema pay; create table payments (id int);
+         alter table ledger add primary key (payment);
+         create function pay.rate(int) returns int language sql as 'select 1';
+         revoke execute on function pay.rate from public;
+         create table shipments (payment int, ready bool); insert into shipments values (1);
+         alter table shipments enable row level security;
+         create policy reconciler_select on shipments for select to pg_monitor using (true)",
+    )
+    .await;
+    let upsert = "values ($1::int) on conflict (payment) do update set payment = pay.rate(1)";
+    let settings = PAYMENTS.replace("table = \"payments", "table = \"pay.payments");
+    let ship = "write.failed = { status = 'failed', then = 'update shipments set ready = true where payment = $1::int' }";
+    rig.settings(
+        &settings
+            .replace("values ($1::int)", upsert)
+            .replace("write.failed.status = \"failed\"", ship),
+    );
+    rig.use_role_with("select, update on shipments").await;
+    let mut fixes = Vec::new();
+    loop {
+        let check = rig.cli(&["check"]).await;
+        if check.code == Some(0) {
+            break;
+        }
+        assert!(!fixes.contains(&check.stdout), "{}", check.stdout);
+        do_as_it_says(&rig, &check).await;
+        fixes.push(check.stdout);
+    }
+    assert!(fixes.concat().contains("on public.shipments for update"), "{fixes:?}");
+    rig.once().await;
+    assert_eq!(rig.line("select state from pay.payments").await, "paid");
+}
+
+#[tokio::test]
+async fn a_policy_that_only_filters_rows_does_not_stop_the_daemon() {
+    let mut rig = with_payments(1).await;
+    rig.sql(
+        "alter table payments enable row level security;
+         create policy cards on payments using (method = 'card')",
+    )
+    .await;
+    rig.use_role_with("all on payments, ledger").await;
+    assert!(rig.cli(&["check"]).await.ok().says("shows this role no row"));
+    rig.sql("update payments set method = 'card'").await;
+    rig.once().await;
+    assert_eq!(theirs(&rig).await, ["paid 1"]);
+}
+
+#[tokio::test]
+async fn a_dry_run_alone_keeps_running_and_takes_a_json_literal_for_json() {
+    let mut rig = with_payments(0).await;
+    rig.sql("alter table payments add note jsonb").await;
+    rig.settings(&PAYMENTS.replace("fee = \"fee\"", r#"note = "'[1, 2]'""#));
+    rig.set("source.0.dry_run", "true");
+    let daemon = rig.daemon().await;
+    rig.sql("insert into payments (id, ref) values (1, 'R1')").await;
+    let write = daemon.logged("dry_run_write").await.to_string();
+    assert!(write.contains("note = '[1, 2]'"), "{write}");
+    daemon.stop().await;
+}

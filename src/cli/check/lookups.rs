@@ -7,19 +7,15 @@ use crate::{
     domain::{
         answer::Answer,
         channel::AccountChannel,
-        invoice::{Entry, WRONG_ZONE},
         kind::VaRoute,
-        lists::{Filter, Query},
         proof::{Finding, SampleRow},
         schedule::FLOOR,
         transaction::AccountId,
     },
-    singapay::{Fault, Request, read_answer, read_page},
+    singapay::{Fault, Request, look_up, read_answer, read_page},
 };
 
 const MOST_REQUESTS: usize = 10;
-/// For one reading of a list, so that a busy account leaves some for the other kinds.
-const MOST_PAGES: u32 = 4;
 
 pub struct Lookups<'a> {
     session: Session<'a>,
@@ -61,7 +57,13 @@ impl<'a> Lookups<'a> {
                 && (!kind.lists_by_number() || row.terms.number() == first.terms.number())
         };
         let others = Vec::from_iter(rows.extract_if(.., is_on_the_same_pages));
-        self.read_list(&AccountChannel { kind, account }, [vec![first], others].concat()).await
+        let channel = AccountChannel { kind, account };
+        look_up(&channel, [vec![first], others].concat(), async |request, page| {
+            self.requests_left = self.requests_left.checked_sub(1)?;
+            let reply = self.session.ask(&channel.account, request).await;
+            Some(reply.and_then(|reply| read_page(&reply, kind, page)))
+        })
+        .await
     }
 
     fn account(&self, row: &SampleRow) -> AccountId {
@@ -105,42 +107,5 @@ impl<'a> Lookups<'a> {
             }
         }
         result
-    }
-
-    async fn read_list(
-        &mut self,
-        channel: &AccountChannel,
-        rows: Vec<SampleRow>,
-    ) -> Result<Vec<(SampleRow, Finding)>, Fault> {
-        let number = rows.first().map(|row| row.terms.number());
-        // Near their windows too, to say how a row with the wrong time is wrong.
-        let from = rows.iter().map(|row| row.window().from - WRONG_ZONE).min();
-        let ends: Option<Vec<_>> = rows.iter().map(|row| row.terms.expires_at).collect();
-        let to = ends.into_iter().flatten().max().map(|end| end + WRONG_ZONE);
-        let (mut entries, mut is_whole, mut reaches) = (Vec::<Entry>::new(), false, None);
-        for page in 1..=MOST_PAGES {
-            let query = Query { number: number.as_ref(), filter: Filter::Listed, from, to, page };
-            let Ok(request) = Request::page(channel, &query) else {
-                return Ok(rows.into_iter().map(|row| (row, Finding::Unknown)).collect());
-            };
-            if self.is_spent() {
-                break;
-            }
-            self.requests_left -= 1;
-            let reply = self.session.ask(&channel.account, &request).await;
-            let page = reply.and_then(|reply| read_page(&reply, channel.kind, page))?;
-            reaches = page.summary(None).reaches;
-            is_whole = page.more == Some(false) || reaches.is_some_and(|at| Some(at) < from);
-            entries.extend(page.entries);
-            if is_whole || rows.iter().all(|row| row.by_entries(&entries).is_confirmed()) {
-                break;
-            }
-        }
-        let findings = rows.into_iter().map(|row| (row.by_entries(&entries), row));
-        let known = findings.filter(|(finding, row)| {
-            let is_read = is_whole || reaches.is_some_and(|at| at < row.window().from);
-            is_read || matches!(finding, Finding::Confirmed { .. } | Finding::OutsideWindow { .. })
-        });
-        Ok(known.map(|(finding, row)| (row, finding)).collect())
     }
 }

@@ -8,7 +8,6 @@ use super::{
     sources::{Paid, subject},
 };
 use crate::{
-    config::Source,
     domain::{
         kind::Kind,
         proof::{self, ENOUGH, Finding, SAMPLE, SampleRow, Standing},
@@ -77,15 +76,16 @@ pub async fn check(
         }
     }
 
-    for (index, Paid { source, rows }) in paid.iter().enumerate() {
+    for (index, paid) in paid.iter().enumerate() {
+        let Paid { source, converts_times, rows } = paid;
         let its = Vec::from_iter(groups.iter().filter(|group| group.source == index));
         if rows.is_empty() {
             findings.ok(&subject(source), "it has no paid row yet on which to test its mapping")?;
         }
         let all =
             Vec::from_iter(its.iter().flat_map(|group| &group.tried).map(|(_, it)| it.clone()));
-        let whole = proof::judge(&all, source.converts_times());
-        its.into_iter().try_for_each(|group| report(findings, source, group, whole))?;
+        let whole = proof::judge(&all, *converts_times);
+        its.into_iter().try_for_each(|group| report(findings, paid, group, whole))?;
     }
     Ok(())
 }
@@ -93,11 +93,11 @@ pub async fn check(
 /// `whole` is the standing of all the source's kinds together.
 fn report(
     findings: &mut Findings,
-    source: &Source,
+    paid: &Paid,
     group: &Group,
     whole: Standing,
 ) -> anyhow::Result<()> {
-    let (subject, Group { kind, tried, .. }) = (subject(source), group);
+    let (subject, Group { kind, tried, .. }) = (subject(paid.source), group);
     let own = Vec::from_iter(tried.iter().map(|(_, finding)| finding.clone()));
     let (count, confirmed) = (own.len(), own.iter().filter(|it| it.is_confirmed()).count());
     let tally = format!("Singapay confirms {confirmed} of {count} paid {kind} rows");
@@ -108,8 +108,15 @@ fn report(
     if let Some(fault) = &group.fault {
         findings.warn(&subject, format!("a paid {kind} row could not be looked up: {fault}"))?;
     }
-    match (proof::judge(&own, source.converts_times()), whole) {
+    match (proof::judge(&own, paid.converts_times), whole) {
         _ if count == 0 && group.fault.is_some() => Ok(()),
+        _ if count == 0 && kind.is_invoice() => findings.warn(
+            &subject,
+            format!(
+                "its paid {kind} rows were not tested, for they lie too deep in Singapay's list; \
+                 the daemon tests them before it writes an `expired`"
+            ),
+        ),
         _ if count == 0 => findings.ok(&subject, format!("its paid {kind} rows were not tested")),
         (Standing::Contradicted(why), _) | (Standing::Untested, Standing::Contradicted(why)) => {
             let (fix, rows) = (why.fix(), rows(|_| true));

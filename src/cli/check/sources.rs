@@ -28,6 +28,7 @@ const SHOWN: usize = 5;
 /// A source's newest paid rows, newest first.
 pub struct Paid<'a> {
     pub source: &'a Source,
+    pub converts_times: bool,
     pub rows: Vec<SampleRow>,
 }
 
@@ -65,7 +66,7 @@ pub async fn check<'a>(
     show(both().take(SHOWN))?;
     references(findings, &subject, &readable)?;
     webhooks(findings, source, &both().map(|(_, row)| row.terms.kind).collect())?;
-    Ok(Some(Paid { source, rows: paid }))
+    Ok(Some(Paid { source, converts_times: table.converts_times(), rows: paid }))
 }
 
 fn skipped(

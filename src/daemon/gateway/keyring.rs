@@ -12,7 +12,7 @@ use crate::{
         schedule::backoff,
         transaction::AccountId,
     },
-    singapay::Token,
+    singapay::{Fault, Token},
 };
 
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
@@ -32,6 +32,8 @@ pub struct Key {
 struct State {
     token: Option<Held>,
     renewing: bool,
+    /// Why the last renewal failed, if it did, and when.
+    failure: Option<(Fault, Instant)>,
     /// Nothing is sent with this credential before then.
     held_until: Instant,
     /// A refused token is not replaced before then.
@@ -71,6 +73,7 @@ impl Keyring {
         let state = || State {
             token: None,
             renewing: false,
+            failure: None,
             held_until: now,
             replace_after: now,
             replacements: 0,
@@ -159,10 +162,11 @@ impl Key {
         }
     }
 
-    pub fn renewed(&self, token: Option<Token>) {
+    pub fn renewed(&self, token: Result<Token, Fault>) {
         let state = &mut *self.state.borrow_mut();
         state.renewing = false;
-        state.token = token.map(|token| Held {
+        state.failure = token.as_ref().err().map(|fault| (fault.clone(), Instant::now()));
+        state.token = token.ok().map(|token| Held {
             token: Rc::new(token),
             since: Instant::now(),
             used: false,
@@ -173,6 +177,15 @@ impl Key {
             // Long enough for the slots already claimed to pass.
             state.held_until = Instant::now() + Duration::from_millis(500);
         }
+    }
+
+    /// Why no token could be had, if one was asked for since `then`.
+    pub fn failure_since(&self, then: Instant) -> Option<Fault> {
+        self.state.borrow().failure.clone().filter(|(_, at)| *at >= then).map(|(fault, _)| fault)
+    }
+
+    pub fn is_held_for(&self, span: Duration) -> bool {
+        self.state.borrow().held_until > Instant::now() + span
     }
 
     /// Returns whether this ends a pause.

@@ -3,6 +3,7 @@
 mod breaker;
 mod faults;
 mod keyring;
+mod spare;
 
 use std::{ops::Range, rc::Rc, sync::Arc};
 
@@ -14,6 +15,7 @@ use tracing::debug;
 pub use self::{
     breaker::{Breaker, Subject},
     keyring::Keyring,
+    spare::SpareRequests,
 };
 use self::{
     faults::SentRequest,
@@ -108,7 +110,7 @@ impl Gateway {
                 self.pauses.begin(cause, scope, fault).await;
             }
         }
-        key.renewed(result.ok());
+        key.renewed(result);
         self.dispatcher.send();
     }
 }

@@ -1,6 +1,7 @@
 //! Tests a source's mapping before an invoice's `expired` is written, on our copy of Singapay's
 //! lists. Each replica does so for itself: once the copy has what it needs, that costs no request.
 
+mod elsewhere;
 mod trial;
 
 use std::{
@@ -15,13 +16,18 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use self::trial::{Trial, Tried};
+use self::{
+    elsewhere::Elsewhere,
+    trial::{Trial, Tried},
+};
 use super::{
+    gateway::SpareRequests,
     postgres::Postgres,
     signals::{Wakeup, rest},
 };
 use crate::{
     domain::{
+        channel::AccountChannel,
         kind::Kind,
         proof::{self, Finding, SampleRow, Standing},
         status::Status,
@@ -36,6 +42,7 @@ const SECOND: Duration = Duration::from_secs(1);
 
 pub struct Prover {
     pub db: Postgres,
+    pub requests: SpareRequests,
     pub tables: Rc<[Table]>,
     pub default_account: AccountId,
     pub dispatcher: Wakeup,
@@ -54,6 +61,14 @@ pub struct Proof {
     /// A write has been held for it.
     is_awaited: bool,
     has_warned: bool,
+    elsewhere: Elsewhere,
+}
+
+/// Whether a test may wait for requests of its own.
+#[derive(Clone, Copy, PartialEq)]
+enum Asking {
+    Yes,
+    No,
 }
 
 impl Prover {
@@ -68,13 +83,13 @@ impl Prover {
         let Some(key) = self.key(row) else { return Ok(()) };
         self.ask(key, row);
         let is_stale = self.proofs.borrow().get(&key).is_some_and(Proof::is_due);
-        if is_stale { self.test(key).await } else { Ok(()) }
+        if is_stale { self.test(key, Asking::No).await } else { Ok(()) }
     }
 
     pub async fn run(self: Rc<Self>) {
         while rest(&self.stop, SECOND).await {
             for key in self.keys(Proof::is_due) {
-                if let Err(error) = self.test(key).await {
+                if let Err(error) = self.test(key, Asking::Yes).await {
                     self.db.complain("testing a mapping", &error);
                 }
             }
@@ -85,7 +100,7 @@ impl Prover {
     pub async fn run_once(&self) -> sqlx::Result<bool> {
         let waiting = self.keys(|proof| proof.standing == Standing::Unread);
         for key in &waiting {
-            self.test(*key).await?;
+            self.test(*key, Asking::Yes).await?;
         }
         Ok(!waiting.is_empty())
     }
@@ -108,6 +123,7 @@ impl Prover {
             accounts: BTreeSet::new(),
             is_awaited: false,
             has_warned: false,
+            elsewhere: Elsewhere::default(),
         });
         let is_new = proof.accounts.insert(row.terms.account_or(&self.default_account));
         if proof.standing == Standing::Untested && (is_new || proof.stale_at <= now) {
@@ -119,31 +135,50 @@ impl Prover {
     }
 
     /// Fails only in an outage.
-    async fn test(&self, key: (usize, Kind)) -> sqlx::Result<()> {
+    async fn test(&self, key: (usize, Kind), asking: Asking) -> sqlx::Result<()> {
         let (table, kind, began) = (&self.tables[key.0], key.1, Instant::now());
         let accounts = self.proofs.borrow().get(&key).map(|proof| proof.accounts.clone());
         let accounts = accounts.unwrap_or_default();
         let trial = Trial { table, kind, accounts: &accounts, default: &self.default_account };
-        let Tried { rows: tried, wants_more } =
+        let Tried { rows: mut tried, mut wants_more, elsewhere } =
             match self.db.pool.run(async |conn| trial.run(conn).await).await {
                 Ok(tried) => tried,
                 Err(error) => {
                     self.db.tolerate("testing a mapping", error)?;
-                    Tried { rows: Vec::new(), wants_more: true }
+                    Tried { wants_more: true, ..Tried::default() }
                 }
             };
+        let took = began.elapsed();
         if wants_more {
             self.dispatcher.send();
+        } else if asking == Asking::Yes {
+            self.ask_about(key, &elsewhere).await?;
+        }
+        if let Some(proof) = self.proofs.borrow_mut().get_mut(&key) {
+            let (found, is_open) = proof.elsewhere.findings(&elsewhere);
+            tried.extend(found);
+            wants_more |= is_open;
         }
         let findings = Vec::from_iter(tried.iter().map(|(_, finding)| finding.clone()));
-        let standing = match proof::judge(&findings, table.settings.converts_times()) {
-            standing if standing == Standing::Confirmed || !wants_more => standing,
+        let standing = match proof::judge(&findings, table.converts_times()) {
+            standing if findings.iter().any(Finding::is_proof) || !wants_more => standing,
             _ => Standing::Unread,
         };
-        if self.note(key, standing, &tried, began.elapsed()) {
+        if self.note(key, standing, &tried, took) {
             // A write that saw the old standing has committed by now, or is tried again in time.
             let release = async |conn: &mut _| write_backs::release_held(conn, &table.name).await;
             self.db.pool.run(release).await?;
+        }
+        Ok(())
+    }
+
+    async fn ask_about(&self, key: (usize, Kind), rows: &[SampleRow]) -> sqlx::Result<()> {
+        let next = || self.proofs.borrow().get(&key).and_then(|it| it.elsewhere.next(rows));
+        while let Some(row) = next() {
+            let account = row.terms.account_or(&self.default_account);
+            let channel = AccountChannel { kind: key.1, account };
+            let Some(result) = elsewhere::ask(&self.requests, &channel, row).await? else { break };
+            self.proofs.borrow_mut().entry(key).and_modify(|it| it.elsewhere.note(row, result));
         }
         Ok(())
     }

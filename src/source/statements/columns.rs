@@ -53,11 +53,21 @@ pub fn column_value(theirs: &Column, expression: &str) -> String {
     let expression =
         if expression.trim().eq_ignore_ascii_case("id") { "id::text" } else { expression };
     let ours = OURS.map(|(name, r#type)| format!("{name} {type}")).join(", ");
-    let value = if theirs.type_name.starts_with("json") { "to_jsonb(value)" } else { "value" };
+    let becomes_json = theirs.type_name.starts_with("json") && !is_json_literal(expression);
+    let value = if becomes_json { "to_jsonb(value)" } else { "value" };
     format!(
         "(select {value}::{} from (
              select ({expression}\n) as value
              from jsonb_to_record($3) as ours ({ours})) as computed)",
         theirs.type_name
     )
+}
+
+/// Postgres would take it for text, and so make a JSON string of it.
+fn is_json_literal(expression: &str) -> bool {
+    let quoted = expression.trim().strip_prefix('\'').and_then(|rest| rest.strip_suffix('\''));
+    quoted.is_some_and(|text| {
+        text.trim_start().starts_with(['{', '['])
+            && serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok()
+    })
 }

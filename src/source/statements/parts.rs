@@ -31,6 +31,8 @@ pub struct Parts<'a> {
     /// kind, reference, amount, account_id, merchant_reference, options and expires_at, named so.
     pub terms: Vec<(&'static str, String)>,
     pub created_at: String,
+    /// A literal.
+    pub default_account: String,
     pub is_dated: bool,
     pub takes_invoices: bool,
 }
@@ -45,15 +47,17 @@ impl Parts<'_> {
     }
 
     /// A hash of all that decides whether a row can be read, and as what. The value of `created_at`
-    /// counts only where it begins a window, and not if it is simply `now()`.
+    /// and the default account count only where they say which payments can be an invoice's, and
+    /// not if the former is simply `now()`.
     pub(super) fn fingerprint(&self) -> String {
-        let Self { filter, created_at, .. } = self;
+        let Self { filter, created_at, default_account, .. } = self;
         let status = &self.status.quoted;
         let values: Vec<_> = self.terms.iter().map(|(_, value)| value.as_str()).collect();
         let dated = format!("{} and {created_at} is not null", self.takes_invoices);
         let begins = format!(
             "case when {} in ({})
-                 then nullif({created_at}, extract(epoch from now())::float8) end",
+                 then nullif({created_at}, extract(epoch from now())::float8)::text
+                     || {default_account} end",
             self.kind,
             invoice_kinds()
         );

@@ -43,9 +43,16 @@ pub async fn blame(
     let quotes = r#"a fixed word needs single quotes of its own, as in "'card'""#;
     let fix = match &*sqlstate(&error) {
         DENIED => {
-            let grant = grant(conn, &error, needs).await;
+            let grant = grant(conn, source, &error, needs).await;
             let grant = grant.unwrap_or_else(|| "grant this role what that needs".into());
             return anyhow!("{place}: {}; {grant}", describe(&error));
+        }
+        "42704" if key == "table" => {
+            return anyhow!(
+                "{place}: {}; if a view or a row-level security policy reads that, set it with \
+                 `alter role`, or give this role a policy of its own",
+                describe(&error)
+            );
         }
         _ if !is_miswritten(&error) => return anyhow::Error::new(error).context(place),
         "42703" if key.starts_with("read.") => format!("correct the expression; {quotes}"),
@@ -58,29 +65,30 @@ pub async fn blame(
 }
 
 /// Only the message names what was denied, and only an English one can be read.
-async fn grant(conn: &mut PgConnection, error: &sqlx::Error, needs: Needs<'_>) -> Option<String> {
+async fn grant(
+    conn: &mut PgConnection,
+    source: &config::Source,
+    error: &sqlx::Error,
+    needs: Needs<'_>,
+) -> Option<String> {
     let denied = error.as_database_error()?.message().strip_prefix("permission denied for ")?;
     let denied = denied.trim_start_matches("materialized ").trim_start_matches("foreign ");
     let (what, name) = denied.split_once(' ')?;
-    let names = sqlx::query_as(
-        "select quote_ident(current_user), quote_ident($1), (
-             select format('%s.%I', relnamespace::regnamespace, relname) from pg_class
-             where relname = $1 and relnamespace::regnamespace::text <> 'reconciler'
-             order by pg_table_is_visible(oid) and not has_table_privilege(oid, 'select') desc,
-                 has_table_privilege(oid, 'select')
-             limit 1)",
-    );
-    let (role, quoted, table): (String, String, Option<String>) =
-        names.bind(name).fetch_one(conn).await.ok()?;
-    let is_target = |statement: &str| {
-        let words = statement.split([' ', '\n', '\t', '(']).filter(|word| !word.is_empty());
-        let mut names = words.take(3).filter_map(|word| word.rsplit('.').next());
-        names.any(|word| word.trim_matches('"').eq_ignore_ascii_case(name))
+    let config::Source { table, read, filter, .. } = source;
+    let statement = match needs {
+        Needs::Select => "",
+        Needs::Writing { statement, .. } => statement,
     };
+    let written = format!("{statement} {table} {filter:?} {read:?}").replace(['"', '\\'], "");
+    let names = sqlx::query_as(include_str!("../sql/denied_object.sql"));
+    let (role, quoted, table, routine): (String, String, Option<String>, Option<String>) =
+        names.bind(name).bind(written).fetch_one(conn).await.ok()?;
     let grant = match (what, needs) {
         ("schema", _) => format!("usage on schema {quoted}"),
-        ("function" | "procedure", _) => format!("execute on {what} {quoted}"),
-        ("table" | "view", Needs::Writing { statement, privileges }) if is_target(statement) => {
+        ("function" | "procedure", _) => format!("execute on {what} {}", routine?),
+        ("table" | "view", Needs::Writing { statement, privileges })
+            if is_target(statement, name) =>
+        {
             format!("{privileges} on {}", table?)
         }
         // It may write to any of the tables that it names.
@@ -91,4 +99,11 @@ async fn grant(conn: &mut PgConnection, error: &sqlx::Error, needs: Needs<'_>) -
         _ => return None,
     };
     Some(format!("run: grant {grant} to {role}"))
+}
+
+/// Whether `statement` begins with this table.
+pub fn is_target(statement: &str, table: &str) -> bool {
+    let words = statement.split([' ', '\n', '\t', '(']).filter(|word| !word.is_empty());
+    let mut names = words.take(3).filter_map(|word| word.rsplit('.').next());
+    names.any(|word| word.trim_matches('"').eq_ignore_ascii_case(table))
 }

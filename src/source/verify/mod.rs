@@ -124,6 +124,7 @@ impl Verifier<'_> {
             (_, true) => None,
         };
         let parts = Parts {
+            default_account: catalog::literal(self.conn, &source.default_account.0).await?,
             is_dated: read.created_at.is_some(),
             takes_invoices: no_invoices.is_none(),
             table: &self.relation.name,
@@ -164,10 +165,19 @@ impl Verifier<'_> {
             sql: parts.reads(),
             writes,
             no_invoices,
+            converts_times: self.converts_times(),
             unsearchable: Default::default(),
             shape,
             advice: self.advice,
         })
+    }
+
+    /// Only a table's own column, read as UTC, is sure to give the time that the app stored.
+    fn converts_times(&self) -> bool {
+        let is_column = |expression: &String| self.relation.column(expression.trim()).is_some();
+        self.relation.is_view
+            || self.source.time_zone().is_some_and(|zone| zone != Zone::UTC)
+            || !self.source.read.created_at.as_ref().is_none_or(is_column)
     }
 
     /// In a daemon that is running, a write that no longer fits fails alone.

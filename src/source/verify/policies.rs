@@ -3,8 +3,24 @@
 use anyhow::bail;
 use sqlx::{AssertSqlSafe, Connection, FromRow, PgConnection};
 
-use super::verifier::{Depth, Verifier};
-use crate::{config::Action, store::sqlstate};
+use super::{
+    blame::is_target,
+    verifier::{Depth, Verifier},
+};
+use crate::{
+    config::Action,
+    domain::text::Text,
+    source::catalog::Relation,
+    store::{describe, sqlstate},
+};
+
+#[derive(Clone, Copy, PartialEq, Eq, strum::Display)]
+#[strum(serialize_all = "snake_case")]
+pub enum Command {
+    Select,
+    Update,
+    Delete,
+}
 
 /// A table whose policies apply to this role, for one command.
 #[derive(FromRow)]
@@ -13,62 +29,107 @@ struct Guarded {
     bare_name: String,
     /// Some policy lets rows through...
     any_policy: bool,
-    /// ...and one of those lets all through, or was made for this role.
+    /// ...and one of those lets all through.
+    lets_all: bool,
+    /// One lets all through, or was made for this role.
     meant_for_us: bool,
+    /// Some policy looks at more than the row, as a rule at who is asking.
+    asks_who: bool,
     /// The restrictive policies, which hold whatever others allow.
     restrictions: Option<String>,
-    has_pages: bool,
+    may_have_rows: bool,
+    taken_names: Vec<String>,
 }
 
 impl Verifier<'_> {
     /// `reads` is every expression of the source, as a select list.
     pub(super) async fn policies(&mut self, reads: &str) -> anyhow::Result<()> {
-        let main = &self.relation.name;
-        let query = format!("select {reads} from {main} limit 0");
-        let mut commands = vec!["select"];
-        if self.depth == Depth::Everything
-            && !self.source.dry_run
-            && self.source.has_action(Action::Update)
+        let Relation { name: main, is_view, is_invoked, .. } = self.relation;
+        let bare = format!("select from {main} limit 0");
+        if *is_view
+            && !is_invoked
+            && let Some(why) = unguarded(self.conn, runner(&bare)).await?
         {
-            commands.push("update");
+            self.advice.push(format!(
+                "row-level security applies to the owner of {main}, and may hide rows: {why}"
+            ));
         }
-        for command in commands {
-            for table in guarded(self.conn, &query, command).await? {
-                // A policy's own subquery is locked too, and is none of our business.
-                let is_read = self.relation.is_view
-                    || reads.to_lowercase().contains(&table.bare_name.to_lowercase());
-                if table.name == *main || is_read && command == "select" {
-                    self.weigh(&table, command).await?;
+        let query = format!("select {reads} from {main} limit 0");
+        for table in guarded(self.conn, runner(&query), Command::Select).await? {
+            // A policy's own subquery is locked too, and is none of our business.
+            if table.name == *main || *is_invoked || names(reads, &table) {
+                self.weigh(&table, Command::Select).await?;
+            }
+        }
+        if self.depth == Depth::Everything && self.updates() {
+            for table in guarded(self.conn, runner(&bare), Command::Update).await? {
+                if table.name == *main || *is_invoked {
+                    self.weigh(&table, Command::Update).await?;
                 }
             }
         }
         Ok(())
     }
 
-    async fn weigh(&mut self, table: &Guarded, command: &str) -> anyhow::Result<()> {
+    /// For a statement that `plan` plans, and that does `command` to the table it begins with.
+    pub(super) async fn policies_of(
+        &mut self,
+        statement: &str,
+        command: Option<Command>,
+        plan: impl AsyncFn(&mut PgConnection) -> sqlx::Result<()>,
+    ) -> anyhow::Result<()> {
+        let inserts = statement.trim_start().to_lowercase().starts_with("insert");
+        for command in [Command::Select].into_iter().chain(command) {
+            let tables = match guarded(self.conn, &plan, command).await {
+                // The made-up key does not suit it.
+                Err(error) if sqlstate(&error).starts_with("22") => break,
+                tables => tables?,
+            };
+            for table in tables.iter().filter(|table| names(statement, table)) {
+                // An insert that a policy refuses does fail.
+                let is_concerned = match (command, is_target(statement, &table.bare_name)) {
+                    (Command::Select, is_target) => !(is_target && inserts),
+                    (_, is_target) => is_target,
+                };
+                if is_concerned && table.name != self.relation.name {
+                    self.weigh(table, command).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn updates(&self) -> bool {
+        !self.source.dry_run && self.source.has_action(Action::Update)
+    }
+
+    async fn weigh(&mut self, table: &Guarded, command: Command) -> anyhow::Result<()> {
         let (name, role) = (&table.name, &self.relation.role);
         let policy = |command| {
-            format!(
-                "create policy reconciler_{command} on {name} for {command} to {role} using (true)"
-            )
+            let mut policy = format!("reconciler_{command}");
+            while table.taken_names.contains(&policy) {
+                policy += "_too";
+            }
+            format!("create policy {policy} on {name} for {command} to {role} using (true)")
         };
+        let is_limited = !table.lets_all || table.restrictions.is_some();
         let any_row =
             sqlx::query_scalar(AssertSqlSafe(format!("select exists (select from {name})")));
+        let shows_none = is_limited
+            && table.may_have_rows
+            && !any_row.persistent(false).fetch_one(&mut *self.conn).await?;
         let may_hide = !table.meant_for_us || table.restrictions.is_some();
-        let hides_all = !table.any_policy
-            || may_hide
-                && table.has_pages
-                && !any_row.persistent(false).fetch_one(&mut *self.conn).await?;
         let mut fix = match &table.restrictions {
             Some(policies) if table.meant_for_us => {
                 format!("exempt {role} from the restrictive policy {policies}")
             }
             _ => format!("run: {}", policy(command)),
         };
-        if hides_all {
+        // A policy that looks only at the row may be a filter that nothing has matched yet.
+        if !table.any_policy || shows_none && may_hide && table.asks_who {
             let is_written = *name == self.relation.name && self.source.has_action(Action::Update);
-            if is_written && command == "select" && !table.meant_for_us {
-                fix += &format!("; and to write: {}", policy("update"));
+            if is_written && command == Command::Select && !table.meant_for_us {
+                fix += &format!("; and to write: {}", policy(Command::Update));
             }
             let source = &self.source.name;
             bail!(
@@ -76,33 +137,59 @@ impl Verifier<'_> {
                  {fix}"
             );
         }
-        if may_hide {
-            self.advice.push(format!(
+        let advice = match command {
+            Command::Select if shows_none => format!(
+                "row-level security on {name} shows this role no row; if it should see some, {fix}"
+            ),
+            _ if may_hide => format!(
                 "row-level security on {name} may keep this role's {command} from some rows; {fix}"
-            ));
-        }
+            ),
+            _ => return Ok(()),
+        };
+        self.advice.extend((!self.advice.contains(&advice)).then_some(advice));
         Ok(())
     }
 }
 
-/// The tables that `query` reads are those that it has locked.
+fn names(sql: &str, table: &Guarded) -> bool {
+    let is_in_name = |it: char| it.is_alphanumeric() || it == '_';
+    let (sql, name) = (sql.to_lowercase(), table.bare_name.to_lowercase());
+    sql.match_indices(&name).any(|(at, _)| {
+        !sql[..at].ends_with(is_in_name) && !sql[at + name.len()..].starts_with(is_in_name)
+    })
+}
+
+fn runner(query: &str) -> impl AsyncFn(&mut PgConnection) -> sqlx::Result<()> {
+    async move |conn| sqlx::raw_sql(AssertSqlSafe(query)).execute(conn).await.map(drop)
+}
+
+/// With this setting, Postgres refuses a statement that any policy would affect, and says which.
+async fn unguarded(
+    conn: &mut PgConnection,
+    run: impl AsyncFn(&mut PgConnection) -> sqlx::Result<()>,
+) -> sqlx::Result<Option<Text>> {
+    let mut probe = conn.begin_with("begin read only; set local row_security = off").await?;
+    let result = run(&mut probe).await;
+    probe.rollback().await?;
+    match result {
+        Err(error) if sqlstate(&error) == "42501" => Ok(Some(describe(&error))),
+        result => result.map(|()| None),
+    }
+}
+
+/// The tables that a statement reads are those that it has locked.
 async fn guarded(
     conn: &mut PgConnection,
-    query: &str,
-    command: &str,
+    run: impl AsyncFn(&mut PgConnection) -> sqlx::Result<()>,
+    command: Command,
 ) -> sqlx::Result<Vec<Guarded>> {
-    // With this setting, Postgres refuses a query that any policy would affect.
-    let mut probe = conn.begin_with("begin read only; set local row_security = off").await?;
-    let unguarded = sqlx::raw_sql(AssertSqlSafe(query)).execute(&mut *probe).await;
-    probe.rollback().await?;
-    match unguarded {
-        Err(error) if sqlstate(&error) == "42501" => {}
-        result => return result.map(|_| Vec::new()),
+    if unguarded(conn, &run).await?.is_none() {
+        return Ok(Vec::new());
     }
     let mut read_only = conn.begin_with("begin read only").await?;
-    sqlx::raw_sql(AssertSqlSafe(query)).execute(&mut *read_only).await?;
+    run(&mut read_only).await?;
     let tables = sqlx::query_as(include_str!("../sql/guarded_tables.sql"));
-    let tables = tables.bind(command).fetch_all(&mut *read_only).await?;
+    let tables = tables.bind(command.to_string()).fetch_all(&mut *read_only).await?;
     read_only.rollback().await?;
     Ok(tables)
 }

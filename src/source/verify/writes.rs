@@ -1,12 +1,13 @@
 //! Checks a source's updates by planning them, without running them.
 
 use sqlx::{
-    AssertSqlSafe, Connection, Executor, Postgres, SqlSafeStr, Statement, Type,
+    AssertSqlSafe, Connection, Executor, PgConnection, Postgres, SqlSafeStr, Statement, Type,
     postgres::PgTypeInfo, types::Json,
 };
 
 use super::{
     blame::Needs,
+    policies::Command,
     verifier::{Depth, Verifier},
 };
 use crate::{
@@ -52,6 +53,7 @@ impl Verifier<'_> {
             let statement = &format!("select {value}");
             let alone = Rehearsal { statement, row_key, texts: 2, privileges: "select" };
             self.rehearse(&format!("{key}.columns.{theirs}"), alone).await?;
+            self.policies_of_write(statement, row_key, 2).await?;
             self.advise_on(&key, column, expression);
             values.push((column, value));
         }
@@ -65,6 +67,10 @@ impl Verifier<'_> {
             let key = format!("{key}.then");
             let privileges = match verb(then).as_str() {
                 "select" => "select",
+                "insert" if has_word(then, "update") => "select, insert, update",
+                "insert" if has_word(then, "conflict") || has_word(then, "returning") => {
+                    "select, insert"
+                }
                 "insert" => "insert",
                 "update" => "select, update",
                 "delete" => "select, delete",
@@ -77,6 +83,7 @@ impl Verifier<'_> {
             };
             self.rehearse(&key, Rehearsal { statement: then, row_key, texts: 1, privileges })
                 .await?;
+            self.policies_of_write(then, row_key, 1).await?;
         }
         let as_text = Vec::from_iter(values.iter().map(|(_, value)| format!("{value}::text")));
         Ok(Update {
@@ -86,6 +93,25 @@ impl Verifier<'_> {
             columns,
             values: format!("select array[{}]::text[]", as_text.join(", ")).into(),
         })
+    }
+
+    /// A statement that row-level security leaves no row does nothing, and does not fail.
+    async fn policies_of_write(
+        &mut self,
+        statement: &str,
+        row_key: &str,
+        texts: usize,
+    ) -> anyhow::Result<()> {
+        if self.depth == Depth::Reading || self.source.dry_run || verb(statement) == "call" {
+            return Ok(());
+        }
+        let plan = async |conn: &mut _| explain(conn, statement, row_key, texts).await;
+        let command = match verb(statement).as_str() {
+            "update" => Some(Command::Update),
+            "delete" => Some(Command::Delete),
+            _ => None,
+        };
+        self.policies_of(statement, command, plan).await
     }
 
     fn advise_on(&mut self, key: &str, column: &Column, expression: &str) {
@@ -122,10 +148,7 @@ impl Verifier<'_> {
                 ));
             }
             if !self.source.dry_run && verb(statement) != "call" {
-                let explain =
-                    sqlx::query(AssertSqlSafe(format!("explain {statement}"))).bind(row_key);
-                let explain = (1..texts).fold(explain, |query, _| query.bind(None::<&str>));
-                explain.bind(None::<Json<()>>).execute(&mut *read_only).await?;
+                explain(&mut read_only, statement, row_key, texts).await?;
             }
             read_only.rollback().await
         };
@@ -142,6 +165,22 @@ impl Verifier<'_> {
     }
 }
 
+async fn explain(
+    conn: &mut PgConnection,
+    statement: &str,
+    row_key: &str,
+    texts: usize,
+) -> sqlx::Result<()> {
+    let explain = sqlx::query(AssertSqlSafe(format!("explain {statement}"))).bind(row_key);
+    let explain = (1..texts).fold(explain, |query, _| query.bind(None::<&str>));
+    explain.bind(None::<Json<()>>).execute(conn).await.map(drop)
+}
+
 fn verb(statement: &str) -> String {
     statement.split_whitespace().next().unwrap_or_default().to_lowercase()
+}
+
+fn has_word(statement: &str, word: &str) -> bool {
+    let mut words = statement.split(|it: char| !it.is_alphanumeric() && it != '_');
+    words.any(|it| it.eq_ignore_ascii_case(word))
 }
