@@ -7,10 +7,12 @@ use super::output::{one_of, or_blank, printable, rupiah, table, time};
 use crate::{
     domain::{
         Time,
+        audit::Finding,
         kind::Kind,
         transaction::{AccountId, Transaction, TransactionId},
     },
     store::{
+        audit::findings,
         lookup::{self, Search},
         payments::StoredPayment,
         rows,
@@ -49,6 +51,12 @@ impl Which {
             Some(_) => Ok(Vec::new()),
             None => lookup::payments(conn, &self.reference, self.kind, account.as_ref()).await,
         }
+    }
+
+    pub async fn findings(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<Finding>> {
+        let mut found = findings::named(conn, &self.reference).await?;
+        found.retain(|it| self.id.is_none() && self.kind.is_none_or(|kind| kind == it.kind));
+        Ok(found)
     }
 
     pub async fn try_find(&self, conn: &mut PgConnection) -> anyhow::Result<Option<Transaction>> {

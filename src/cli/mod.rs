@@ -1,5 +1,6 @@
 //! The command line. Results go to stdout, and logs and errors to stderr.
 
+mod audit;
 mod check;
 mod connect;
 mod demo;
@@ -12,6 +13,7 @@ mod output;
 mod recheck;
 mod resolve;
 mod run;
+mod sheet;
 mod show;
 mod simulate;
 mod status;
@@ -39,8 +41,8 @@ use crate::{
 #[derive(Parser)]
 #[command(
     version,
-    after_help = "Exit codes: 0 done, 1 failed, 2 bad usage or settings.\nNew here? Try `demo`, \
-        then `init`."
+    after_help = "Exit codes: 0 done, 1 failed, 2 bad usage or settings, 3 the audit has \
+        findings.\nNew here? Try `demo`, then `init`."
 )]
 struct Cli {
     /// The settings file [default: config/reconciler.toml, then
@@ -73,6 +75,8 @@ enum Command {
     Recheck(recheck::Args),
     /// Record a person's decision on a transaction
     Resolve(resolve::Args),
+    /// Compare whole days with Singapay's records, in both directions
+    Audit(audit::Args),
     /// Ask the running daemon's /healthz, for a container's health check
     Health,
     /// Watch the daemon work, on a throwaway Postgres and the simulator
@@ -94,7 +98,7 @@ pub fn main() -> ExitCode {
             runtime.shutdown_background();
             result.unwrap_or_else(|_| Err(anyhow!("it panicked, which is a bug")))
         });
-    let code = result.map_or_else(|error| report(&error), |()| 0);
+    let code = result.unwrap_or_else(|error| report(&error));
     observe::stop_logging();
     ExitCode::from(code)
 }
@@ -110,14 +114,16 @@ fn report(error: &anyhow::Error) -> u8 {
 }
 
 /// For a command that does nothing but talk to Postgres.
-async fn briefly(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+async fn briefly<T>(command: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     within(LONGEST_WAIT, command).await
 }
 
 impl Cli {
-    async fn execute(self) -> anyhow::Result<()> {
+    /// Returns the exit code.
+    async fn execute(self) -> anyhow::Result<u8> {
         let settings = || Settings::load(self.config.as_deref());
-        match self.command {
+        let done = match self.command {
+            Command::Audit(args) => return audit::audit(&settings()?, args).await,
             Command::Run(args) => run::run(settings()?, args).await,
             Command::Migrate => migrate::migrate(&settings()?).await,
             Command::Init => output::print(STARTER.trim_end()),
@@ -131,6 +137,7 @@ impl Cli {
             Command::Health => health::health(&settings()?).await,
             Command::Demo => demo::demo().await,
             Command::Simulate(args) => simulate::simulate(args).await,
-        }
+        };
+        done.map(|()| 0)
     }
 }

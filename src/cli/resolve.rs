@@ -69,7 +69,7 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
     let evidence = Evidence { note: Some(args.note), ..Evidence::default() };
     let proposal = ProposedChange {
         row,
-        actor: Actor::Operator(args.by.unwrap_or_else(login_name)),
+        actor: Actor::Operator(who(args.by)),
         evidence,
         sync: Syncing::Yes,
         mapping: Standing::Untested,
@@ -86,9 +86,11 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
     args.format.print(&Detail::from(after), || describe(&applied))
 }
 
-fn login_name() -> String {
+/// The name that was given, or else the login name.
+pub fn who(given: Option<String>) -> String {
     let own = || Some(User::from_uid(Uid::current()).ok()??.name);
-    env::var("SUDO_USER").ok().or_else(own).unwrap_or_else(|| format!("uid {}", Uid::current()))
+    let known = given.or_else(|| env::var("SUDO_USER").ok()).or_else(own);
+    known.unwrap_or_else(|| format!("uid {}", Uid::current()))
 }
 
 fn describe(SavedChange { before, after, dry_run, .. }: &SavedChange) -> String {

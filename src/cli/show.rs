@@ -1,8 +1,10 @@
 //! `show`
 
+use anyhow::ensure;
 use serde::{Deserialize, Serialize};
 
 use super::{
+    audit::findings_text,
     connect::connect,
     lookup::Which,
     output::{Detail, Format, name, or_blank, printable, rupiah, table, time},
@@ -11,6 +13,7 @@ use crate::{
     config::Settings,
     domain::{
         answer::Report,
+        audit::Finding,
         invoice::Entry,
         kind::Kind,
         source_row::SourceState,
@@ -18,6 +21,7 @@ use crate::{
         webhook::WebhookState,
     },
     store::{
+        audit::findings,
         lookup,
         payments::StoredPayment,
         reports::{self, PastEvent},
@@ -38,12 +42,14 @@ struct Shown<'a> {
     detail: Detail<'a>,
     events: &'a [PastEvent],
     payments: &'a [ListedPayment],
+    findings: &'a [Finding],
 }
 
 /// Payments for which there is no transaction.
 #[derive(Serialize)]
 struct Untracked<'a> {
     payments: &'a [ListedPayment],
+    findings: &'a [Finding],
 }
 
 #[derive(Serialize)]
@@ -80,21 +86,38 @@ pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
     let Some(row) = args.which.try_find(&mut conn).await? else {
         let listed = args.which.payments(&mut conn).await?;
         let payments = Vec::from_iter(listed.into_iter().map(ListedPayment::from));
-        let first = payments.first().ok_or_else(|| args.which.not_found())?;
-        return args.format.print(&Untracked { payments: &payments }, || {
-            let (kind, number) = (first.kind, printable(first.entry.reference.as_str()));
-            let headline =
-                format!("No transaction matches, but Singapay lists this for {kind} {number}.");
-            format!("{headline}\n\n{}", payments_table(&payments, None))
+        let findings = args.which.findings(&mut conn).await?;
+        ensure!(!payments.is_empty() || !findings.is_empty(), args.which.not_found());
+        return args.format.print(&Untracked { payments: &payments, findings: &findings }, || {
+            let mut parts = vec![match payments.first() {
+                Some(first) => format!(
+                    "No transaction matches, but Singapay lists this for {} {}.\n\n{}",
+                    first.kind,
+                    printable(first.entry.reference.as_str()),
+                    payments_table(&payments, None)
+                ),
+                None => "No transaction matches.".into(),
+            }];
+            parts.extend(audited(&findings));
+            parts.join("\n\n")
         });
     };
     let events = reports::history(&mut conn, row.id).await?;
-    let listed =
-        lookup::payments_on_number(&mut conn, row.terms.kind, &row.terms.number(), row.id).await?;
+    let findings = findings::on_row(&mut conn, &row).await?;
+    let (kind, number) = (row.terms.kind, row.terms.number());
+    let listed = match kind.is_invoice() {
+        true => lookup::payments_on_number(&mut conn, kind, &number, row.id).await?,
+        false => Vec::new(),
+    };
     let payments = Vec::from_iter(listed.into_iter().map(ListedPayment::from));
 
     args.format.print(
-        &Shown { detail: Detail::from(&row), events: &events, payments: &payments },
+        &Shown {
+            detail: Detail::from(&row),
+            events: &events,
+            payments: &payments,
+            findings: &findings,
+        },
         || {
             let mut parts = vec![headline(&row), facts(&row)];
             if !events.is_empty() {
@@ -106,9 +129,14 @@ pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
             if !payments.is_empty() {
                 parts.push(payments_table(&payments, Some(row.id)));
             }
+            parts.extend(audited(&findings));
             parts.join("\n\n")
         },
     )
+}
+
+fn audited(findings: &[Finding]) -> Option<String> {
+    (!findings.is_empty()).then(|| format!("The audit has found:\n\n{}", findings_text(findings)))
 }
 
 fn headline(row: &Transaction) -> String {
@@ -211,7 +239,8 @@ fn payment_line(payment: &ListedPayment, shown: Option<TransactionId>) -> [Strin
             (Some(id), _) if Some(id) == shown => "this order".into(),
             (Some(id), _) => format!("id {}", id.0),
             (None, Some((source, key))) => format!("{source}, row {key}"),
-            (None, None) => "no order".into(),
+            (None, None) if payment.kind.is_invoice() => "no order".into(),
+            (None, None) => String::new(),
         };
     [
         id.0.clone(),

@@ -86,8 +86,17 @@ fn key_of(name: &str) -> Option<String> {
 
 /// A section's name followed by a single underscore. Ignoring that could turn a dry run live.
 fn is_misspelt(name: &str) -> bool {
-    let sections =
-        ["DATABASE", "SINGAPAY", "POLLING", "SOURCE", "LOG", "HTTP", "CALLBACK", "RETENTION"];
+    let sections = [
+        "DATABASE",
+        "SINGAPAY",
+        "POLLING",
+        "SOURCE",
+        "LOG",
+        "HTTP",
+        "CALLBACK",
+        "RETENTION",
+        "AUDIT",
+    ];
     let section = name.strip_prefix(PREFIX).and_then(|name| name.split_once('_'));
     let from_kubernetes = name.contains("_SERVICE_") || name.contains("_PORT");
     section.is_some_and(|(section, _)| sections.contains(&section))

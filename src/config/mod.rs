@@ -1,5 +1,6 @@
 //! The settings: where they come from, and what makes them valid.
 
+mod audit;
 mod callback;
 mod database;
 mod database_url;
@@ -18,6 +19,7 @@ use serde::Deserialize;
 pub(crate) use self::error::refuse;
 use self::values::{Parsed, Span};
 pub use self::{
+    audit::Audit,
     callback::Callback,
     database::Database,
     error::SettingsError,
@@ -44,6 +46,7 @@ pub struct Settings {
     pub callback: Result<Option<Callback>, SettingsError>,
     pub policies: Policies,
     pub sources: Vec<Source>,
+    pub audit: Audit,
     pub log: Log,
     pub listen: Option<SocketAddr>,
     pub keep_finished: Option<Duration>,
@@ -67,6 +70,8 @@ struct File {
     callback: Option<callback::Section>,
     #[serde(default)]
     retention: Retention,
+    #[serde(default)]
+    audit: audit::Section,
 }
 
 #[derive(Clone, Copy, Default, Deserialize)]
@@ -119,6 +124,7 @@ impl Settings {
             .map(|(_, url)| url.as_str());
         let default_account = AccountId(file.singapay.account_id.trim().into());
         file.source.iter_mut().for_each(|it| it.default_account.clone_from(&default_account));
+        let audit = file.audit.resolve()?;
         Ok(Self {
             policies: polling::resolve(file.polling)?,
             database: file.database.resolve(database_url)?,
@@ -129,7 +135,8 @@ impl Settings {
             sources: file.source,
             log: file.log,
             listen: file.http.listen.map(|listen| listen.0),
-            keep_finished,
+            keep_finished: keep_finished.map(|keep| keep.max(audit.needs_rows_for())),
+            audit,
             origin,
         })
     }

@@ -90,6 +90,10 @@ impl Source {
         self.time_zone.map(|zone| zone.0)
     }
 
+    pub fn read_only(&self) -> Self {
+        Self { dry_run: true, ..self.clone() }
+    }
+
     pub fn checks_mapping(&self) -> bool {
         self.check_mapping.unwrap_or(true)
     }

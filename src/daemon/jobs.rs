@@ -6,15 +6,16 @@ use tokio::sync::mpsc::{self, UnboundedReceiver};
 use tokio_util::sync::CancellationToken;
 
 use super::{
+    audit::{Auditor, Daily},
     callback::{Callbacks, Endpoint},
     chores::Chores,
     dispatch::Dispatch,
-    gateway::{Breaker, Gateway, Keyring, SpareRequests},
+    gateway::{Gateway, SpareRequests},
     inquiry::Inquiries,
     lists::{Lists, Pages, Planner, Shortcut},
     postgres::Postgres,
     proof::Prover,
-    schedule::{InFlightLimit, Pacer, Pauses, Scheduler},
+    schedule::{InFlightLimit, Scheduler},
     settle::{
         AnswerToStore, Batches, Committer, InvoiceFailures, Matcher, Matching, Outcomes,
         TheirOrders,
@@ -28,7 +29,6 @@ use crate::{
     config::{Policies, Settings, Singapay},
     domain::stall::Work,
     observe::{Health, Metrics},
-    singapay::Client,
     source::Table,
     store::{Connector, claims::LeaseTerms},
 };
@@ -40,6 +40,7 @@ pub struct Prepared<'a> {
     pub tables: Rc<[Table]>,
     pub db: Postgres,
     pub connector: Rc<Connector>,
+    pub gateway: Rc<Gateway>,
     pub in_flight: Rc<InFlightLimit>,
     pub health: Arc<Health>,
     pub metrics: Arc<Metrics>,
@@ -54,6 +55,7 @@ pub struct Jobs {
     pub webhooks: Webhooks,
     pub prover: Rc<Prover>,
     pub callbacks: Option<Callbacks>,
+    pub daily_audit: Option<Daily>,
     pub chores: Chores,
     pub summary: Summary,
     pub outages: Rc<Outages>,
@@ -68,7 +70,6 @@ struct Builder<'a> {
     policies: Rc<Policies>,
     committer: Rc<Committer>,
     failures: Rc<InvoiceFailures>,
-    gateway: Rc<Gateway>,
     dispatcher: Wakeup,
     matcher: Wakeup,
 }
@@ -76,12 +77,11 @@ struct Builder<'a> {
 /// Also returns what stores the answers, which must outlast the jobs.
 pub fn build(
     with: &Prepared,
-    client: Client,
     endpoint: Option<Endpoint>,
     handlers: Vec<(String, Option<Handlers>)>,
 ) -> (Jobs, Batches, UnboundedReceiver<AnswerToStore>) {
     let Prepared { settings, tables, db, health, metrics, stop, .. } = with;
-    let builder = Builder::new(with, client);
+    let builder = Builder::new(with);
     let (answers, inbox) = mpsc::unbounded_channel();
     let callbacks = endpoint.map(|endpoint| builder.callbacks(endpoint));
     let mut wakeups = vec![
@@ -114,13 +114,17 @@ pub fn build(
             db: db.clone(),
             committer: builder.committer.clone(),
             sources: handlers,
-            keyring: builder.gateway.keyring.clone(),
+            keyring: with.gateway.keyring.clone(),
             default_account: settings.default_account.clone(),
             health: health.clone(),
             metrics: metrics.clone(),
             stop: stop.clone(),
         },
         prover: builder.committer.prover.clone(),
+        daily_audit: settings.audit.daily_at.map(|at| {
+            let requests = builder.committer.prover.requests.clone();
+            Daily { at, auditor: Auditor::new(settings, db, requests, tables.clone(), stop) }
+        }),
         chores: Chores {
             db: db.clone(),
             default_account: settings.default_account.clone(),
@@ -130,7 +134,7 @@ pub fn build(
         },
         summary: Summary {
             db: db.clone(),
-            keyring: builder.gateway.keyring.clone(),
+            keyring: with.gateway.keyring.clone(),
             rate_limit: settings.rate_limit.clone(),
             health: health.clone(),
             metrics: metrics.clone(),
@@ -150,24 +154,12 @@ pub fn build(
 }
 
 impl<'a> Builder<'a> {
-    fn new(with: &'a Prepared<'a>, client: Client) -> Self {
-        let Prepared { settings, singapay, tables, db, metrics, stop, .. } = with;
+    fn new(with: &'a Prepared<'a>) -> Self {
+        let Prepared { settings, singapay, tables, db, gateway, metrics, stop, .. } = with;
         let policies = Rc::new(settings.policies.clone());
-        let dispatcher = Wakeup::default();
-        let pacer = Rc::new(Pacer::new(settings.rate_limit.spacing()));
-        let terms = pacer.lease_terms(singapay.timeout, policies.clone());
-        let gateway = Rc::new(Gateway {
-            client,
-            keyring: Rc::new(Keyring::new(&singapay.credentials)),
-            breaker: Breaker::default(),
-            pauses: Pauses { db: db.clone(), pacer: pacer.clone(), dispatcher: dispatcher.clone() },
-            pacer,
-            dispatcher: dispatcher.clone(),
-            metrics: metrics.clone(),
-            stop: stop.clone(),
-        });
+        let dispatcher = gateway.dispatcher.clone();
         let prover = Rc::new(Prover {
-            requests: SpareRequests { db: db.clone(), gateway: gateway.clone(), terms },
+            requests: SpareRequests::new(settings, singapay, db, gateway.clone()),
             db: db.clone(),
             tables: tables.clone(),
             default_account: settings.default_account.clone(),
@@ -189,20 +181,12 @@ impl<'a> Builder<'a> {
             default_account: settings.default_account.clone(),
             stop: stop.clone(),
         });
-        Self {
-            with,
-            policies,
-            committer,
-            failures,
-            gateway,
-            dispatcher,
-            matcher: Wakeup::default(),
-        }
+        Self { with, policies, committer, failures, dispatcher, matcher: Wakeup::default() }
     }
 
     fn dispatch(&self, answers: mpsc::UnboundedSender<AnswerToStore>) -> Dispatch {
         let Prepared { settings, db, in_flight, health, metrics, stop, .. } = self.with;
-        let gateway = self.gateway.clone();
+        let gateway = self.with.gateway.clone();
         let inquiries = Inquiries {
             db: db.clone(),
             gateway: gateway.clone(),
@@ -214,13 +198,13 @@ impl<'a> Builder<'a> {
             db: db.clone(),
             scheduler: Scheduler::new(
                 db.queue.clone(),
-                self.gateway.pacer.clone(),
+                self.with.gateway.pacer.clone(),
                 in_flight.clone(),
                 self.lease_terms(),
                 settings.default_account.clone(),
             ),
             in_flight: in_flight.clone(),
-            keyring: self.gateway.keyring.clone(),
+            keyring: self.with.gateway.keyring.clone(),
             inquiries: Rc::new(inquiries),
             lists: Rc::new(self.lists(gateway)),
             wakeup: self.dispatcher.clone(),
@@ -293,7 +277,7 @@ impl<'a> Builder<'a> {
             db: db.clone(),
             connector: connector.clone(),
             outages,
-            keyring: self.gateway.keyring.clone(),
+            keyring: self.with.gateway.keyring.clone(),
             in_flight: in_flight.clone(),
             watched,
             patience: Patience::new(singapay, settings.rate_limit.spacing()),
@@ -307,7 +291,7 @@ impl<'a> Builder<'a> {
     }
 
     fn lease_terms(&self) -> LeaseTerms {
-        self.gateway.pacer.lease_terms(self.with.singapay.timeout, self.policies.clone())
+        self.with.gateway.pacer.lease_terms(self.with.singapay.timeout, self.policies.clone())
     }
 
     fn sources_where(&self, is_wanted: fn(&Table) -> bool) -> Vec<String> {

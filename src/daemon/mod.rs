@@ -1,6 +1,7 @@
 //! Starting and stopping. Each folder below is one job, and `jobs` hands each what it uses. All of
 //! them share one thread.
 
+pub mod audit;
 mod callback;
 mod chores;
 mod dispatch;
@@ -35,6 +36,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use self::{
+    gateway::Gateway,
     jobs::{Jobs, Prepared},
     postgres::Postgres,
     schedule::InFlightLimit,
@@ -43,7 +45,6 @@ pub use self::{settle::change, startup::Mode};
 use crate::{
     config::Settings,
     observe::{self, Health, Metrics, repeats},
-    singapay::Client,
     store::Connector,
 };
 
@@ -53,10 +54,12 @@ type Loops = JoinSet<anyhow::Result<()>>;
 pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> anyhow::Result<()> {
     let singapay = settings.singapay.clone()?;
     let callback = settings.callback.clone()?.map(callback::Endpoint::new).transpose()?;
-    let client = Client::new(&singapay)?;
     let handlers = sources::Handlers::of_live(&settings.sources)?;
     let (health, metrics) =
         (Arc::new(Health::default()), Arc::new(Metrics::new(&settings.rate_limit)?));
+    let connector = Rc::new(Connector::new(&settings.database));
+    let db = Postgres::new(&connector);
+    let gateway = Rc::new(Gateway::new(&settings, &singapay, &db, &metrics, &stop)?);
     if let Some(address) = settings.listen.filter(|_| mode == Mode::Forever) {
         let listener = TcpListener::bind(address)
             .await
@@ -65,7 +68,6 @@ pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> any
         tokio::spawn(observe::serve(listener, health.clone(), metrics.clone()));
     }
 
-    let connector = Rc::new(Connector::new(&settings.database));
     let starting = startup::prepare(&settings, &connector, &health, mode);
     let Some(tables) = stop.run_until_cancelled(starting).await.transpose()? else {
         info!(event = "stopped");
@@ -87,14 +89,15 @@ pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> any
         settings: &settings,
         singapay: &singapay,
         tables: tables.into(),
-        db: Postgres::new(&connector),
+        db,
+        gateway,
         connector,
         in_flight: Rc::new(InFlightLimit::new(singapay.max_in_flight)),
         health,
         metrics,
         stop,
     };
-    let (jobs, batches, inbox) = jobs::build(&prepared, client, callback, handlers);
+    let (jobs, batches, inbox) = jobs::build(&prepared, callback, handlers);
     let storing = spawn_local(Rc::new(batches).run(inbox));
     let mut loops = Loops::new();
     match mode {
@@ -128,6 +131,9 @@ fn start_loops(jobs: Jobs, prepared: &Prepared, loops: &mut Loops) {
         keep(write_backs.run().boxed_local());
         keep(jobs.webhooks.run().boxed_local());
         keep(jobs.prover.run().boxed_local());
+    }
+    if let Some(daily_audit) = jobs.daily_audit {
+        keep(daily_audit.run().boxed_local());
     }
     if let Some(callbacks) = callbacks {
         keep(Rc::new(callbacks).run().boxed_local());

@@ -57,6 +57,7 @@ impl Summary {
                 rows_skipped = overview.map(|all| all.rows_skipped),
                 writes_owed = overview.map(|all| all.writes_owed),
                 callbacks_waiting = overview.map(|all| all.callbacks_waiting),
+                findings_open = overview.map(|all| all.findings_open),
                 settled = totals.settled - before.settled,
                 requests,
                 errors = totals.errors - before.errors,

@@ -4,6 +4,8 @@
 
 use std::time::Duration;
 
+use strum::VariantArray;
+
 use super::{
     kind::{Kind, VaRoute},
     status::Status,
@@ -12,6 +14,8 @@ use super::{
 pub struct Description {
     pub inquiry: Inquiry,
     pub list: Option<List>,
+    /// The kind whose list has these transactions too, under their `id`.
+    pub listed_as: Option<Kind>,
     /// What `polling.interval` is raised to, unless the kind has a setting of its own.
     pub least_interval: Duration,
     /// The field that repeats our reference.
@@ -69,9 +73,12 @@ pub enum Inquiry {
 
 pub struct List {
     pub path: &'static str,
+    /// Only the audit reads it.
+    pub is_for_audit: bool,
     /// The field for when an entry was listed. With `_from` or `_to` it is also a filter.
     pub listed: &'static str,
-    pub times: TimeStyle,
+    /// `None` if it has no filter.
+    pub times: Option<TimeStyle>,
     /// The filter for one number's entries.
     pub by_number: Option<&'static str>,
     /// When the payment was made, best field first.
@@ -86,6 +93,8 @@ pub enum TimeStyle {
     Milliseconds,
     Iso,
     Jakarta,
+    /// With no zone.
+    JakartaIso,
 }
 
 #[derive(Clone, Copy)]
@@ -109,6 +118,7 @@ fn money_in(webhook: Option<MoneyIn>, inquiry: Inquiry) -> Description {
     Description {
         inquiry,
         list: None,
+        listed_as: None,
         least_interval: Duration::ZERO,
         reference: "transaction_id",
         id: "transaction_id",
@@ -156,6 +166,30 @@ impl Kind {
         matches!(describe(self).inquiry, Inquiry::None { reference_is_reused: true })
     }
 
+    /// Whether its pending rows are answered from a list. In SQL this is `reconciler.has_list`.
+    pub fn has_list(self) -> bool {
+        describe(self).list.is_some_and(|list| !list.is_for_audit)
+    }
+
+    /// The kind whose list has its transactions, if any has.
+    pub fn list_kind(self) -> Option<Self> {
+        let described = describe(self);
+        described.list.map(|_| self).or(described.listed_as)
+    }
+
+    /// The other kind that its list has the transactions of, if any.
+    pub fn listed_with(self) -> Option<Self> {
+        Self::VARIANTS.iter().copied().find(|other| describe(*other).listed_as == Some(self))
+    }
+
+    pub fn is_listed(self) -> bool {
+        self.list_kind().is_some()
+    }
+
+    pub fn is_payout(self) -> bool {
+        matches!(describe(self).status, StatusStyle::Code)
+    }
+
     /// Whether its list can be asked for one number's entries.
     pub fn lists_by_number(self) -> bool {
         describe(self).list.is_some_and(|list| list.by_number.is_some())
@@ -173,17 +207,32 @@ pub fn describe(kind: Kind) -> Description {
             finished: &["completed_at", "failed_at"],
             ..money_in(None, Inquiry::Get("/api/v2.0/card/{account}/inquiry-status/{reference}"))
         },
-        Kind::Va => money_in(
-            Some(MoneyIn::Va),
-            Inquiry::GetByRoute(|route| match route {
-                VaRoute::VaTransactions => "/api/v1.0/va-transactions/{account}/{reference}",
-                VaRoute::Transactions => "/api/v1.0/transactions/{account}/{reference}",
+        Kind::Va => Description {
+            listed_as: Some(Kind::VaNumber),
+            ..money_in(
+                Some(MoneyIn::Va),
+                Inquiry::GetByRoute(|route| match route {
+                    VaRoute::VaTransactions => "/api/v1.0/va-transactions/{account}/{reference}",
+                    VaRoute::Transactions => "/api/v1.0/transactions/{account}/{reference}",
+                }),
+            )
+        },
+        Kind::Disbursement => Description {
+            list: Some(List {
+                path: "/api/v1.0/disbursement/{account}",
+                is_for_audit: true,
+                listed: "post_timestamp",
+                times: None,
+                by_number: None,
+                attempt_ends: None,
+                made: &["post_timestamp", "created_at", "processed_timestamp"],
+                merchant_reference: None,
             }),
-        ),
-        Kind::Disbursement => money_out(
-            MoneyOut::Bank,
-            Inquiry::Post("/api/v2.0/disbursement/{account}/inquiry-status"),
-        ),
+            ..money_out(
+                MoneyOut::Bank,
+                Inquiry::Post("/api/v2.0/disbursement/{account}/inquiry-status"),
+            )
+        },
         Kind::EwalletPayout => Description {
             // Singapay asks for minutes between these checks.
             least_interval: Duration::from_secs(120),
@@ -202,11 +251,12 @@ pub fn describe(kind: Kind) -> Description {
             list: Some(List {
                 path: "/api/v1.0/qris-dynamic/{account}",
                 listed: "created_at",
-                times: TimeStyle::Jakarta,
+                times: Some(TimeStyle::Jakarta),
+                is_for_audit: false,
                 by_number: None,
                 attempt_ends: None,
                 made: &["created_at"],
-                merchant_reference: None,
+                merchant_reference: Some("merchant_reff_no"),
             }),
             reference: "id",
             id: "id",
@@ -217,6 +267,16 @@ pub fn describe(kind: Kind) -> Description {
             )
         },
         Kind::Ewallet => Description {
+            list: Some(List {
+                path: "/api/v1.0/ewallet-native-transactions/{account}",
+                is_for_audit: true,
+                listed: "created_at",
+                times: Some(TimeStyle::JakartaIso),
+                by_number: None,
+                attempt_ends: None,
+                made: &["created_at"],
+                merchant_reference: Some("merchant_reff_no"),
+            }),
             reference: "id",
             id: "id",
             fee: &["merchant_fee"],
@@ -231,7 +291,8 @@ pub fn describe(kind: Kind) -> Description {
                 listed: "post_timestamp",
                 by_number: Some("va_number"),
                 attempt_ends: None,
-                times: TimeStyle::Milliseconds,
+                times: Some(TimeStyle::Milliseconds),
+                is_for_audit: false,
                 made: &["post_timestamp", "processed_timestamp"],
                 merchant_reference: Some("merchant_reff_no"),
             }),
@@ -244,7 +305,8 @@ pub fn describe(kind: Kind) -> Description {
                 listed: "created_at",
                 by_number: None,
                 attempt_ends: Some("expired_at"),
-                times: TimeStyle::Iso,
+                times: Some(TimeStyle::Iso),
+                is_for_audit: false,
                 made: &["payment_date", "processed_timestamp", "created_at"],
                 merchant_reference: None,
             }),
@@ -259,8 +321,6 @@ pub fn describe(kind: Kind) -> Description {
 
 #[cfg(test)]
 mod tests {
-    use strum::VariantArray;
-
     use super::*;
 
     /// The kinds in the first `kind in (...)` after the last `marker`, in any migration.
@@ -283,9 +343,6 @@ mod tests {
         assert_eq!(in_sql("kind_is_known check"), Kind::VARIANTS);
         assert_eq!(in_sql("function reconciler.reuses_reference("), those(Kind::reuses_reference));
         assert_eq!(in_sql("function reconciler.is_invoice("), those(Kind::is_invoice));
-        assert_eq!(
-            in_sql("function reconciler.has_list("),
-            those(|kind| describe(kind).list.is_some())
-        );
+        assert_eq!(in_sql("function reconciler.has_list("), those(Kind::has_list));
     }
 }

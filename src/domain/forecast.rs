@@ -8,7 +8,6 @@ use strum::VariantArray;
 use super::{
     channel::AccountChannel,
     decide::Policy,
-    description::describe,
     kind::Kind,
     lists::{PAGE_SIZE, WORTH_A_LIST},
     pause::Scope,
@@ -164,11 +163,11 @@ impl Loads {
         };
         let all = cohorts.iter().map(singly).fold(Load::default(), Load::plus);
         let is_worth_a_list = all.rate * interval.as_secs_f64() >= WORTH_A_LIST as f64;
-        let pages = match describe(kind).list {
-            Some(_) if kind.is_invoice() => {
+        let pages = match kind.has_list() {
+            true if kind.is_invoice() => {
                 f64::from(cohorts[0].pages.unwrap_or(PAGES_A_ROUND).clamp(1, PAGES_A_ROUND))
             }
-            Some(_) if is_worth_a_list => (all.pass / f64::from(PAGE_SIZE)).ceil(),
+            true if is_worth_a_list => (all.pass / f64::from(PAGE_SIZE)).ceil(),
             _ => {
                 for cohort in cohorts {
                     let load = &mut self.rows[usize::from(cohort.class != Class::Fresh)];

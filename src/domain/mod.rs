@@ -2,6 +2,7 @@
 
 pub mod answer;
 pub mod attempts;
+pub mod audit;
 pub mod channel;
 pub mod decide;
 pub mod description;

@@ -54,11 +54,19 @@ impl Amount {
         self.0.checked_add(other.0).map(Self)
     }
 
+    pub fn plus(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
+    }
+
+    pub fn minus(self, other: Self) -> Self {
+        Self(self.0.saturating_sub(other.0))
+    }
+
     /// As written in Indonesia: `Rp 1.250.000,50`.
     pub fn rupiah(self) -> String {
-        let plain = self.0.normalize().to_string();
+        let plain = self.0.abs().normalize().to_string();
         let (whole, cents) = plain.split_once('.').unwrap_or((&plain, ""));
-        let mut text = String::from("Rp ");
+        let mut text = String::from(if self.0 < Decimal::ZERO { "-Rp " } else { "Rp " });
         for (at, digit) in whole.chars().enumerate() {
             if at > 0 && (whole.len() - at) % 3 == 0 {
                 text.push('.');
@@ -137,5 +145,6 @@ mod tests {
     fn rupiah_are_grouped_by_points() {
         assert_eq!(amount("1250000.50").rupiah(), "Rp 1.250.000,50");
         assert_eq!(amount("500.00").rupiah(), "Rp 500");
+        assert_eq!(amount("1").minus(amount("250001")).rupiah(), "-Rp 250.000");
     }
 }

@@ -39,6 +39,8 @@ pub struct Metrics {
     paused: IntGaugeVec,
     writes_owed: IntGauge,
     callbacks_waiting: IntGauge,
+    findings_open: IntGauge,
+    audit_age: IntGauge,
     database_up: IntGauge,
     stalled: IntGauge,
     logs_dropped: IntCounter,
@@ -121,6 +123,8 @@ impl Metrics {
                 "callbacks_waiting",
                 "Events not yet accepted by the callback.",
             )?,
+            findings_open: gauge("audit_findings_open", "Findings neither closed nor accepted.")?,
+            audit_age: gauge("audit_age_seconds", "Since the newest day was audited whole.")?,
             database_up: gauge("database_up", "Whether Postgres answers, and takes writes.")?,
             stalled: gauge("stalled", "Whether work is due and none is being stored.")?,
             logs_dropped: registered(
@@ -187,6 +191,8 @@ impl Metrics {
                 overview.pauses.iter().map(|active| i64::from(active.pause.cause == *cause));
             self.paused.with_label_values::<&str>(&[cause.into()]).set(pauses.sum());
         }
+        self.findings_open.set(overview.findings_open);
+        self.audit_age.set(overview.audit_age_seconds.unwrap_or(0));
         self.writes_owed.set(overview.writes_owed);
         self.callbacks_waiting.set(overview.callbacks_waiting);
     }

@@ -6,13 +6,14 @@ use serde_json::{Value, json};
 use super::{
     records::{FEE, money, record},
     routes::Route,
-    scenario::{Kind, Paging, Payment},
+    scenario::{Kind, Paging, Payment, Transaction},
     world::{Scripted, World},
 };
 
 #[derive(Clone, Copy)]
 enum Row<'a> {
-    Qris(&'a Scripted),
+    /// A QRIS, an e-wallet payment or a disbursement.
+    Scripted(&'a Scripted),
     Va(&'a Payment),
     Link(&'a Payment),
 }
@@ -26,39 +27,32 @@ pub fn page(world: &World, route: &Route) -> Value {
         .values()
         .filter(|payment| Some(payment.kind) == route.kind && in_account(&payment.account));
     let mut rows: Vec<_> = match route.kind {
-        Some(Kind::Qris) => world
-            .transactions
-            .values()
-            .filter(|scripted| {
-                scripted.transaction.kind == Kind::Qris && in_account(&scripted.transaction.account)
-            })
-            .map(Row::Qris)
-            .collect(),
+        Some(kind @ (Kind::Qris | Kind::Ewallet | Kind::Disbursement)) => {
+            (world.transactions.values())
+                .filter(|Scripted { transaction: it, .. }| {
+                    it.kind == kind && in_account(&it.account) && !it.unlisted
+                })
+                .map(Row::Scripted)
+                .collect()
+        }
         Some(Kind::PaymentLink) => payments.map(Row::Link).collect(),
         Some(Kind::VaNumber) => payments
             .filter(|payment| route.reference.is_empty() || payment.reference == route.reference)
             .map(Row::Va)
             .collect(),
-        None
-        | Some(
-            Kind::Card
-            | Kind::Va
-            | Kind::Disbursement
-            | Kind::EwalletPayout
-            | Kind::QrisPayout
-            | Kind::Ewallet,
-        ) => Vec::new(),
+        None | Some(Kind::Card | Kind::Va | Kind::EwalletPayout | Kind::QrisPayout) => Vec::new(),
     };
     let reach = world.now() - TimeDelta::days(365);
     rows.retain(|row| row.created() > reach);
-    if !world.gateway.ignore_filters {
+    let is_fixed = route.kind == Some(Kind::Disbursement);
+    if !world.gateway.ignore_filters && !is_fixed {
         for (filter, value) in &route.query {
             apply(world, &mut rows, filter, value);
         }
     }
-    let asked = |name| route.query.get(name).map(String::as_str);
+    let asked = |name| route.query.get(name).map(String::as_str).filter(|_| !is_fixed);
     let by_processing = asked("sort_by") == Some("processed_timestamp");
-    rows.sort_by_key(|row| (row.processed().filter(|_| by_processing), row.id()));
+    rows.sort_by_cached_key(|row| (row.processed().filter(|_| by_processing), row.id()));
     if asked("sort_order") != Some("asc") {
         rows.reverse();
     }
@@ -80,6 +74,9 @@ pub fn page(world: &World, route: &Route) -> Value {
         json!({"total": total, "per_page": size, "current_page": page, "total_pages": pages});
     let mut body = json!({"status": 200, "success": true, "data": data});
     match world.gateway.paging {
+        Paging::Camel if route.kind == Some(Kind::Ewallet) => {
+            body["meta"] = json!({"pagination": snake})
+        }
         Paging::Camel => {
             body["pagination"] =
                 json!({"total": total, "perPage": size, "currentPage": page, "totalPages": pages})
@@ -91,17 +88,20 @@ pub fn page(world: &World, route: &Route) -> Value {
     body
 }
 
-impl Row<'_> {
-    fn id(self) -> u64 {
+impl<'a> Row<'a> {
+    fn id(self) -> (u64, &'a str) {
         match self {
-            Self::Qris(scripted) => scripted.transaction.reference.parse().unwrap_or(0),
-            Self::Va(payment) | Self::Link(payment) => payment.id,
+            Self::Scripted(Scripted { transaction: it, .. }) if it.kind == Kind::Disbursement => {
+                (it.created_at.timestamp_micros().unsigned_abs(), &it.reference)
+            }
+            Self::Scripted(scripted) => (scripted.transaction.reference.parse().unwrap_or(0), ""),
+            Self::Va(payment) | Self::Link(payment) => (payment.id, ""),
         }
     }
 
     fn created(self) -> DateTime<Utc> {
         match self {
-            Self::Qris(scripted) => scripted.transaction.created_at,
+            Self::Scripted(scripted) => scripted.transaction.created_at,
             Self::Va(payment) | Self::Link(payment) => payment.created_at,
         }
     }
@@ -114,9 +114,7 @@ impl Row<'_> {
     fn json(self, world: &World) -> Value {
         let (created_at, processed) = (self.created(), self.processed());
         match self {
-            Self::Qris(scripted) => {
-                record(Kind::Qris, &scripted.transaction.reference, &scripted.next(), created_at)
-            }
+            Self::Scripted(scripted) => listed(world, scripted),
             Self::Link(payment @ Payment { id, reference, amount, status, .. }) => {
                 let expired_at = payment.expiry();
                 let lapsed = status == "pending" && expired_at.is_some_and(|at| at <= world.now());
@@ -140,6 +138,30 @@ impl Row<'_> {
     }
 }
 
+fn listed(world: &World, scripted: &Scripted) -> Value {
+    let (Transaction { kind, reference, created_at, .. }, reply) =
+        (&scripted.transaction, scripted.next());
+    let mut row = record(*kind, reference, &reply, *created_at);
+    if *kind != Kind::Disbursement {
+        let jakarta = (*created_at + TimeDelta::hours(7)).format("%Y-%m-%dT%H:%M:%S+07:00");
+        row["created_at"] = jakarta.to_string().into();
+        return row;
+    }
+    row["post_timestamp"] = created_at.timestamp_millis().to_string().into();
+    // The list has three words, and none for a payout that has come back.
+    row["status"] = match row["transaction_status"]["code"].as_str() {
+        Some("00" | "04") => "success",
+        Some("05" | "06" | "07") => "failed",
+        _ => "pending",
+    }
+    .into();
+    if let Some(fields) = row.as_object_mut() {
+        fields.remove("transaction_status");
+        fields.retain(|field, _| field != "reference_number" || !world.gateway.unnamed_payouts);
+    }
+    row
+}
+
 /// An unknown filter is ignored. A time in another list's format matches nothing.
 fn apply(world: &World, rows: &mut Vec<Row>, filter: &str, value: &str) {
     let Some(&list) = rows.first() else { return };
@@ -161,8 +183,10 @@ fn apply(world: &World, rows: &mut Vec<Row>, filter: &str, value: &str) {
         (Row::Link(_), _, "created_at" | "payment_date" | "processed_timestamp") => {
             value.parse().ok()
         }
-        (Row::Qris(_), _, "created_at") => {
-            let jakarta = NaiveDateTime::parse_from_str(value, "%Y-%m-%d %H:%M:%S").ok();
+        (Row::Scripted(scripted), _, "created_at") => {
+            let is_qris = scripted.transaction.kind == Kind::Qris;
+            let format = if is_qris { "%Y-%m-%d %H:%M:%S" } else { "%Y-%m-%dT%H:%M:%S" };
+            let jakarta = NaiveDateTime::parse_from_str(value, format).ok();
             jakarta.and_then(|time| time.and_utc().checked_sub_signed(TimeDelta::hours(7)))
         }
         _ => return,

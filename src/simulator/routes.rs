@@ -77,6 +77,12 @@ impl Route {
             ("GET", ["v1.0", "qris-dynamic", account]) => {
                 (Call::List, Some(Kind::Qris), account, &"")
             }
+            ("GET", ["v1.0", "ewallet-native-transactions", account]) => {
+                (Call::List, Some(Kind::Ewallet), account, &"")
+            }
+            ("GET", ["v1.0", "disbursement", account]) => {
+                (Call::List, Some(Kind::Disbursement), account, &"")
+            }
             _ => return None,
         };
         let query: HashMap<_, _> =
@@ -103,7 +109,7 @@ impl Route {
     }
 
     pub fn is_v2(&self) -> bool {
-        self.kind.is_some_and(|kind| match kind {
+        self.kind.filter(|_| self.call != Call::List).is_some_and(|kind| match kind {
             Kind::Card | Kind::Disbursement | Kind::EwalletPayout | Kind::QrisPayout => true,
             Kind::Va | Kind::Qris | Kind::Ewallet | Kind::VaNumber | Kind::PaymentLink => false,
         })

@@ -53,6 +53,8 @@ pub struct Gateway {
     pub paging: Paging,
     pub max_page_size: Option<usize>,
     pub ignore_filters: bool,
+    /// The disbursement list has no `reference_number`.
+    pub unnamed_payouts: bool,
     pub token_seconds: Option<u64>,
     /// A new token revokes the last.
     pub one_token: bool,
@@ -112,6 +114,9 @@ pub struct Transaction {
     pub processed_at: Option<DateTime<Utc>>,
     #[serde(default = "Utc::now")]
     pub created_at: DateTime<Utc>,
+    /// Its kind's list leaves it out.
+    #[serde(default)]
+    pub unlisted: bool,
 }
 
 /// An entry of the VA list or the link list.

@@ -160,7 +160,22 @@ impl World {
                 Some(reply)
             }
             Some(_) => None,
-            None => self.otherwise.as_ref().map(Step::reply),
+            None => self.listed_va(route).or(self.otherwise.as_ref().map(Step::reply)),
         }
+    }
+
+    /// An entry of the VA list can be asked about by its id.
+    fn listed_va(&self, route: &Route) -> Option<Reply> {
+        let id = route
+            .reference
+            .strip_prefix("VA")
+            .filter(|id| id.len() == 10 && route.kind == Some(Kind::Va))?;
+        let payment = self.payments.get(&(Kind::VaNumber, id.parse().ok()?))?;
+        payment.account.as_ref().is_none_or(|account| *account == route.account).then(|| Reply {
+            status: Some(payment.status.clone()),
+            amount: Some(payment.amount),
+            processed_at: Some(payment.processed_at),
+            ..Reply::default()
+        })
     }
 }

@@ -121,11 +121,13 @@ impl<'a> Json<'a> {
             Ok(number) => Time::from_timestamp(number, 0)?,
             Err(_) => match text.parse::<DateTime<chrono::FixedOffset>>() {
                 Ok(time) => time.to_utc(),
-                Err(_) => NaiveDateTime::parse_from_str(text, "%Y-%m-%d %H:%M:%S")
-                    .ok()?
-                    .and_local_timezone(JAKARTA)
-                    .single()?
-                    .to_utc(),
+                Err(_) => {
+                    NaiveDateTime::parse_from_str(&text.replace('T', " "), "%Y-%m-%d %H:%M:%S%.f")
+                        .ok()?
+                        .and_local_timezone(JAKARTA)
+                        .single()?
+                        .to_utc()
+                }
             },
         };
         // Outside these years it is a placeholder such as 0, and perhaps too large for Postgres.

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::domain::{
     Time,
-    description::describe,
+    description::{Description, StatusStyle, describe},
     invoice::{Entry, EntryId, Number, UNDATED_ATTEMPT},
     kind::Kind,
     lists::PageSummary,
@@ -30,6 +30,11 @@ pub struct Page {
 impl Page {
     pub fn summary(&self, last_stored_at: Option<Time>) -> PageSummary {
         PageSummary { more: self.more, mark: self.mark(), last_stored_at, reaches: self.reaches() }
+    }
+
+    /// The earliest time on it, if every entry has one.
+    pub fn earliest(&self) -> Option<Time> {
+        self.entries.iter().map(|entry| entry.listed_at).min()?
     }
 
     fn mark(&self) -> String {
@@ -86,13 +91,16 @@ pub fn read_page(reply: &Reply, kind: Kind, asked: u32) -> Result<Page, Fault> {
 }
 
 fn read_entry(data: &Object, kind: Kind) -> Option<Entry> {
-    let described = describe(kind);
+    // A list has a word for each status, a payout's too.
+    let described = Description { status: StatusStyle::Word, ..describe(kind) };
     let list = described.list.as_ref()?;
     // Postgres stores no NUL and indexes no long text, so such a value matches no order of ours.
     let key = |field| {
         data.text(field).filter(|key| key.len() <= 1024).map(|key| key.replace('\0', "\u{fffd}"))
     };
-    let reference = Number::new(&key(described.reference)?);
+    // One of Singapay's two manuals gives a listed payout no reference, and only its id.
+    let unnamed = (list.is_for_audit && key(described.id).is_some()).then(String::new);
+    let reference = Number::new(&key(described.reference).or(unnamed)?);
     let made_at = data.time(list.made);
     let listed_at = data.time(&[list.listed]).or(made_at);
     let mut record = read_record(data, &described);

@@ -119,7 +119,7 @@ impl Request {
         };
         let number = list.by_number.zip(query.number);
         let bound =
-            |end, time: Option<Time>| Some((format!("{field}_{end}"), written(time?, list.times)));
+            |end, time: Option<Time>| Some((format!("{field}_{end}"), written(time?, list.times?)));
         let filters: String = [
             number.map(|(filter, number)| (filter.to_owned(), number.as_str().to_owned())),
             bound("from", query.from),
@@ -175,5 +175,6 @@ fn written(time: Time, style: TimeStyle) -> String {
         TimeStyle::Milliseconds => time.timestamp_millis().to_string(),
         TimeStyle::Iso => jakarta.to_rfc3339_opts(SecondsFormat::Secs, false),
         TimeStyle::Jakarta => jakarta.format("%Y-%m-%d %H:%M:%S").to_string(),
+        TimeStyle::JakartaIso => jakarta.format("%Y-%m-%dT%H:%M:%S").to_string(),
     }
 }

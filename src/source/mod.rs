@@ -8,6 +8,7 @@ mod failures;
 mod numbers;
 mod read;
 mod samples;
+mod scans;
 mod statements;
 mod table;
 mod verify;
@@ -17,6 +18,7 @@ mod zone;
 pub use self::{
     failures::in_savepoint,
     read::{KeyPage, Keys, WalkFrom},
+    scans::Scanner,
     statements::PAGE,
     table::Table,
     verify::{verify, verify_again},

@@ -18,6 +18,7 @@ use crate::{
         kind::Kind,
         lists::{Reader, Reading},
         priority::{FRESH_FOR, RowOrder},
+        schedule::FLOOR,
         transaction::{AccountId, Revision, Transaction, TransactionId},
     },
 };
@@ -192,18 +193,36 @@ pub struct SpareSlot {
     pub rate_limited_until: Option<Time>,
 }
 
-/// Unless it `insists`, it takes only a slot that nobody else has wanted.
+pub struct WantedSlot<'a> {
+    pub channel: &'a AccountChannel,
+    pub default_account: &'a AccountId,
+    /// For an inquiry.
+    pub reference: Option<&'a str>,
+    /// Otherwise it takes only a slot that nobody else has wanted.
+    pub insists: bool,
+}
+
 pub async fn spare(
     conn: &mut PgConnection,
     terms: &LeaseTerms,
-    channel: &AccountChannel,
-    insists: bool,
+    wanted: WantedSlot<'_>,
 ) -> sqlx::Result<SpareSlot> {
-    let AccountChannel { kind, account } = channel;
-    let LeaseTerms { lead, spacing, .. } = terms;
-    named!(query_as, sql!("claim_spare"), kind, account, insists, lead, spacing)
-        .fetch_one(conn)
-        .await
+    let WantedSlot { channel, default_account, reference, insists } = wanted;
+    named!(
+        query_as,
+        sql!("claim_spare"),
+        kind = channel.kind,
+        account = &channel.account,
+        default_account,
+        reference,
+        insists,
+        lead = terms.lead,
+        spacing = terms.spacing,
+        floor = FLOOR,
+        lease = interval(terms.length + FLOOR),
+    )
+    .fetch_one(conn)
+    .await
 }
 
 /// A claim that took nothing returns one row, with the budget alone.

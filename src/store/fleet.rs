@@ -76,6 +76,10 @@ pub async fn retry_what_settings_may_mend(
     .map(drop)
 }
 
+pub async fn va_route(conn: &mut PgConnection) -> sqlx::Result<Option<VaRoute>> {
+    sqlx::query_scalar("select va_route from reconciler.fleet").fetch_one(conn).await
+}
+
 pub async fn remember_va_route(conn: &mut PgConnection, route: VaRoute) -> sqlx::Result<()> {
     sqlx::query("update reconciler.fleet set va_route = $1 where va_route is distinct from $1")
         .bind(route)

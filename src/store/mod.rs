@@ -8,6 +8,7 @@ mod statement;
 #[macro_use]
 mod types;
 
+pub mod audit;
 pub mod changed_numbers;
 pub mod claims;
 pub mod clock;

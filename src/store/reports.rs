@@ -49,6 +49,10 @@ pub struct Overview {
     pub callbacks_waiting: i64,
     /// Pending rows of the merchant's that cannot be tracked.
     pub rows_skipped: i64,
+    /// The audit's, but for those that have been accepted.
+    pub findings_open: i64,
+    /// Since the newest day was audited whole, or else since the daily run first tried.
+    pub audit_age_seconds: Option<i64>,
 }
 
 impl Overview {
@@ -71,16 +75,31 @@ pub async fn overview(conn: &mut PgConnection) -> sqlx::Result<Overview> {
     sqlx::query(BY_INDEX).execute(&mut *conn).await?;
     let mut groups: Vec<Group> = sqlx::query_as(sql!("overview")).fetch_all(&mut *conn).await?;
     groups.sort_by_key(|group| (group.kind, group.status));
-    let (writes_owed, callbacks_waiting, rows_skipped) = sqlx::query_as(
-        "select (select count(*) from reconciler.transactions where write_due_at is not null),
+    let (writes_owed, callbacks_waiting, rows_skipped, findings_open, audit_age_seconds) =
+        sqlx::query_as(
+            "select (select count(*) from reconciler.transactions where write_due_at is not null),
              (select count(*) from reconciler.deliveries),
-             (select count(*) from reconciler.skipped)",
-    )
-    .fetch_one(&mut *conn)
-    .await?;
+             (select count(*) from reconciler.skipped),
+             (select count(*) from reconciler.findings
+              where closed_at is null and accepted_at is null),
+             extract(epoch from now() - coalesce(
+                 (select whole_at from reconciler.audit_days where whole_at is not null
+                  order by day desc limit 1),
+                 (select min(first_tried_at) from reconciler.audit_days)))::bigint",
+        )
+        .fetch_one(&mut *conn)
+        .await?;
     let pauses = pauses::all(&mut conn).await?;
     conn.commit().await?;
-    Ok(Overview { groups, pauses, writes_owed, callbacks_waiting, rows_skipped })
+    Ok(Overview {
+        groups,
+        pauses,
+        writes_owed,
+        callbacks_waiting,
+        rows_skipped,
+        findings_open,
+        audit_age_seconds,
+    })
 }
 
 pub struct Filter {

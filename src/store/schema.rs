@@ -61,7 +61,7 @@ pub async fn require_current(conn: &mut PgConnection) -> anyhow::Result<()> {
 
 /// Whether `relation`, with its schema, is one of the daemon's own.
 pub fn is_ours(relation: &str) -> bool {
-    let made = ["table", "view"].map(|what| format!("create {what} {relation} "));
+    let made = ["table", "unlogged table", "view"].map(|what| format!("create {what} {relation} "));
     let makes = |sql: &str| made.iter().any(|statement| sql.contains(statement));
     relation == HISTORY || migrator().iter().any(|migration| makes(migration.sql.as_str()))
 }

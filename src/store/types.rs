@@ -15,6 +15,7 @@ use sqlx::{
 use super::details;
 use crate::domain::{
     answer::Report,
+    audit::{FindingType, OrderState},
     channel::AccountChannel,
     invoice::{Number, PaymentId},
     kind::{Kind, VaRoute},
@@ -72,7 +73,9 @@ stored_as_word!(
     Reader,
     ErrorCode,
     Backlog,
-    WebhookState
+    WebhookState,
+    OrderState,
+    FindingType
 );
 stored_as! {
     TransactionId: i64, |id| id.0, Self(id);

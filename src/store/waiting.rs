@@ -11,7 +11,6 @@ use crate::{
     domain::{
         Time,
         channel::AccountChannel,
-        description::describe,
         kind::{Kind, VaRoute},
         lists::{Reader, Reading, WORTH_A_LIST},
         pause::Accounts,
@@ -102,7 +101,7 @@ impl FromRow<'_, PgRow> for WaitingList {
 }
 
 /// One that another release left in another form is begun again.
-pub(super) fn reading(row: &PgRow) -> Option<Reading> {
+pub(in crate::store) fn reading(row: &PgRow) -> Option<Reading> {
     row.try_get::<Json<Reading>, _>("reading").ok().map(|reading| reading.0)
 }
 
@@ -122,7 +121,7 @@ pub async fn lists(
     default_account: &AccountId,
     policies: &Policies,
 ) -> sqlx::Result<Vec<WaitingList>> {
-    let listed = Kind::VARIANTS.iter().filter(|kind| describe(**kind).list.is_some());
+    let listed = Kind::VARIANTS.iter().filter(|kind| kind.has_list());
     let (kinds, intervals): (Vec<Kind>, Vec<Duration>) =
         listed.map(|&kind| (kind, interval(policies.interval(kind)))).unzip();
     named!(

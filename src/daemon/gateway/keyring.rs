@@ -66,6 +66,15 @@ pub enum Access {
     Wait,
 }
 
+/// Lets another caller fetch the token, should this one be dropped on its way.
+pub struct Renewal<'a>(pub &'a Key);
+
+impl Drop for Renewal<'_> {
+    fn drop(&mut self) {
+        self.0.state.borrow_mut().renewing = false;
+    }
+}
+
 impl Keyring {
     /// The merchant-wide credential comes first.
     pub fn new(credentials: &[Credential]) -> Self {

@@ -12,32 +12,31 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tracing::debug;
 
-pub use self::{
-    breaker::{Breaker, Subject},
-    keyring::Keyring,
-    spare::SpareRequests,
-};
 use self::{
+    breaker::Breaker,
     faults::SentRequest,
-    keyring::{Access, Key},
+    keyring::{Access, Key, Renewal},
 };
+pub use self::{breaker::Subject, keyring::Keyring, spare::SpareRequests};
 use super::{
+    postgres::Postgres,
     schedule::{Pacer, Pauses, RequestSlot},
     signals::Wakeup,
 };
 use crate::{
+    config::{Settings, Singapay},
     domain::{Time, answer::Answer, channel::AccountChannel, invoice::SKEW, problem::ErrorCode},
     observe::{Metrics, repeats::log_once},
     singapay::{Client, Fault, Reply, Request, read_token},
 };
 
 pub struct Gateway {
-    pub client: Client,
+    client: Client,
     pub keyring: Rc<Keyring>,
-    pub breaker: Breaker,
+    breaker: Breaker,
     pub pacer: Rc<Pacer>,
-    pub pauses: Pauses,
-    pub metrics: Arc<Metrics>,
+    pauses: Pauses,
+    metrics: Arc<Metrics>,
     pub dispatcher: Wakeup,
     pub stop: CancellationToken,
 }
@@ -49,6 +48,27 @@ pub struct Exchange<T> {
 }
 
 impl Gateway {
+    pub fn new(
+        settings: &Settings,
+        singapay: &Singapay,
+        db: &Postgres,
+        metrics: &Arc<Metrics>,
+        stop: &CancellationToken,
+    ) -> anyhow::Result<Self> {
+        let (pacer, dispatcher) =
+            (Rc::new(Pacer::new(settings.rate_limit.spacing())), Wakeup::default());
+        Ok(Self {
+            client: Client::new(singapay)?,
+            keyring: Rc::new(Keyring::new(&singapay.credentials)),
+            breaker: Breaker::default(),
+            pauses: Pauses { db: db.clone(), pacer: pacer.clone(), dispatcher: dispatcher.clone() },
+            pacer,
+            dispatcher,
+            metrics: metrics.clone(),
+            stop: stop.clone(),
+        })
+    }
+
     /// `None` when the request was not sent, and its subject is as it was.
     pub async fn exchange<T>(
         &self,
@@ -90,7 +110,7 @@ impl Gateway {
     }
 
     async fn renew(&self, key: &Key, channel: &AccountChannel, slot: RequestSlot) {
-        let sent = Instant::now();
+        let (_renewal, sent) = (Renewal(key), Instant::now());
         let reply = self.client.ask_for_token(&key.credential, Utc::now()).await;
         let result = reply.and_then(|reply| read_token(&reply));
         self.metrics.request(None, result.as_ref().err(), sent.elapsed());

@@ -7,10 +7,11 @@ use tokio::time::Instant;
 
 use super::{Gateway, Subject};
 use crate::{
+    config::{Settings, Singapay},
     daemon::{postgres::Postgres, signals::rest},
-    domain::{Time, channel::AccountChannel, text::Text},
+    domain::{Time, channel::AccountChannel, text::Text, transaction::AccountId},
     singapay::{Fault, Reply, Request},
-    store::claims::{self, LeaseTerms, SpareSlot},
+    store::claims::{self, LeaseTerms, SpareSlot, WantedSlot},
 };
 
 const ONE_IN: u32 = 12;
@@ -20,20 +21,33 @@ const SECOND: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct SpareRequests {
-    pub db: Postgres,
-    pub gateway: Rc<Gateway>,
-    pub terms: LeaseTerms,
+    db: Postgres,
+    gateway: Rc<Gateway>,
+    terms: LeaseTerms,
+    default_account: AccountId,
 }
 
 impl SpareRequests {
-    /// Makes the request once, through any pause but a 429's. `None` if the daemon is stopping.
+    pub fn new(
+        settings: &Settings,
+        singapay: &Singapay,
+        db: &Postgres,
+        gateway: Rc<Gateway>,
+    ) -> Self {
+        let terms = gateway.pacer.lease_terms(singapay.timeout, Rc::new(settings.policies.clone()));
+        Self { db: db.clone(), gateway, terms, default_account: settings.default_account.clone() }
+    }
+
+    /// Makes the request once, through any pause but a 429's. An inquiry names its
+    /// `reference`. `None` if the daemon is stopping.
     pub async fn send<T>(
         &self,
         channel: &AccountChannel,
+        reference: Option<&str>,
         request: &Request,
         read: impl Fn(&Reply) -> Result<T, Fault>,
     ) -> sqlx::Result<Option<Result<T, Fault>>> {
-        let Self { db, gateway, terms } = self;
+        let Self { db, gateway, terms, default_account } = self;
         let (key, began) = (gateway.keyring.key(&channel.account), Instant::now());
         loop {
             if let Some(fault) = key.failure_since(began) {
@@ -44,7 +58,8 @@ impl SpareRequests {
             }
             let (asked, insists) =
                 (Instant::now(), began.elapsed() >= terms.spacing * (ONE_IN - 1));
-            let claim = async |conn: &mut _| claims::spare(conn, terms, channel, insists).await;
+            let wanted = WantedSlot { channel, default_account, reference, insists };
+            let claim = async |conn: &mut _| claims::spare(conn, terms, wanted).await;
             let SpareSlot { budget, taken, probe, rate_limited_until } = db.pool.run(claim).await?;
             let until = |at: Time| (at - budget.now).to_std().unwrap_or_default();
             let wait = match rate_limited_until.map(until) {

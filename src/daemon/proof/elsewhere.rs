@@ -80,7 +80,10 @@ pub async fn ask(
 ) -> sqlx::Result<Option<Result<Option<Finding>, Fault>>> {
     let mut cut_short = None;
     let found = look_up(channel, vec![row.clone()], async |request, page| {
-        match requests.send(channel, request, |reply| read_page(reply, channel.kind, page)).await {
+        match requests
+            .send(channel, None, request, |reply| read_page(reply, channel.kind, page))
+            .await
+        {
             Ok(Some(result)) => Some(result),
             other => {
                 cut_short = Some(other.map(|_| None));

@@ -12,7 +12,7 @@ pub use self::{
     reading::{
         Filter, Goal, Head, PAGE_SIZE, PageSummary, Query, Reader, Reading, Step, WORTH_A_LIST,
     },
-    span::{MEMORY, Span},
+    span::{MEMORY, OVERLAP, Span},
 };
 
 #[cfg(test)]

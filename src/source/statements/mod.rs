@@ -3,16 +3,17 @@
 mod columns;
 mod numbers;
 mod parts;
+mod scans;
 mod walks;
 
 use std::sync::Arc;
 
-use self::walks::Walk;
 pub use self::{
     columns::{OurColumns, column_value},
     numbers::NumberSearches,
     parts::{PAGE, Parts},
 };
+use self::{scans::Scans, walks::Walk};
 use super::failures::FailureSearch;
 use crate::domain::source_row::WordMeaning;
 
@@ -37,6 +38,7 @@ pub struct Reads {
     /// Those of the keys `$1` that are no higher than `$2`.
     pub keys_up_to: Arc<str>,
     pub numbers: NumberSearches,
+    pub scans: Scans,
 }
 
 impl Parts<'_> {
@@ -47,7 +49,7 @@ impl Parts<'_> {
         let paid = paid.map_or("false", |(_, words)| words);
         let by_key = format!("{table}.{} desc", key.quoted);
         let rises = ["smallint", "integer", "bigint", "numeric"].contains(&key.type_name.as_str());
-        let newest = match self.is_dated && !rises {
+        let newest = match self.made_at.is_some() && !rises {
             true => format!("{created_at} desc nulls last"),
             false => by_key.clone(),
         };
@@ -110,6 +112,7 @@ impl Parts<'_> {
             )
             .into(),
             numbers: NumberSearches::new(self),
+            scans: Scans::new(self),
             lock: format!("select from {table} where {one_key} for no key update").into(),
         }
     }

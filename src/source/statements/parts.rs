@@ -30,10 +30,12 @@ pub struct Parts<'a> {
     pub reference: String,
     /// kind, reference, amount, account_id, merchant_reference, options and expires_at, named so.
     pub terms: Vec<(&'static str, String)>,
+    /// As Unix seconds.
     pub created_at: String,
     /// A literal.
     pub default_account: String,
-    pub is_dated: bool,
+    /// The same as a time, if it is set, in a form that an index on it can serve.
+    pub made_at: Option<String>,
     pub takes_invoices: bool,
 }
 

@@ -125,7 +125,7 @@ impl Verifier<'_> {
         };
         let parts = Parts {
             default_account: catalog::literal(self.conn, &source.default_account.0).await?,
-            is_dated: read.created_at.is_some(),
+            made_at: self.comparable(read.created_at.as_deref()).await?,
             takes_invoices: no_invoices.is_none(),
             table: &self.relation.name,
             key,

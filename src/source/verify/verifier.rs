@@ -147,6 +147,13 @@ impl<'a> Verifier<'a> {
         })
     }
 
+    /// `read.created_at` as something to compare a time with.
+    pub async fn comparable(&mut self, expression: Option<&str>) -> anyhow::Result<Option<String>> {
+        let Some(expression) = expression.map(bracketed) else { return Ok(None) };
+        let is_plain = self.type_of("read.created_at", &expression).await? == "TIMESTAMP";
+        Ok(Some(if is_plain { expression } else { format!("{expression}::timestamptz") }))
+    }
+
     /// The expression as Unix seconds, and whether its time zone is known.
     pub async fn time(
         &mut self,

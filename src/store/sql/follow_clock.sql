@@ -19,6 +19,18 @@ deliveries as (
     update reconciler.deliveries set next_attempt_at = next_attempt_at - :step
     where next_attempt_at > now()
 ),
+audit as (
+    update reconciler.audit set leased_until = leased_until - :step, whole_at = least(whole_at, now())
+),
+audit_days as (
+    update reconciler.audit_days set retry_at = retry_at - :step where not is_done
+),
+audit_readings as (
+    delete from reconciler.audit_readings where began_at > now()
+),
+audit_asks as (
+    delete from reconciler.audit_asks where asked_at > now()
+),
 notes as (
     update reconciler.changed_numbers set due_at = now() where due_at > now()
 ),

@@ -6,6 +6,12 @@ with finished as (
         and not exists (select from reconciler.deliveries where transaction_id = t.id)
         -- Their row changed after our write. If it is pending, it would be written anew.
         and (source_state is distinct from 'written' or source_fingerprint is null)
+        and not exists (
+            select from reconciler.findings f
+            where f.reference = reconciler.trimmed(t.reference) and f.closed_at is null)
+        and t.id not in (
+            select transaction_id from reconciler.findings
+            where closed_at is null and transaction_id is not null)
         -- Their row was left pending, and would be found anew.
         and coalesce(source_state not in ('open', 'returned'), true)
         -- An open order on the same number needs to know whose windows are whose.

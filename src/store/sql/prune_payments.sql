@@ -1,11 +1,15 @@
--- Deletes payments and untracked orders that are older than :keep, and than the lists.
+-- Deletes payments, untracked orders and closed findings that are older than :keep, and than the lists.
 with old as (select now() - greatest(:keep, interval '13 months') as before),
+findings as (delete from reconciler.findings using old where closed_at < before),
 payments as (
     delete from reconciler.payments where id = any (array(
         select id from reconciler.payments p, old
         where changed_at < before and not exists (
             select from reconciler.transactions t
             where reconciler.is_on_number(t, p.reference) and kind = p.kind)
+            and not exists (
+                select from reconciler.findings
+                where reference = p.reference and closed_at is null)
         limit :most))
     returning 1
 ),

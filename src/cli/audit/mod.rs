@@ -1,0 +1,177 @@
+//! `audit`
+
+mod sheet;
+mod text;
+
+use std::{
+    io::{IsTerminal, Write, stderr},
+    time::Duration,
+};
+
+use anyhow::Context;
+use chrono::{NaiveDate, TimeDelta, Utc};
+use clap::builder::NonEmptyStringValueParser;
+use tokio::time::sleep;
+
+pub use self::text::findings as findings_text;
+use super::{
+    briefly,
+    connect::connect,
+    output::Format,
+    resolve::who,
+    run::stop_on_signal,
+    sheet::{Book, OutputFile},
+};
+use crate::{
+    config::{Settings, refuse},
+    daemon::audit::{Progress, by_hand},
+    domain::{
+        audit::{Days, Finding, Verdict, day_of},
+        lists::MEMORY,
+    },
+    store::audit::findings,
+};
+
+#[derive(clap::Args)]
+#[command(
+    args_conflicts_with_subcommands = true,
+    after_help = "Exit codes: 0 clean, 3 findings, 1 incomplete."
+)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+    /// The day, in Jakarta [default: yesterday]
+    #[arg(long, value_name = "YYYY-MM-DD", value_parser = day, conflicts_with_all = ["from", "to"])]
+    date: Option<NaiveDate>,
+    /// The first of several days
+    #[arg(long, value_name = "YYYY-MM-DD", value_parser = day)]
+    from: Option<NaiveDate>,
+    /// The last of them [default: yesterday]
+    #[arg(long, value_name = "YYYY-MM-DD", value_parser = day, requires = "from")]
+    to: Option<NaiveDate>,
+    /// Also write the report to a .xlsx or .csv file
+    #[arg(long, value_name = "FILE")]
+    output: Option<OutputFile>,
+    /// Read everything anew, even what an earlier audit has read
+    #[arg(long)]
+    reread: bool,
+    /// Audit nothing, and show the open findings of every day
+    #[arg(long, conflicts_with_all = ["date", "from", "to", "reread"])]
+    open: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Accept a finding as it stands; it opens again if its facts change
+    Accept {
+        id: i64,
+        /// Why; it is kept with the finding
+        #[arg(long, value_parser = NonEmptyStringValueParser::new(), value_name = "TEXT")]
+        note: String,
+        /// Who decided [default: your login name]
+        #[arg(long, value_name = "NAME")]
+        by: Option<String>,
+        #[command(flatten)]
+        format: Format,
+    },
+}
+
+fn day(text: &str) -> Result<NaiveDate, &'static str> {
+    text.parse().map_err(|_| "write a date such as 2026-03-04")
+}
+
+/// Returns the exit code.
+pub async fn audit(settings: &Settings, args: Args) -> anyhow::Result<u8> {
+    if let Some(Command::Accept { id, note, by, format }) = args.command {
+        return briefly(accept(settings, id, &note, &who(by), format)).await.map(|()| 0);
+    }
+    let days = args.days()?;
+    let book = args.output.map(Book::create).transpose()?;
+    if args.open {
+        return open(settings, book, args.format).await;
+    }
+    let (stop, progress) = (stop_on_signal()?, Progress::default());
+    let report = tokio::select! {
+        report = by_hand(settings, days, args.reread, progress.clone(), &stop) => report?,
+        never = show(&progress) => match never {},
+    };
+    args.format.print(&report, || text::report(&report))?;
+    book.map_or(Ok(()), |book| sheet::report(book, &report))?;
+    Ok(match report.verdict {
+        Verdict::Clean => 0,
+        Verdict::Findings => 3,
+        Verdict::Incomplete => 1,
+    })
+}
+
+impl Args {
+    fn days(&self) -> anyhow::Result<Days> {
+        let now = Utc::now();
+        let (oldest, yesterday) = (day_of(now - MEMORY), day_of(now) - TimeDelta::days(1));
+        let last = self.date.or(self.to).unwrap_or(yesterday);
+        let first = self.from.unwrap_or(last);
+        if first.max(last) > yesterday {
+            refuse!("only days that have ended in Jakarta can be audited; the last is {yesterday}");
+        }
+        if first > last {
+            refuse!("--from is after --to");
+        }
+        if first <= oldest {
+            refuse!("Singapay's lists reach back twelve months; begin after {oldest}");
+        }
+        Ok(Days { first, last })
+    }
+}
+
+/// Keeps one line of a terminal up to date, and clears it when it is dropped.
+async fn show(progress: &Progress) -> std::convert::Infallible {
+    struct Line;
+    impl Drop for Line {
+        fn drop(&mut self) {
+            let _ = write!(stderr(), "\r\x1b[K");
+        }
+    }
+    if stderr().is_terminal() {
+        let _line = Line;
+        loop {
+            let _ = write!(stderr(), "\r\x1b[K{:.79}", progress.get());
+            sleep(Duration::from_millis(200)).await;
+        }
+    }
+    std::future::pending().await
+}
+
+async fn open(settings: &Settings, book: Option<Book>, format: Format) -> anyhow::Result<u8> {
+    #[derive(serde::Serialize)]
+    struct Open<'a> {
+        findings: &'a [Finding],
+    }
+    let mut found =
+        briefly(async { Ok(findings::open(&mut connect(settings).await?).await?) }).await?;
+    found.sort_by_key(Finding::rank);
+    format.print(&Open { findings: &found }, || match found.is_empty() {
+        true => "No finding is open.".into(),
+        false => text::findings(&found),
+    })?;
+    if let Some(mut book) = book {
+        sheet::findings(&mut book, &found)?;
+        book.finish()?;
+    }
+    Ok(if found.is_empty() { 0 } else { 3 })
+}
+
+async fn accept(
+    settings: &Settings,
+    id: i64,
+    note: &str,
+    by: &str,
+    format: Format,
+) -> anyhow::Result<()> {
+    let accepted = findings::accept(&mut connect(settings).await?, id, by, note).await?;
+    let finding = accepted.with_context(|| {
+        format!("there is no finding {id}, or it has closed; `audit --open` shows the open ones")
+    })?;
+    format.print(&finding, || text::findings([&finding]))
+}

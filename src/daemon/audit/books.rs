@@ -1,0 +1,124 @@
+//! Copies the orders that a run needs, ours and every source's, whatever their word.
+
+use super::run::Running;
+use crate::{
+    domain::{
+        audit::{DAY, Gap, GapReason},
+        channel::AccountChannel,
+        lists::Span,
+        source_row::WordMeaning,
+        text::Text,
+    },
+    source::Scanner,
+    store::audit::orders::{self, Pass, Theirs},
+};
+
+const KEYS_AT_ONCE: usize = 500;
+const KEYS_SHOWN: usize = 5;
+
+pub struct Books<'a> {
+    run: &'a Running<'a>,
+    scanners: Vec<Scanner<'a>>,
+}
+
+/// Rows of a source that could not be taken.
+#[derive(Default)]
+struct LeftOut {
+    count: usize,
+    some_keys: Vec<String>,
+}
+
+impl LeftOut {
+    fn add(&mut self, key: &str) {
+        self.count += 1;
+        self.some_keys.extend((self.count <= KEYS_SHOWN).then(|| Text::new(key).to_string()));
+    }
+
+    fn gap(&self, reason: GapReason, what: &str) -> Option<Gap> {
+        let (count, keys) = (self.count, self.some_keys.join(", "));
+        let more = if count > KEYS_SHOWN { ", ..." } else { "" };
+        (count > 0).then(|| Gap::new(reason, format!("{what}: {count} (keys {keys}{more})")))
+    }
+}
+
+impl<'a> Books<'a> {
+    pub fn new(run: &'a Running<'a>) -> Self {
+        let scanners = run
+            .auditor
+            .tables
+            .iter()
+            .map(|table| Scanner::new(table, &run.auditor.db, run.turn.id));
+        Self { run, scanners: scanners.collect() }
+    }
+
+    /// The kinds and accounts that orders have used lately.
+    pub async fn channels(&mut self) -> sqlx::Result<Vec<AccountChannel>> {
+        let (auditor, days) = (self.run.auditor, self.run.with_margin());
+        let (span, default) =
+            (Span { from: days.from - DAY * 90, to: self.run.near().to }, &auditor.default_account);
+        let mut used =
+            auditor.db.run(async |conn| orders::own_channels(conn, span, default).await).await?;
+        for scanner in &mut self.scanners {
+            let theirs = scanner.channels(span).await?.into_iter();
+            used.extend(
+                theirs.map(|(kind, account)| AccountChannel { kind, account: account.or(default) }),
+            );
+        }
+        Ok(used)
+    }
+
+    /// Call it once the references that Singapay lists have been noted.
+    pub async fn copy(mut self) -> sqlx::Result<Vec<Gap>> {
+        let Running { auditor, turn, days, .. } = self.run;
+        let (db, default) = (&auditor.db, &auditor.default_account);
+        // A row may have been made a little before or after its transaction.
+        let dated =
+            Span { from: days.span().from - Running::MARGIN, to: days.span().to + Running::MARGIN };
+        let mut gaps = Vec::new();
+        for (pass, span) in
+            [(Pass::Dated, dated), (Pass::Related, self.run.near()), (Pass::Missing, dated)]
+        {
+            self.run.tell("copying the orders");
+            db.run(async |conn| orders::add_ours(conn, turn.id, pass, span, default).await).await?;
+            for scanner in &mut self.scanners {
+                let (table, keys) = (scanner.table, scanner.keys(pass, span).await?);
+                let (mut unreadable, mut unsent) = (LeftOut::default(), LeftOut::default());
+                for keys in keys.chunks(KEYS_AT_ONCE) {
+                    let (rows, _) = db.run(async |conn| table.rows(conn, keys).await).await?;
+                    let mut readable = Vec::new();
+                    for (key, row) in keys.iter().filter_map(|key| rows.get_key_value(key)) {
+                        match &row.terms {
+                            Ok(terms) => readable.push(Theirs::new(key, row, terms, default)),
+                            Err(_)
+                                if pass != Pass::Dated
+                                    || row.created_at.is_some_and(|at| !days.holds(at)) => {}
+                            Err(_) if !row.is_unsent() => unreadable.add(key),
+                            Err(_) if row.meaning == WordMeaning::Success => unsent.add(key),
+                            Err(_) => {}
+                        }
+                    }
+                    db.run(async |conn| {
+                        orders::add_theirs(conn, turn.id, &table.name, &readable).await
+                    })
+                    .await?;
+                }
+                if pass == Pass::Missing {
+                    scanner.broken.iter().for_each(|key| unreadable.add(key));
+                }
+                let undated = (pass == Pass::Dated && table.settings.read.created_at.is_none()).then(|| {
+                    let detail = "it has no read.created_at, so only its rows that the daemon has \
+                        tracked or that Singapay lists are checked";
+                    Gap::new(GapReason::SourceUndated, detail)
+                });
+                let its = [
+                    undated,
+                    unreadable.gap(GapReason::RowsUnreadable, "rows that cannot be read"),
+                    unsent.gap(GapReason::NoReference, "rows marked paid that have no reference"),
+                ];
+                gaps.extend(its.into_iter().flatten().map(|gap| gap.of_source(&table.name)));
+            }
+        }
+        db.run(async |conn| orders::prefer_theirs(conn, turn.id).await).await?;
+        Ok(gaps)
+    }
+}

@@ -1,0 +1,238 @@
+//! Compares one kind on one account, some references at a time, and asks what is needed on the way.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::{asking::Miss, lists::List, run::Running};
+use crate::{
+    domain::{
+        audit::{Asked, DAY, Knowledge, Line, Want, pair},
+        channel::AccountChannel,
+        invoice::Number,
+        lists::Span,
+        transaction::Terms,
+    },
+    store::audit::{
+        entries, orders,
+        readings::{self, Ask},
+    },
+};
+
+const AT_ONCE: usize = 500;
+/// An answer can call for another question, but not for long.
+const ROUNDS: usize = 5;
+/// More suspects than this among `AT_ONCE` cost more requests than a day of their list.
+const FEW: usize = 5;
+
+pub struct Comparison<'a, 'b> {
+    run: &'a Running<'a>,
+    channel: &'b AccountChannel,
+    list: Option<&'b mut List<'a>>,
+    no_list: Knowledge,
+    /// The first inquiry that went unanswered.
+    pub miss: Option<Miss>,
+    /// Those that did, so that none is made twice.
+    unanswered: Vec<String>,
+    /// The last reference so far. `None` once all have been compared.
+    after: Option<String>,
+}
+
+pub struct Compared {
+    pub line: Line,
+    /// Nothing more had to be asked about it.
+    pub is_checked: bool,
+}
+
+struct Weighed {
+    line: Line,
+    want: Option<Want>,
+    has_failed: bool,
+}
+
+impl<'a, 'b> Comparison<'a, 'b> {
+    pub fn new(
+        run: &'a Running<'a>,
+        channel: &'b AccountChannel,
+        list: Option<&'b mut List<'a>>,
+    ) -> Self {
+        let no_list = run.knowing_nothing();
+        Self {
+            run,
+            channel,
+            list,
+            no_list,
+            miss: None,
+            unanswered: Vec::new(),
+            after: Some(String::new()),
+        }
+    }
+
+    fn known(&self) -> &Knowledge {
+        self.list.as_ref().map_or(&self.no_list, |list| &list.known)
+    }
+
+    /// The next lines that concern the run's days.
+    pub async fn next(&mut self) -> sqlx::Result<Option<Vec<Compared>>> {
+        let (Running { auditor, turn, days, .. }, channel) = (self.run, self.channel);
+        let Some(after) = self.after.take() else { return Ok(None) };
+        self.run.tell(format!("comparing {} of {}", channel.kind, channel.account));
+        let find =
+            async |conn: &mut _| orders::references(conn, turn.id, channel, &after, AT_ONCE).await;
+        let mut references = auditor.db.in_one_snapshot(find).await?;
+        self.after = references.last().cloned();
+        // Entries that bear no reference go last, when inquiries have named all that they can.
+        references.extend(references.is_empty().then(String::new));
+
+        let is_read =
+            !channel.kind.is_listed() || self.known().whole.first_gap(days.span()).is_none();
+        let mut lines = self.weigh(&references).await?;
+        for _ in (0..ROUNDS).take_while(|_| is_read) {
+            if !self.ask(&lines).await? {
+                break;
+            }
+            lines = self.weigh(&references).await?;
+        }
+        let is_sure = |line: &Line| match &line.entry {
+            Some(entry) if entry.reference.is_empty() => is_read && self.miss.is_none(),
+            entry => is_read || entry.is_some() && !line.kind.is_invoice(),
+        };
+        // An entry with no order counts under its own list's kind.
+        let is_its = |line: &Line| line.order.is_some() || line.kind.list_kind() == Some(line.kind);
+        let lines = lines.into_iter().filter(|it| it.line.concerns(*days) && is_its(&it.line));
+        let compared = lines.map(|Weighed { line, want, .. }| Compared {
+            is_checked: want.is_none() && is_sure(&line),
+            line,
+        });
+        Ok(Some(compared.collect()))
+    }
+
+    /// How `audit_asks` knows a reference. A number is asked about for some days only.
+    fn ask_key(&self, reference: &str) -> String {
+        match self.channel.kind.is_invoice() {
+            true => format!("{reference} {}", self.run.days),
+            false => reference.into(),
+        }
+    }
+
+    async fn weigh(&self, references: &[String]) -> sqlx::Result<Vec<Weighed>> {
+        let (Running { auditor, turn, .. }, channel) = (self.run, self.channel);
+        let keys = Vec::from_iter(references.iter().map(|it| self.ask_key(it)));
+        let (orders, entries, asks) = (auditor.db)
+            .in_one_snapshot(async |conn| {
+                let near = if references == [""] { self.run.days.span() } else { self.run.near() };
+                Ok((
+                    orders::under(conn, turn.id, channel, references).await?,
+                    entries::under(conn, turn.id, channel, references, near).await?,
+                    readings::asks(conn, channel, &keys).await?,
+                ))
+            })
+            .await?;
+        let mut groups = BTreeMap::<String, (Vec<_>, Vec<_>)>::new();
+        orders
+            .into_iter()
+            .for_each(|it| groups.entry(it.reference.clone()).or_default().0.push(it));
+        entries
+            .into_iter()
+            .for_each(|it| groups.entry(it.reference.clone()).or_default().1.push(it));
+
+        let mut weighed = Vec::new();
+        for (reference, (orders, entries)) in groups {
+            let ask = asks.get(&self.ask_key(&reference));
+            let asked = match ask {
+                None | Some(Ask { failed: true, .. }) => Asked::Never,
+                Some(Ask { at, .. }) if *at >= turn.lately => Asked::Lately,
+                Some(_) => Asked::Earlier,
+            };
+            weighed.extend(pair(channel.kind, orders, entries).into_iter().map(|line| Weighed {
+                want: self.want(&line, asked),
+                has_failed: ask.is_some_and(|ask| ask.failed),
+                line,
+            }));
+        }
+        Ok(weighed)
+    }
+
+    fn want(&self, line: &Line, asked: Asked) -> Option<Want> {
+        let ignores_numbers = self.list.as_ref().is_some_and(|list| list.ignores_numbers);
+        self.known().want(line, asked).filter(|want| match *want {
+            Want::Entries(span) if ignores_numbers && span.from < span.to => {
+                self.known().whole.first_gap(span).is_some()
+            }
+            _ => true,
+        })
+    }
+
+    /// Returns whether anything was asked.
+    async fn ask(&mut self, lines: &[Weighed]) -> sqlx::Result<bool> {
+        let (asked_before, mut spans) = (self.run.asker.count.get(), HashMap::<_, Span>::new());
+        let mut inquiries = BTreeMap::new();
+        for weighed @ Weighed { line, want, .. } in lines {
+            match *want {
+                Some(Want::Inquiry) => _ = inquiries.insert(line.reference(), weighed),
+                Some(Want::Entries(span)) => {
+                    _ = spans
+                        .entry(line.reference())
+                        .and_modify(|it| *it = it.hull(span))
+                        .or_insert(span)
+                }
+                None => {}
+            }
+        }
+        inquiries.retain(|reference, _| !self.unanswered.iter().any(|it| it == reference));
+        for (reference, Weighed { line, has_failed, .. }) in &inquiries {
+            let terms = Terms {
+                kind: line.kind,
+                reference: (*reference).into(),
+                amount: None,
+                account: None,
+                merchant_reference: None,
+                expires_at: None,
+                options: line.order.as_ref().and_then(|order| order.options.clone()),
+            };
+            if let Some(miss) = self.run.inquire(self.channel, &terms, *has_failed).await? {
+                self.miss.get_or_insert(miss);
+                self.unanswered.push(terms.reference);
+            }
+            if self.run.asker.has_ended() {
+                self.miss.get_or_insert(Miss::CutShort);
+                break;
+            }
+        }
+        self.read(spans).await?;
+        let is_news = self.run.asker.count.get() > asked_before;
+        Ok(is_news || !inquiries.is_empty() && !self.run.asker.has_ended())
+    }
+
+    async fn read(&mut self, spans: HashMap<&str, Span>) -> sqlx::Result<()> {
+        let keys = HashMap::<_, _>::from_iter(spans.keys().map(|it| (*it, self.ask_key(it))));
+        let (run, days) = (self.run, self.run.days.span());
+        let Some(list) = self.list.as_deref_mut().filter(|_| !spans.is_empty()) else {
+            return Ok(());
+        };
+        let adjacent = Span { from: days.from - DAY, to: days.to + DAY };
+        let gaps = spans.values().filter_map(|span| {
+            list.known.whole.first_gap(Span {
+                from: span.from.max(adjacent.from),
+                to: span.to.min(adjacent.to),
+            })
+        });
+        let gaps = Vec::from_iter(gaps);
+        let by_number = list.channel.kind.lists_by_number() && !list.ignores_numbers;
+        if gaps.len() > if by_number { FEW } else { 1 } {
+            // What these show may answer the rest.
+            let hull = gaps.into_iter().reduce(Span::hull).unwrap_or(days);
+            return list.read(hull, |known| &known.whole).await;
+        }
+        for (reference, span) in BTreeMap::from_iter(spans) {
+            if !by_number || list.ignores_numbers {
+                list.read(span, if span.from == span.to { |it| &it.fresh } else { |it| &it.whole })
+                    .await?;
+            } else if list.read_number(&Number::new(reference), span.hull(days)).await? {
+                let note = async |conn: &mut _| {
+                    readings::note_ask(conn, &list.channel, &keys[reference], false).await
+                };
+                run.auditor.db.run(note).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,87 @@
+//! The audit's passes over a merchant's table. A row on which an expression fails hides no other.
+
+use std::sync::Arc;
+
+use sqlx::{AssertSqlSafe, FromRow, postgres::PgRow};
+
+use super::{failures::unless_a_row_fails, statements::PAGE, table::Table, zone::in_zone};
+use crate::{
+    domain::{kind::Kind, lists::Span, transaction::AccountId},
+    store::{
+        Db,
+        audit::{orders::Pass, runs::RunId},
+    },
+};
+
+pub struct Scanner<'a> {
+    pub table: &'a Table,
+    db: &'a Db,
+    run: RunId,
+    /// The keys of the rows that must be left out, once there have turned out to be some.
+    pub broken: Vec<String>,
+}
+
+impl<'a> Scanner<'a> {
+    pub fn new(table: &'a Table, db: &'a Db, run: RunId) -> Self {
+        Self { table, db, run, broken: Vec::new() }
+    }
+
+    /// The kinds and accounts of the rows made in `span`.
+    pub async fn channels(&mut self, span: Span) -> sqlx::Result<Vec<(Kind, AccountId)>> {
+        let found: Vec<(Option<String>, Option<AccountId>)> =
+            self.scan(&self.table.layout().sql.scans.channels, Pass::Dated, span).await?;
+        let known = found
+            .into_iter()
+            .filter_map(|(kind, account)| Some((kind?.parse().ok()?, account.unwrap_or_default())));
+        Ok(known.collect())
+    }
+
+    pub async fn keys(&mut self, pass: Pass, span: Span) -> sqlx::Result<Vec<String>> {
+        let scans = &self.table.layout().sql.scans;
+        let sql = match pass {
+            Pass::Dated => &scans.dated,
+            Pass::Related => &scans.related,
+            Pass::Missing => &scans.missing,
+        };
+        Ok(self.scan(sql, pass, span).await?.into_iter().map(|(key,)| key).collect())
+    }
+
+    async fn scan<T>(&mut self, sql: &[Arc<str>; 2], pass: Pass, span: Span) -> sqlx::Result<Vec<T>>
+    where
+        T: for<'r> FromRow<'r, PgRow> + Send + Unpin,
+    {
+        for is_first in [true, false] {
+            let Self { table, db, run, broken } = &*self;
+            let is_guarded = !is_first || !broken.is_empty();
+            let query = sqlx::query_as(AssertSqlSafe(sql[usize::from(is_guarded)].clone()));
+            let query = query.persistent(false).bind(span.from).bind(span.to).bind(run);
+            let query = query.bind(<&str>::from(pass)).bind(&table.name).bind(broken);
+            let fetch = async |conn: &mut _| unless_a_row_fails(query.fetch_all(conn).await);
+            match db.run(async |conn| in_zone(conn, &table.settings, fetch).await).await? {
+                Some(found) => return Ok(found),
+                None if is_first => self.broken = self.all_broken().await?,
+                None => {}
+            }
+        }
+        Err(sqlx::Error::InvalidArgument("an expression keeps failing on new rows".into()))
+    }
+
+    async fn all_broken(&self) -> sqlx::Result<Vec<String>> {
+        let (layout, mut broken, mut after) = (self.table.layout(), Vec::new(), None);
+        loop {
+            let page = async |conn: &mut sqlx::PgConnection| {
+                let all = sqlx::query_scalar(AssertSqlSafe(layout.sql.numbers.all_keys.clone()));
+                let keys: Vec<String> =
+                    all.bind(&after).persistent(false).fetch_all(&mut *conn).await?;
+                broken.extend(layout.sql.scans.unreadable.keys(conn, &keys).await?);
+                Ok(keys)
+            };
+            let mut keys =
+                self.db.run(async |conn| in_zone(conn, &self.table.settings, page).await).await?;
+            if keys.len() < PAGE {
+                return Ok(broken);
+            }
+            after = keys.pop();
+        }
+    }
+}

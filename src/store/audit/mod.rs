@@ -1,0 +1,8 @@
+//! The audit's tables.
+
+pub mod days;
+pub mod entries;
+pub mod findings;
+pub mod orders;
+pub mod readings;
+pub mod runs;

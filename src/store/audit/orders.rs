@@ -1,0 +1,270 @@
+//! The merchant's side of an audit: a copy of its orders, which lasts for one run.
+
+use serde::Serialize;
+use sqlx::{FromRow, PgConnection, Row, postgres::PgRow, types::Json};
+
+use super::{entries::order_key, runs::RunId};
+use crate::{
+    domain::{
+        Time,
+        audit::{Order, OrderState},
+        channel::AccountChannel,
+        invoice::Number,
+        kind::Kind,
+        lists::Span,
+        money::Amount,
+        their_row::TheirRow,
+        transaction::{AccountId, Terms},
+    },
+    store::types::{channel, counter},
+};
+
+/// Which orders a pass over a table takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Pass {
+    /// Those made in its span.
+    Dated,
+    /// Those made in its span whose reference Singapay lists, or that share an invoice's number.
+    Related,
+    /// Those of any age for references that still have none.
+    Missing,
+}
+
+impl FromRow<'_, PgRow> for Order {
+    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
+        Ok(Self {
+            key: order_key(row)?,
+            reference: row.try_get("reference")?,
+            state: row.try_get("state")?,
+            word: row.try_get("word")?,
+            name: row.try_get("name")?,
+            amount: row.try_get("amount")?,
+            created_at: row.try_get("created_at")?,
+            expires_at: row.try_get("expires_at")?,
+            options: row.try_get("options")?,
+        })
+    }
+}
+
+/// Deletes some of what runs `up_to` this one have left, and returns whether there was any.
+pub async fn clear(conn: &mut PgConnection, up_to: RunId) -> sqlx::Result<bool> {
+    let clear = sqlx::query(
+        "delete from reconciler.audit_orders where id = any (array(
+             select id from reconciler.audit_orders where run <= $1 limit 50000))",
+    );
+    Ok(clear.bind(up_to).persistent(false).execute(conn).await?.rows_affected() > 0)
+}
+
+/// The kinds and accounts of the rows that an app has added in `span`.
+pub async fn own_channels(
+    conn: &mut PgConnection,
+    span: Span,
+    default_account: &AccountId,
+) -> sqlx::Result<Vec<AccountChannel>> {
+    let query = named!(
+        query,
+        "select distinct kind, reconciler.account_of(t, :default_account) as account_id
+         from reconciler.transactions t where created_at between :from and :to",
+        default_account,
+        from = span.from,
+        to = span.to,
+    );
+    query.try_map(|row| channel(&row)).fetch_all(conn).await
+}
+
+/// Notes the references of `list`'s entries in `span` that moved money or may yet, as `kind`'s.
+pub async fn add_entries(
+    conn: &mut PgConnection,
+    run: RunId,
+    list: &AccountChannel,
+    kind: Kind,
+    span: Span,
+) -> sqlx::Result<()> {
+    named!(
+        query,
+        "insert into reconciler.audit_orders (run, origin, kind, account_id, reference)
+         select distinct :run, 'entry', :kind, account_id,
+             case when kind = :kind then reference else entry_id end
+         from reconciler.payments
+         where listed_at >= :from and listed_at < :to and kind = :list and account_id = :account
+             and coalesce(status in ('success', 'pending'), true)",
+        run,
+        kind,
+        list = list.kind,
+        account = &list.account,
+        from = span.from,
+        to = span.to,
+    )
+    .persistent(false)
+    .execute(conn)
+    .await
+    .map(drop)
+}
+
+pub async fn add_ours(
+    conn: &mut PgConnection,
+    run: RunId,
+    pass: Pass,
+    span: Span,
+    default_account: &AccountId,
+) -> sqlx::Result<()> {
+    let (pass, Span { from, to }) = (<&str>::from(pass), span);
+    let add = named!(query, sql!("audit/add_ours"), run, pass, from, to, default_account);
+    add.persistent(false).execute(conn).await.map(drop)
+}
+
+#[derive(Serialize)]
+pub struct Theirs<'a> {
+    key: &'a str,
+    kind: Kind,
+    account_id: AccountId,
+    reference: Number,
+    state: &'static str,
+    word: Option<&'a str>,
+    name: Option<&'a str>,
+    amount: Option<Amount>,
+    created_at: Option<Time>,
+    expires_at: Option<Time>,
+    options: Option<&'a str>,
+}
+
+impl<'a> Theirs<'a> {
+    pub fn new(key: &'a str, row: &'a TheirRow, terms: &'a Terms, default: &AccountId) -> Self {
+        Self {
+            key,
+            kind: terms.kind,
+            account_id: terms.account_or(default),
+            reference: terms.number(),
+            state: OrderState::from(row.meaning).into(),
+            word: row.word.as_deref(),
+            name: terms.merchant_reference.as_deref(),
+            amount: terms.amount,
+            created_at: row.created_at,
+            expires_at: terms.expires_at,
+            options: terms.options.as_deref(),
+        }
+    }
+}
+
+pub async fn add_theirs(
+    conn: &mut PgConnection,
+    run: RunId,
+    source: &str,
+    rows: &[Theirs<'_>],
+) -> sqlx::Result<()> {
+    named!(query, sql!("audit/add_theirs"), run, source, rows = Json(rows))
+        .execute(conn)
+        .await
+        .map(drop)
+}
+
+/// The merchant's row says what became of an order. Ours for it counts only as an earlier attempt,
+/// or if theirs has gone.
+pub async fn prefer_theirs(conn: &mut PgConnection, run: RunId) -> sqlx::Result<()> {
+    named!(query, sql!("audit/prefer_theirs"), run).persistent(false).execute(conn).await.map(drop)
+}
+
+/// The next references of a channel, in order. The empty one is left out.
+pub async fn references(
+    conn: &mut PgConnection,
+    run: RunId,
+    channel: &AccountChannel,
+    after: &str,
+    most: usize,
+) -> sqlx::Result<Vec<String>> {
+    let mut references: Vec<String> = named!(
+        query_scalar,
+        "select reference from reconciler.audit_orders
+         where (run, kind, account_id) = (:run, :kind, :account) and reference > :after
+         order by reference limit :most",
+        run,
+        kind = channel.kind,
+        account = &channel.account,
+        after,
+        most = counter(most),
+    )
+    .fetch_all(conn)
+    .await?;
+    references.dedup();
+    Ok(references)
+}
+
+pub async fn under(
+    conn: &mut PgConnection,
+    run: RunId,
+    channel: &AccountChannel,
+    references: &[String],
+) -> sqlx::Result<Vec<Order>> {
+    named!(
+        query_as,
+        "select o.* from unnest(:references::text[]) as wanted (reference), lateral (
+             select * from reconciler.audit_orders
+             where (run, kind, account_id, reference) = (:run, :kind, :account, wanted.reference)
+                 and origin <> 'entry' offset 0) as o",
+        references,
+        run,
+        kind = channel.kind,
+        account = &channel.account,
+    )
+    .fetch_all(conn)
+    .await
+}
+
+/// The order that a payment under another reference was made for.
+pub struct Parent {
+    /// Which of the payments.
+    pub index: usize,
+    pub order: Order,
+    /// Its present reference has been paid too.
+    pub has_payment: bool,
+}
+
+/// What ties a payment to an order: the row that it was an attempt of, or its name.
+#[derive(Serialize)]
+pub struct Clue<'a> {
+    pub index: usize,
+    pub their_row: Option<&'a (String, String)>,
+    pub name: Option<&'a str>,
+}
+
+/// `kinds` are those that an order may be of, and `span` is where entries of one name are sought.
+pub async fn parents(
+    conn: &mut PgConnection,
+    run: RunId,
+    clues: &[Clue<'_>],
+    kinds: &[Kind],
+    span: Span,
+) -> sqlx::Result<Vec<Parent>> {
+    let Span { from, to } = span;
+    let query = named!(query, sql!("audit/parents"), run, clues = Json(clues), kinds, from, to);
+    let parent = |row: PgRow| {
+        let index = row.try_get::<i32, _>("index")?.unsigned_abs() as usize;
+        Ok(Parent {
+            index,
+            order: Order::from_row(&row)?,
+            has_payment: row.try_get("has_payment")?,
+        })
+    };
+    query.persistent(false).try_map(parent).fetch_all(conn).await
+}
+
+/// Those of the merchant's `rows` that Singapay has told the daemon were paid by an earlier attempt.
+pub async fn paid_earlier(
+    conn: &mut PgConnection,
+    rows: &[&(String, String)],
+) -> sqlx::Result<Vec<(String, String)>> {
+    let query = sqlx::query_as(
+        "select distinct source, source_key
+         from jsonb_array_elements($1) as row, reconciler.transactions
+         where (source, source_key, source_state) = (row ->> 0, row ->> 1, 'detached')
+             and verdict = 'success'",
+    );
+    query.bind(Json(rows)).persistent(false).fetch_all(conn).await
+}
+
+/// Whether an app adds rows of its own.
+pub async fn has_own(conn: &mut PgConnection) -> sqlx::Result<bool> {
+    let any = "select exists (select from reconciler.transactions where source is null)";
+    sqlx::query_scalar(any).persistent(false).fetch_one(conn).await
+}
