@@ -51,3 +51,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The app has accepted no callback for an hour.
+
+      - alert: ReconcilerAuditFindings
+        expr: max(reconciler_audit_findings_open) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} findings of the audit are open. See `audit --open`."
+
+      # For audit.daily_at, or a timer that runs `audit` each day.
+      - alert: ReconcilerAuditOverdue
+        expr: max(reconciler_audit_age_seconds) > 30 * 3600
+        labels: {severity: warning}
+        annotations:
+          summary: No day has been audited whole for 30 hours. Run `audit` to see why.

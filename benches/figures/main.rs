@@ -1,6 +1,7 @@
 //! Prints every figure in `docs/performance.md`. Run it with `scripts/bench [SECTION]...`.
 //! Memory and CPU are read from `/proc`, so it needs Linux.
 
+mod audit;
 mod drain;
 mod fairness;
 mod growth;
@@ -60,6 +61,9 @@ async fn main() {
     if wanted("held") {
         fairness::beside_held_callbacks().await;
     }
+    if wanted("audit") {
+        audit::a_busy_day().await;
+    }
     if wanted("schedule") {
         sizing::print();
     }
@@ -72,9 +76,14 @@ fn lift_the_limit(rig: &mut Rig) {
 
 /// The most memory that the process has had resident, in MB.
 fn peak_memory(process: &Process) -> f64 {
-    let status = fs::read_to_string(format!("/proc/{}/status", process.id())).unwrap();
-    let kilobytes = status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next());
-    kilobytes.unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
+    peak_memory_of(process).unwrap()
+}
+
+/// `None` once it has ended.
+fn peak_memory_of(process: &Process) -> Option<f64> {
+    let status = fs::read_to_string(format!("/proc/{}/status", process.id())).ok()?;
+    let kilobytes = status.split("VmHWM:").nth(1)?.split_whitespace().next()?;
+    Some(kilobytes.parse::<f64>().ok()? * 1024.0 / 1e6)
 }
 
 fn percentile(mut values: Vec<f64>, share: f64) -> f64 {

@@ -157,6 +157,7 @@ fn facts(row: &Transaction) -> String {
             _ if row.owes_write() => "the write is still owed, or held by a dry run",
             SourceState::Open | SourceState::Returned => "pending there",
             SourceState::Written => "written",
+            SourceState::Left if source_row.webhook.is_some() => "your app has moved it on",
             SourceState::Left => "changed there by another hand",
             SourceState::Detached => "since used for another transaction",
         };

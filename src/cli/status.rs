@@ -73,7 +73,7 @@ fn describe(Status { overview, forecast: ahead }: &Status) -> String {
         (overview.total(|group| group.flagged), "Flagged for review (`list --review` shows them)"),
         (overview.findings_open, "Open findings of the audit (`audit --open` shows them)"),
         (overview.rows_skipped, "Rows of your table that cannot be tracked (`check` says why)"),
-        (overview.writes_owed, "Write-backs owed or held by a dry run"),
+        (overview.writes_owed, "Write-backs and webhooks owed, or held by a dry run"),
         (overview.callbacks_waiting, "Callbacks waiting"),
     ] {
         parts.extend((count > 0).then(|| format!("{what}: {count}")));

@@ -4,7 +4,7 @@ use super::{
     Time,
     attempts::{is_retry, superseded},
     problem::Problem,
-    source_row::{SourceRow, SourceState, WordMeaning},
+    source_row::{Fingerprint, SourceRow, SourceState, WordMeaning},
     status::{Review, Status},
     their_row::TheirRow,
     transaction::{Terms, Transaction},
@@ -117,13 +117,22 @@ fn while_pending(
     let edited = terms.is_none_or(|terms| !terms.settles_alike(&before.terms));
     let repaired =
         before.review == Some(Review::Invalid) && theirs.fingerprint != source_row.fingerprint;
-    // That no payment was found holds only for the row as it was then read.
-    let reread = before.terms.kind.is_invoice()
-        && (before.status, before.resolved_at) == (Status::Expired, None)
+    // That no payment was found holds only for the account that was searched.
+    let accounts = [&source_row.fingerprint, &theirs.fingerprint]
+        .map(|it| it.as_ref().and_then(Fingerprint::default_account));
+    let reread = (before.status, before.resolved_at) == (Status::Expired, None)
         && before.owes_write()
-        && theirs.fingerprint != source_row.fingerprint;
+        && matches!(accounts, [Some(then), Some(now)] if then != now);
     let adopted = came_back && before.status.is_final() && !before.is_confirmed();
+    let was_told = source_row.state == SourceState::Open
+        && before.status.moved_money()
+        && before.is_confirmed()
+        && (!before.owes_write() || before.review == Some(Review::Conflict));
     match &theirs.terms {
+        // The app has heard that it is paid, and must not hear so again.
+        Ok(terms) if was_told && terms.same_transaction(&before.terms) => {
+            return (SourceState::Open, terms.amount != before.terms.amount);
+        }
         // What Singapay has confirmed is kept, but not written until their row can be read.
         Err(problem) if before.is_confirmed() => {
             row.review = Some(Review::Invalid);

@@ -238,6 +238,24 @@ impl fmt::Display for SampleRow {
     }
 }
 
+impl SampleRow {
+    /// `finding`, with what the row says against it.
+    pub fn with(&self, finding: &Finding) -> String {
+        let own = match (finding, self.created_at, self.terms.amount) {
+            (Finding::OutsideWindow { .. }, Some(made_at), _) => {
+                let end =
+                    self.terms.expires_at.map_or(String::new(), |end| format!(" to {}", wib(end)));
+                format!(", which is from {}{end}", wib(made_at))
+            }
+            (Finding::OtherAmount(_), _, Some(amount)) => {
+                format!(", where the row has {}", amount.rupiah())
+            }
+            _ => String::new(),
+        };
+        format!("{self}: {finding}{own}")
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::{Contradiction::*, *};

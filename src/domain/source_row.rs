@@ -54,6 +54,13 @@ pub enum SourceState {
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
 pub struct Fingerprint(pub String);
 
+impl Fingerprint {
+    /// For an invoice, the default account when it was read.
+    pub fn default_account(&self) -> Option<&str> {
+        self.0.split_once(' ').map(|(_, account)| account)
+    }
+}
+
 /// What their status word means, by the source's settings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumString, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]

@@ -36,7 +36,7 @@ impl Text {
         while let Some(start) = rest.find(|c: char| c.is_ascii_digit()) {
             masked.push_str(&rest[..start]);
             rest = &rest[start..];
-            let end = rest.find(|c: char| !c.is_ascii_digit() && !" -*.".contains(c));
+            let end = rest.find(|c: char| !c.is_ascii_digit() && !" -*./".contains(c));
             let run =
                 rest[..end.unwrap_or(rest.len())].trim_end_matches(|c: char| !c.is_ascii_digit());
             let long = run.bytes().filter(u8::is_ascii_digit).count() >= DIGITS_OF_A_NUMBER;

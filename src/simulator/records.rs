@@ -12,7 +12,8 @@ const PAYEE: &str = "Penerima Contoh";
 pub const FEE: Decimal = Decimal::from_parts(100_050, 0, 0, false, 2);
 
 pub fn money(value: Decimal, currency: &str) -> Value {
-    json!({"value": format!("{value:.2}"), "currency": currency})
+    let decimals = value.scale().max(2) as usize;
+    json!({"value": format!("{value:.decimals$}"), "currency": currency})
 }
 
 /// Singapay sends some ids and amounts as numbers.

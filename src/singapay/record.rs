@@ -144,11 +144,16 @@ fn anonymous(reason: &str, data: &Object) -> Text {
             continue;
         };
         let name = name.trim().to_ascii_lowercase();
-        let found: Vec<_> =
-            reason.to_ascii_lowercase().match_indices(&name).map(|(at, _)| at).collect();
-        for at in found.into_iter().rev().filter(|_| name.len() > 2) {
-            reason.replace_range(at..at + name.len(), "[name]");
+        for part in [name.as_str()].into_iter().chain(name.split_whitespace()) {
+            let found =
+                Vec::from_iter(reason.to_ascii_lowercase().match_indices(part).map(|(at, _)| at));
+            for at in found.into_iter().rev().filter(|_| part.len() > 2 && !"[name]".contains(part))
+            {
+                reason.replace_range(at..at + part.len(), "[name]");
+            }
         }
     }
+    let words = reason.split(' ').map(|word| if word.contains('@') { "[address]" } else { word });
+    let reason = Vec::from_iter(words).join(" ");
     Text::without_numbers(&reason)
 }

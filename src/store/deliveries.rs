@@ -97,12 +97,20 @@ pub async fn retry(
 }
 
 /// A final status that was taken back before it could be written must not be announced.
-pub async fn withdraw_held(conn: &mut PgConnection, id: TransactionId) -> sqlx::Result<()> {
+pub async fn withdraw_held(
+    conn: &mut PgConnection,
+    id: TransactionId,
+    from: Status,
+    to: Status,
+) -> sqlx::Result<()> {
     sqlx::query(
         "delete from reconciler.deliveries d using reconciler.events e
-         where d.transaction_id = $1 and e.id = d.event_id and e.to_status <> 'pending'",
+         where d.transaction_id = $1 and e.id = d.event_id and e.to_status <> 'pending'
+             and (e.to_status = $2 or $3 = 'pending')",
     )
     .bind(id)
+    .bind(from)
+    .bind(to)
     .execute(conn)
     .await
     .map(drop)

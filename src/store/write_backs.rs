@@ -4,6 +4,7 @@ use sqlx::PgConnection;
 
 use crate::domain::{
     Time,
+    invoice::SKEW,
     status::{Review, Status},
     transaction::{Transaction, TransactionId},
 };
@@ -47,8 +48,9 @@ pub async fn take_turn_on_number(conn: &mut PgConnection, row: &Transaction) -> 
              select from reconciler.transactions t
              where reconciler.is_on_number(t, :number) and id <> :id and write_due_at is not null
                  and (webhook_state in ('unanswered', 'accepted') and webhook_wait_until > now()
-                     or webhook_state = 'untried' and review_reason is null and source = :source
-                         and (created_at, id) < (:created_at, :id)))",
+                     or source = :source and (created_at, id) < (:created_at, :id) and case
+                         when webhook_state = 'untried' then review_reason is null
+                         else webhook_state <> 'accepted' and review_reason = 'write_failed' end))",
         number,
         id = row.id,
         source = row.source_row.as_ref().map(|source_row| &source_row.source),
@@ -56,6 +58,31 @@ pub async fn take_turn_on_number(conn: &mut PgConnection, row: &Transaction) -> 
     );
     Ok(sqlx::query_scalar(lock).bind(number).fetch_one(&mut *conn).await?
         && is_free.fetch_one(conn).await?)
+}
+
+/// The key of another order on `row`'s number that has been marked paid since `paid_at`, and that
+/// no payment accounts for. The handler may have given it this row's.
+pub async fn unexplained_neighbour(
+    conn: &mut PgConnection,
+    row: &Transaction,
+    paid_at: Time,
+) -> sqlx::Result<Option<String>> {
+    named!(
+        query_scalar,
+        "select source_key from reconciler.orders
+         where number = :number and kind = :kind and source = :source
+             and transaction_id is distinct from :id and meaning = 'success'
+             and (created_at >= :since or seen_leaving and left_at >= :since) and not owns_payment
+         limit 1",
+        number = row.terms.number(),
+        kind = row.terms.kind,
+        source = row.source_row.as_ref().map(|source_row| &source_row.source),
+        id = row.id,
+        since = paid_at - SKEW,
+    )
+    .persistent(false)
+    .fetch_optional(conn)
+    .await
 }
 
 /// Makes due the writes that were held while the source's mapping was in doubt.

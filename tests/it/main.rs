@@ -2,6 +2,9 @@
 
 mod answers;
 mod attempts;
+mod audit;
+mod audit_findings;
+mod audit_runs;
 mod callback;
 mod clock;
 mod commands;

@@ -168,3 +168,19 @@ async fn a_dry_run_alone_keeps_running_and_takes_a_json_literal_for_json() {
     assert!(write.contains("note = '[1, 2]'"), "{write}");
     daemon.stop().await;
 }
+
+#[tokio::test]
+async fn a_dry_run_shows_a_write_once_its_status_has_been_given_a_word() {
+    let mut rig = with_payments(1).await;
+    rig.everything_is("cancelled").await;
+    rig.set("source.0.dry_run", "true");
+    rig.once().await;
+    assert_eq!(rig.states().await, ["R1 cancelled unmapped_status"]);
+    rig.set("source.0.write.cancelled.status", "void");
+    assert_eq!(rig.once().await.events("dry_run_write").len(), 1);
+    assert_eq!(
+        (rig.states().await, theirs(&rig).await),
+        (vec!["R1 cancelled".into()], vec!["open 0".into()])
+    );
+    assert!(rig.cli(&["show", "R1"]).await.ok().says("state = 'void'"));
+}

@@ -283,3 +283,109 @@ async fn a_status_with_no_word_can_be_left_alone_and_is_told_once() {
     shop.once().await;
     assert_eq!(shop.words().await, ["KADALUARSA"]);
 }
+
+#[tokio::test]
+async fn a_payment_that_the_handler_may_have_given_to_another_order_is_not_sent_again() {
+    let (shop, handler) = open(&format!("{RESEND}\nwrite.expired.action = 'none'")).await;
+    // The handler takes the oldest pending order, which has lapsed.
+    shop.order(1, VA, "7000", "-30d", "-29d", "MENUNGGU").await;
+    shop.order(2, VA, "7000", "-1h", "1d", "MENUNGGU").await;
+    shop.pay(VA, "7000", "-30m").await;
+    handler.script("7000", &[Fulfil(Some(504))]);
+    // Singapay's own delivery came late, and went to an order that was made after the payment.
+    paid(&shop, 3).await;
+    shop.order(4, VA, "3", "-25m", "1d", "SUKSES").await;
+    shop.once().await;
+    shop.once_after("6 minutes").await;
+    assert_eq!(
+        shop.words().await,
+        ["SUKSES booked 1", "MENUNGGU write_failed", "MENUNGGU write_failed", "SUKSES"]
+    );
+    assert!(
+        shop.cli(&["show", "3"]).await.ok().says("row 4 on the same number has been marked paid")
+    );
+
+    shop.cli(&["resolve", "3", "--status", "success", "--note", "4 was paid in cash"]).await.ok();
+    shop.once_after("6 minutes").await;
+    assert_eq!(shop.words().await[2], "SUKSES booked 1");
+}
+
+#[tokio::test]
+async fn a_refused_webhook_keeps_its_place_on_its_number() {
+    let (shop, handler) = open(RESEND).await;
+    for (id, made, ends, at) in [(1, "-5h", "-4h", "-270m"), (2, "-2h", "-1h", "-90m")] {
+        shop.order(id, VA, "7000", made, ends, "MENUNGGU").await;
+        shop.pay(VA, "7000", at).await;
+    }
+    handler.script("7000", &[Drop(Some(503))]);
+    shop.once().await;
+    for _ in 0..3 {
+        shop.once_after("3 seconds").await;
+    }
+    shop.once_after("10 seconds").await;
+    assert_eq!(shop.words().await, ["SUKSES booked 1"; 2]);
+    let bodies = handler.heard("7000");
+    assert_eq!((bodies.len(), &bodies[0]), (3, &bodies[1]));
+}
+
+#[tokio::test]
+async fn a_row_that_has_been_out_of_pending_gets_a_webhook_only_on_a_persons_word() {
+    let writes = format!("{RESEND}\nwrite.failed = {{ action = 'webhook', status = 'GAGAL' }}");
+    let (shop, handler) = open(&writes).await;
+    shop.everything_is("pending").await;
+    for (id, word) in [(1, "GAGAL"), (2, "DIKEMAS")] {
+        shop.order(id, "disbursement", &id.to_string(), "-1h", "", "MENUNGGU").await;
+        shop.once().await;
+        shop.mark(id, word).await;
+        shop.once().await;
+        shop.mark(id, "MENUNGGU").await;
+    }
+    shop.script(&[
+        ("disbursement", "1", json!(["failed"])),
+        ("disbursement", "2", json!(["success"])),
+    ])
+    .await;
+    for _ in 0..2 {
+        shop.once_after("20 minutes").await;
+    }
+    assert_eq!(shop.words().await, ["MENUNGGU conflict"; 2]);
+    shop.cli(&["resolve", "2", "--status", "success", "--note", "never packed"]).await.ok();
+    shop.once_after("20 minutes").await;
+    assert_eq!(["1", "2"].map(|it| handler.heard(it).len()), [0, 1]);
+}
+
+#[tokio::test]
+async fn one_decision_ends_an_invoices_amount_mismatch() {
+    let (shop, _handler) = open(RESEND).await;
+    shop.order(1, LINK, "1", "-1h", "1d", "MENUNGGU").await;
+    shop.pay_with(LINK, "1", "-30m", json!({"amount": 49000})).await;
+    shop.once().await;
+    shop.cli(&["resolve", "1", "--status", "success", "--note", "near enough"]).await.ok();
+    shop.once_after("10 seconds").await;
+    assert_eq!(shop.words().await, ["SUKSES booked 1"]);
+}
+
+#[tokio::test]
+async fn the_app_hears_of_a_success_once_and_never_of_one_that_was_taken_back() {
+    let (mut shop, handler) = open("write.success = { action = 'none', status = 'SUKSES' }").await;
+    let app = App::start(&mut shop, 204).await;
+    shop.everything_is("success").await;
+    shop.order(1, "qris", "1", "-1m", "", "MENUNGGU").await;
+    for edit in ["name = name", "name = 'EDITED'", "total = 60000", "total = 50000"] {
+        shop.sql(format!("update orders set {edit}")).await;
+        shop.once_after("10 seconds").await;
+    }
+    assert_eq!(
+        app.told("1"),
+        ["transaction.success", "transaction.review conflict", "transaction.review"]
+    );
+
+    shop.mark(1, "SUKSES").await;
+    shop.once().await;
+    with_writes(&shop, &handler, &format!("{RESEND}\nwrite.expired.action = 'none'"));
+    shop.order(2, "qris", "2", "-1m", "", "MENUNGGU").await;
+    shop.once().await;
+    shop.cli(&["resolve", "2", "--status", "expired", "--note", "a test order"]).await.ok();
+    shop.once().await;
+    assert_eq!(app.told("2"), ["transaction.expired"]);
+}

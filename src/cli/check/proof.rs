@@ -103,7 +103,7 @@ fn report(
     let tally = format!("Singapay confirms {confirmed} of {count} paid {kind} rows");
     let rows = |is_shown: fn(&Finding) -> bool| -> String {
         let shown = tried.iter().filter(|(_, finding)| is_shown(finding));
-        shown.map(|(row, finding)| format!("\n      {row}: {finding}")).collect()
+        shown.map(|(row, finding)| format!("\n      {}", row.with(finding))).collect()
     };
     if let Some(fault) = &group.fault {
         findings.warn(&subject, format!("a paid {kind} row could not be looked up: {fault}"))?;

@@ -142,23 +142,30 @@ impl<'a, 'b> Comparison<'a, 'b> {
                 Some(Ask { at, .. }) if *at >= turn.lately => Asked::Lately,
                 Some(_) => Asked::Earlier,
             };
-            weighed.extend(pair(channel.kind, orders, entries).into_iter().map(|line| Weighed {
-                want: self.want(&line, asked),
-                has_failed: ask.is_some_and(|ask| ask.failed),
+            let (lines, has_failed) =
+                (pair(channel.kind, orders, entries), ask.is_some_and(|ask| ask.failed));
+            let wants = self
+                .known()
+                .wants(&lines, asked)
+                .into_iter()
+                .map(|want| want.filter(|it| self.can_learn(*it)));
+            weighed.extend(lines.into_iter().zip(wants).map(|(line, want)| Weighed {
                 line,
+                want,
+                has_failed,
             }));
         }
         Ok(weighed)
     }
 
-    fn want(&self, line: &Line, asked: Asked) -> Option<Want> {
-        let ignores_numbers = self.list.as_ref().is_some_and(|list| list.ignores_numbers);
-        self.known().want(line, asked).filter(|want| match *want {
-            Want::Entries(span) if ignores_numbers && span.from < span.to => {
-                self.known().whole.first_gap(span).is_some()
+    /// A list that ignores the filter for one number would only repeat what has been read.
+    fn can_learn(&self, want: Want) -> bool {
+        match (want, &self.list) {
+            (Want::Entries(span), Some(list)) if list.ignores_numbers && span.from < span.to => {
+                list.known.whole.first_gap(span).is_some()
             }
             _ => true,
-        })
+        }
     }
 
     /// Returns whether anything was asked.

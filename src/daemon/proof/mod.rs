@@ -199,7 +199,7 @@ impl Prover {
         let is_news = std::mem::replace(&mut proof.standing, standing) != standing;
         match standing {
             Standing::Contradicted(why) if !proof.has_warned => {
-                let rows = tried.iter().map(|(row, finding)| format!("{row}: {finding}"));
+                let rows = tried.iter().map(|(row, finding)| row.with(finding));
                 warn!(
                     event = "mapping_contradicted",
                     source,

@@ -97,7 +97,7 @@ pub async fn apply(
         }
     }
     if is_taken_back(&before, &row) {
-        deliveries::withdraw_held(conn, row.id).await?;
+        deliveries::withdraw_held(conn, row.id, before.status, row.status).await?;
     }
 
     let mut change = [Change::new(&before, row, || (actor, Evidence { source: note, ..evidence }))];
@@ -116,5 +116,6 @@ fn is_taken_back(before: &Transaction, after: &Transaction) -> bool {
     let was_in_doubt = before.polling.error_code() == Some(ErrorCode::MappingInDoubt);
     let has_left = (after.source_row.as_ref())
         .is_some_and(|it| matches!(it.state, SourceState::Left | SourceState::Detached));
-    before.owes_write() && (after.status == Status::Pending || was_in_doubt && has_left)
+    let is_undone = after.status != before.status && after.status != Status::Refunded;
+    before.owes_write() && (is_undone || was_in_doubt && has_left)
 }

@@ -157,8 +157,9 @@ impl Outcomes {
                 .filter_map(|stored| {
                     let row = rows.remove(&stored.transaction_id?)?;
                     // A person who has decided with this payment in view is not asked again.
-                    let ruled_on =
-                        row.resolved_at.is_some() && row.verdict == stored.entry.record.status;
+                    let record = &stored.entry.record;
+                    let ruled_on = row.resolved_at.is_some()
+                        && (row.verdict == record.status || row.report == record.report);
                     let answer = stored
                         .answer_to(&row, &row.terms.account_or(&self.default_account))
                         .filter(|_| !ruled_on)?;

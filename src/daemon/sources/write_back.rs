@@ -72,9 +72,10 @@ impl WriteBacks {
 
     async fn write_one(&self, which: Owed, due_by: Option<Time>) -> sqlx::Result<Tried> {
         self.health.beat(Loop::WriteBack);
-        let live = self.tables.iter().filter(|table| !table.dry_run);
-        let live = Vec::from_iter(live.map(|table| table.name.as_str()));
-        let take = async |conn: &mut _| write_backs::take(conn, &live, which, due_by).await;
+        // A dry run's are held, but one that is flagged may have been mended in the settings.
+        let sources = self.tables.iter().filter(|table| !table.dry_run || which == Owed::Refused);
+        let sources = Vec::from_iter(sources.map(|table| table.name.as_str()));
+        let take = async |conn: &mut _| write_backs::take(conn, &sources, which, due_by).await;
         let Some(id) = self.db.pool.run(take).await? else { return Ok(Tried::NoneDue) };
         let followed = self.committer.follow(id).await;
         match followed.inspect(|_| self.db.progress.stored(Work::WriteBacks)) {

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use super::{
     days::Days,
-    facts::{Listed, OrderState},
+    facts::{Listed, Order, OrderState},
     finding::FindingType::*,
     line::{Class, Line},
     spans::Spans,
 };
 use crate::domain::{
     Time,
-    invoice::LATE,
+    invoice::{LATE, WRONG_ZONE},
     lists::{OVERLAP, Span},
 };
 
@@ -64,13 +64,37 @@ impl Knowledge {
         }
     }
 
-    pub fn want(&self, line: &Line, asked: Asked) -> Option<Want> {
+    fn want(&self, line: &Line, asked: Asked) -> Option<Want> {
         match asked {
             Asked::Lately => None,
             _ if line.reference().is_empty() => None,
             _ if line.kind.is_invoice() => self.of_invoice(line).map(Want::Entries),
             _ => self.needs_inquiry(line, asked).then_some(Want::Inquiry),
         }
+    }
+
+    /// The wants of the lines on one reference. Whatever is read of a number reaches to every order
+    /// on it that is marked paid and has no payment yet, for each would claim the same one in turn.
+    pub fn wants(&self, lines: &[Line], asked: Asked) -> Vec<Option<Want>> {
+        let days = self.days.span();
+        let rivals = lines.iter().filter(|line| line.payment().is_none()).filter_map(Line::booked);
+        let starts = rivals
+            .filter(|order| order.end().is_none_or(|end| end + LATE >= days.from))
+            .map(Order::start);
+        let starts = Vec::from_iter(
+            starts.filter(|at| *at <= days.to + WRONG_ZONE).map(|at| at.max(days.from - LATE)),
+        );
+        let reach = starts.iter().min().zip(starts.iter().max());
+        let reach = reach.map(|(&from, &last)| Span { from, to: (last + DAY).min(self.now) });
+        let wants = lines.iter().map(|line| match (self.want(line, asked)?, reach) {
+            (Want::Entries(span), Some(reach))
+                if line.class(self.now) == Class::Agrees && span.from < span.to =>
+            {
+                Some(Want::Entries(span.hull(reach)))
+            }
+            (want, _) => Some(want),
+        });
+        wants.collect()
     }
 
     fn is_fresh(&self, entry: &Listed) -> bool {
@@ -117,11 +141,17 @@ impl Knowledge {
                 // A VA is cheap to ask about, so its absence from the list is not enough.
                 if line.kind.lists_by_number() { Some(span) } else { self.whole.first_gap(span) }
             }
-            // An older order may have had a payment of its own before these days began.
-            Class::Agrees if line.payment().is_some_and(|it| !it.owner.is(&order.key)) => self
-                .whole
-                .first_gap(Span { from, to: first_moment })
-                .filter(|_| order.created_at < Some(first_moment)),
+            // An order of another day may have had a payment of its own on that day.
+            Class::Agrees if line.payment().is_some_and(|it| !it.owner.is(&order.key)) => {
+                let its_own = match order.created_at? {
+                    made_at if made_at < first_moment => Span { from, to: first_moment },
+                    made_at if self.days.holds(made_at) => return None,
+                    made_at => {
+                        Span { from, to: made_at + DAY }.until(order.end()).until(Some(self.now))
+                    }
+                };
+                self.whole.first_gap(its_own)
+            }
             _ => None,
         }
     }

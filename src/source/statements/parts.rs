@@ -49,8 +49,8 @@ impl Parts<'_> {
     }
 
     /// A hash of all that decides whether a row can be read, and as what. The value of `created_at`
-    /// and the default account count only where they say which payments can be an invoice's, and
-    /// not if the former is simply `now()`.
+    /// counts only where it begins a window, and not if it is simply `now()`. There the default
+    /// account follows the hash.
     pub(super) fn fingerprint(&self) -> String {
         let Self { filter, created_at, default_account, .. } = self;
         let status = &self.status.quoted;
@@ -58,12 +58,15 @@ impl Parts<'_> {
         let dated = format!("{} and {created_at} is not null", self.takes_invoices);
         let begins = format!(
             "case when {} in ({})
-                 then nullif({created_at}, extract(epoch from now())::float8)::text
-                     || {default_account} end",
+                 then nullif({created_at}, extract(epoch from now())::float8) end",
             self.kind,
             invoice_kinds()
         );
-        format!("md5(concat(row({status}, {filter}, {dated}, {}), {begins}))", values.join(", "))
+        format!(
+            "(md5(concat(row({status}, {filter}, {dated}, {}), {begins}))
+                 || case when {begins} is null then '' else ' ' || {default_account} end)",
+            values.join(", ")
+        )
     }
 
     /// The guarded write. `$1` is the key. `$2` is null to write over a pending word, or else the

@@ -112,12 +112,15 @@ impl Synced {
         Self::noting(row, "their row is left alone")
     }
 
-    pub(super) fn dry_run(row: Transaction, write: impl Into<String>) -> Self {
-        let why = (row.status == Status::Expired).then(|| why_expired(&row));
-        Self {
-            dry_run: Some(DryRun { write: write.into(), why }),
-            ..Self::noting(row, "a dry run")
-        }
+    pub(super) fn dry_run(mut row: Transaction, write: impl Into<String>) -> Self {
+        let (write, why) =
+            (write.into(), (row.status == Status::Expired).then(|| why_expired(&row)));
+        let note = format!(
+            "a dry run: {write}{}",
+            why.as_ref().map_or(String::new(), |why| format!("; {why}"))
+        );
+        row.end_write_trouble();
+        Self { dry_run: Some(DryRun { write, why }), ..Self::noting(row, note) }
     }
 }
 

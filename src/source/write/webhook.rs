@@ -37,6 +37,11 @@ pub(super) async fn resend(
         let why = "their row has left pending, so no webhook is sent; set its status yourself";
         return Ok(Synced::in_conflict(row, why));
     }
+    if source_row.state == SourceState::Returned && row.resolved_at.is_none() {
+        let why = "their row has been out of pending, so the handler may have heard of this; \
+            `resolve` has the webhook sent all the same";
+        return Ok(Synced::in_conflict(row, why));
+    }
     let details = source_row.details.as_deref().filter(|details| details.status == row.status);
     let (shape, details) = match (describe(row.terms.kind).webhook_for(row.status), details) {
         (Some(shape), Some(details)) => (shape, details),
@@ -53,7 +58,19 @@ pub(super) async fn resend(
         return Ok(Synced::dry_run(row, format!("from {when}, sends to {handler}: {body}")));
     }
     let step = webhook.step(now);
-    if webhook.state == WebhookState::Untried {
+    if step == Step::Send
+        && sends
+        && let Some(key) = taken_by(conn, &row).await?
+    {
+        let why = format!(
+            "row {key} on the same number has been marked paid since this payment and has none of \
+             its own, so the webhook is held; `resolve` has it sent all the same"
+        );
+        return Ok(Synced::refused(row, Review::WriteFailed, Text::new(why), now));
+    }
+    if webhook.state == WebhookState::Untried
+        && (sends || step == Step::Wait || row.resolved_at.is_some())
+    {
         row.end_write_trouble();
         row.source_row.iter_mut().for_each(|source_row| source_row.write_attempts = 0);
     }
@@ -105,6 +122,15 @@ async fn has_its_turn(conn: &mut PgConnection, row: &Transaction) -> sqlx::Resul
     Ok(!row.terms.kind.is_invoice() || write_backs::take_turn_on_number(conn, row).await?)
 }
 
+/// A webhook names the number and not the order.
+async fn taken_by(conn: &mut PgConnection, row: &Transaction) -> sqlx::Result<Option<String>> {
+    if !row.terms.kind.is_invoice() || row.resolved_at.is_some() {
+        return Ok(None);
+    }
+    let paid_at = row.report.finished_at.unwrap_or(row.created_at);
+    write_backs::unexplained_neighbour(conn, row, paid_at).await
+}
+
 /// A webhook is Singapay's word, so none is made up.
 fn nothing_to_send(mut row: Transaction, shape: Option<WebhookShape>, now: Time) -> Synced {
     let (kind, status) = (row.terms.kind, row.status);
@@ -118,6 +144,12 @@ fn nothing_to_send(mut row: Transaction, shape: Option<WebhookShape>, now: Time)
             row.check_at(Some(now));
             (Review::WriteFailed, "Singapay is being asked again, for the webhook's details".into())
         }
+        Some(_) if kind.is_invoice() => (
+            Review::UnmappedStatus,
+            "its webhook is sent if a payment turns out to be its own; if `show` has none for it \
+             in a minute, set your row's status yourself"
+                .into(),
+        ),
         Some(_) => (
             Review::UnmappedStatus,
             format!(

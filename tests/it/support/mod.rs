@@ -1,6 +1,7 @@
 //! One database, one simulator and any number of daemons for each test.
 
 pub mod bouncer;
+pub mod day;
 pub mod handler;
 pub mod monitor;
 mod postgres;

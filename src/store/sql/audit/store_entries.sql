@@ -23,3 +23,5 @@ set reference = coalesce(nullif(excluded.reference, ''), p.reference),
         = (excluded.status, excluded.singapay_status, excluded.reported_amount,
             excluded.gross_amount, excluded.foreign_currency, excluded.finished_at),
     changed_at = now()
+-- A list has no word for a payout that has come back.
+where (p.status, excluded.status) is distinct from ('refunded', 'success')
