@@ -68,16 +68,19 @@ create unlogged table reconciler.audit_orders (
 create index audit_orders_by_reference on reconciler.audit_orders (run, kind, account_id, reference);
 create index audit_orders_by_key on reconciler.audit_orders (source_key) where source is not null;
 
--- The references that a pass over a table is for: see `Pass`. As an array, whose length the planner
--- cannot see, they are always looked up by hash.
+-- The references or names that a pass over a table is for: see `Pass`. As an array, whose length the
+-- planner cannot see, they are always looked up by hash.
 create function reconciler.audit_wants(run bigint, pass text) returns text[]
 language sql stable as $$
     select array(
-        select reference from reconciler.audit_orders o
-        where o.run = $1 and (origin = 'entry' or pass = 'related' and reconciler.is_invoice(kind))
-        except
-        select reference from reconciler.audit_orders o
-        where o.run = $1 and pass = 'missing' and origin in ('own', 'source'))
+        select case when pass = 'named' then min(name) else reference end
+        from reconciler.audit_orders o
+        where o.run = $1 group by reference
+        having case pass
+            when 'related' then bool_or(reconciler.is_invoice(kind))
+            when 'missing' then not bool_and(reconciler.is_invoice(kind))
+                or not bool_or(origin in ('own', 'source'))
+            else bool_and(origin = 'entry') and min(name) is not null end)
 $$;
 grant execute on function reconciler.audit_wants to public;
 

@@ -2,24 +2,51 @@
 
 use std::{process::Command, time::Duration};
 
-use crate::{lift_the_limit, peak_memory, percentile, support::*};
+use crate::{
+    lift_the_limit, peak_memory, percentile,
+    support::{shop::Shop, *},
+};
 
 const ROWS: usize = 20_000;
 
 pub async fn against_the_peer() {
-    let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+    let mut runs =
+        [("our own table", Vec::new()), ("a source", Vec::new()), ("Graphile Worker", Vec::new())];
     for _ in 0..5 {
-        let ((our_rate, our_memory), (their_rate, their_memory)) =
-            (reconciler().await, peer().await);
-        println!(
-            "reconciler {our_rate:.0} rows/s in {our_memory:.1} MB; Graphile Worker \
-             {their_rate:.0} rows/s in {their_memory:.0} MB"
-        );
-        ours.push(our_rate);
-        theirs.push(their_rate);
+        for ((name, all), run) in
+            runs.iter_mut().zip([reconciler().await, source().await, peer().await])
+        {
+            println!("{name}: {:.0} rows/s in {:.1} MB", run.0, run.1);
+            all.push(run);
+        }
     }
-    let (ours, theirs) = (percentile(ours, 0.5), percentile(theirs, 0.5));
-    println!("medians: {ours:.0} against {theirs:.0} rows/s, {:.1} times", ours / theirs);
+    let medians = runs.map(|(name, all)| {
+        let (rates, memories): (Vec<_>, Vec<_>) = all.into_iter().unzip();
+        (name, percentile(rates, 0.5), percentile(memories, 1.0))
+    });
+    for (name, rate, memory) in medians {
+        println!(
+            "median of {name}: {rate:.0} rows/s, {:.1} times the peer, in {memory:.1} MB at most",
+            rate / medians[2].1
+        );
+    }
+}
+
+async fn source() -> (f64, f64) {
+    let mut shop = Shop::on(Rig::with_own_postgres().await).await;
+    lift_the_limit(&mut shop);
+    shop.everything_is("success").await;
+    shop.sql(format!(
+        "insert into orders (id, kind, number)
+         select n, 'disbursement', 'P' || n from generate_series(1, {ROWS}) n"
+    ))
+    .await;
+    let figures = measure(&shop, &mut shop.command(&["run"]), "reconciler.events").await;
+    assert_eq!(
+        shop.line("select count(distinct order_id) = count(*), count(*) from ledger").await,
+        format!("t {ROWS}")
+    );
+    figures
 }
 
 async fn reconciler() -> (f64, f64) {

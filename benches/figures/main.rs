@@ -1,6 +1,7 @@
 //! Prints every figure in `docs/performance.md`. Run it with `scripts/bench [SECTION]...`.
 //! Memory and CPU are read from `/proc`, so it needs Linux.
 
+mod accounts;
 mod audit;
 mod drain;
 mod fairness;
@@ -60,6 +61,9 @@ async fn main() {
     }
     if wanted("held") {
         fairness::beside_held_callbacks().await;
+    }
+    if wanted("accounts") {
+        accounts::delay_in_noticing().await;
     }
     if wanted("audit") {
         audit::a_busy_day().await;

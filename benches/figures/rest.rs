@@ -7,7 +7,10 @@ use std::{
 
 use tokio::time::sleep;
 
-use crate::{peak_memory, percentile, support::*};
+use crate::{
+    peak_memory, percentile,
+    support::{day::Day, shop::Shop, *},
+};
 
 /// CPU time of all threads, in seconds.
 fn cpu(process: &Process) -> f64 {
@@ -18,18 +21,28 @@ fn cpu(process: &Process) -> f64 {
 }
 
 pub async fn measure() {
-    let mut rig = Rig::with_own_postgres().await;
+    let mut rig = Shop::on(Rig::with_own_postgres().await).await;
+    rig.set("audit.daily_at", "00:00");
+    let mut yesterday = Day::ago(1);
+    yesterday.ordinary(1000);
+    yesterday.send(&rig).await;
     rig.set("http.listen", "127.0.0.1:0");
     // Nothing listens there. It is HTTPS so that the CA certificates are in memory, as in
     // production.
     rig.set("callback.url", &format!("https://127.0.0.1:{}/", throwaway::free_port().unwrap()));
     rig.set("callback.secret", "whsec_YSB0ZXN0IGtleSwgYW5kIG5vIG90aGVy");
     rig.set("singapay.rate_limit", "100/s");
-    rig.track_paid("card", "LATER", 1000).await;
-    rig.pass_time("-1 hour").await;
+    rig.set("polling.ewallet_payout.first_check", "1h");
+    rig.sql(
+        "insert into orders (id, kind, number)
+         select n, 'ewallet_payout', 'LATER' || n from generate_series(1, 1000) n",
+    )
+    .await;
     rig.track_paid("card", "FIRST", 1).await;
     let daemon = rig.daemon().await;
     rig.until_settled(1).await;
+    daemon.logged("audit_finished").await;
+    let asked_before = rig.requests("inquiry").await.len();
 
     let (began, before) = (Instant::now(), cpu(&daemon));
     sleep(Duration::from_secs(62)).await;
@@ -49,8 +62,8 @@ pub async fn measure() {
         inserted.push(rig.line(&insert).await.parse::<f64>().unwrap());
         sleep(Duration::from_millis(130)).await;
     }
-    let asked = rig.until_requests("inquiry", 101).await;
-    let delays: Vec<_> = asked[1..]
+    let asked = rig.until_requests("inquiry", asked_before + 100).await;
+    let delays: Vec<_> = asked[asked_before..]
         .iter()
         .zip(inserted)
         .map(|(seen, inserted)| seen.at as f64 / 1e3 - inserted * 1e3)

@@ -13,7 +13,7 @@ use crate::{
     },
     store::{
         audit::findings,
-        lookup::{self, Search},
+        lookup::{self, Case, Search},
         payments::StoredPayment,
         rows,
     },
@@ -21,75 +21,92 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct Which {
-    /// The transaction's reference; failing that, its merchant_reference or Singapay's id
-    reference: String,
-    /// When several share the reference: the one of this kind
+    /// The transaction's reference; failing that, its merchant_reference, Singapay's id or your
+    /// row's key
+    reference: Option<String>,
+    /// Only this kind
     #[arg(long, value_parser = one_of::<Kind>(), hide_possible_values = true)]
-    kind: Option<Kind>,
-    /// When several share the reference: the one with this account_id
+    pub kind: Option<Kind>,
+    /// Only this account_id
     #[arg(long)]
     account: Option<String>,
-    /// When several share the reference: the one with this id
+    /// The transaction with this id
     #[arg(long)]
     id: Option<i64>,
 }
 
 impl Which {
-    pub async fn find(&self, conn: &mut PgConnection) -> anyhow::Result<Transaction> {
-        self.try_find(conn).await?.ok_or_else(|| self.not_found())
+    pub fn names_one(&self) -> bool {
+        self.reference.is_some() || self.id.is_some()
     }
 
-    pub fn not_found(&self) -> anyhow::Error {
-        let reference = printable(&self.reference);
-        anyhow!("no transaction matches {reference}; it was never tracked, or its row was skipped")
+    pub fn account(&self) -> Option<AccountId> {
+        self.account.clone().map(AccountId)
+    }
+
+    /// The text to search by, unless the search is for a row of ours.
+    fn text(&self) -> Option<&str> {
+        self.reference.as_deref().filter(|_| self.id.is_none())
+    }
+
+    fn name(&self) -> String {
+        self.reference.as_deref().map_or_else(|| format!("id {}", or_blank(self.id)), printable)
+    }
+
+    pub async fn find(&self, conn: &mut PgConnection) -> anyhow::Result<Transaction> {
+        match self.try_find(conn, Case::Exact).await? {
+            Some(row) => Ok(row),
+            None => Err(self.not_found(conn).await),
+        }
+    }
+
+    pub async fn not_found(&self, conn: &mut PgConnection) -> anyhow::Error {
+        let near = match self.text() {
+            Some(text) => lookup::near(conn, text).await.unwrap_or_default(),
+            None => Vec::new(),
+        };
+        let offer =
+            (!near.is_empty()).then(|| format!(". These come near:\n{}", candidates(&near)));
+        anyhow!(
+            "no transaction matches {}; it was never tracked, or its row was skipped{}",
+            self.name(),
+            or_blank(offer)
+        )
     }
 
     /// What our copy of the lists holds under this reference.
     pub async fn payments(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<StoredPayment>> {
-        let account = self.account.clone().map(AccountId);
-        match self.id {
-            Some(_) => Ok(Vec::new()),
-            None => lookup::payments(conn, &self.reference, self.kind, account.as_ref()).await,
-        }
+        let Some(text) = self.text() else { return Ok(Vec::new()) };
+        lookup::payments(conn, text, self.kind, self.account().as_ref()).await
     }
 
     pub async fn findings(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<Finding>> {
-        let mut found = findings::named(conn, &self.reference).await?;
-        found.retain(|it| self.id.is_none() && self.kind.is_none_or(|kind| kind == it.kind));
+        let Some(text) = self.text() else { return Ok(Vec::new()) };
+        let mut found = findings::named(conn, text).await?;
+        found.retain(|it| self.kind.is_none_or(|kind| kind == it.kind));
         Ok(found)
     }
 
-    pub async fn try_find(&self, conn: &mut PgConnection) -> anyhow::Result<Option<Transaction>> {
-        let account = self.account.clone().map(AccountId);
+    pub async fn try_find(
+        &self,
+        conn: &mut PgConnection,
+        case: Case,
+    ) -> anyhow::Result<Option<Transaction>> {
+        let (account, id) = (self.account(), self.id.map(TransactionId));
         let search = Search {
-            reference: &self.reference,
+            text: self.reference.as_deref(),
+            case,
             kind: self.kind,
             account: account.as_ref(),
-            id: self.id.map(TransactionId),
+            id,
         };
-        let (mut found, reference) =
-            (lookup::transactions(conn, &search).await?, printable(&self.reference));
+        let mut found = lookup::transactions(conn, &search).await?;
         if found.len() > 1 {
-            let candidates = found.iter().map(|row| {
-                let terms = &row.terms;
-                [
-                    row.id.0.to_string(),
-                    terms.kind.to_string(),
-                    or_blank(terms.account.as_ref()),
-                    or_blank(terms.merchant_reference.as_ref()),
-                    rupiah(terms.amount),
-                    row.status.to_string(),
-                    time(Some(row.created_at)),
-                ]
-            });
-            let candidates = table(
-                &[">ID", "KIND", "ACCOUNT", "MERCHANT REFERENCE", ">AMOUNT", "STATUS", "CREATED"],
-                candidates,
-            );
             bail!(
-                "{} transactions match {reference}; choose one with --id, --kind or \
-                 --account\n{candidates}",
-                found.len()
+                "{} transactions match {}; choose one with --id, --kind or --account\n{}",
+                found.len(),
+                self.name(),
+                candidates(&found)
             );
         }
         Ok(found.pop())
@@ -103,4 +120,33 @@ impl Which {
             .context("cannot lock the transaction; try again")?
             .context("the transaction has just been deleted")
     }
+}
+
+fn candidates(rows: &[Transaction]) -> String {
+    let lines = rows.iter().map(|row| {
+        let terms = &row.terms;
+        [
+            row.id.0.to_string(),
+            terms.kind.to_string(),
+            terms.reference.clone(),
+            or_blank(terms.account.as_ref()),
+            or_blank(terms.merchant_reference.as_ref()),
+            rupiah(terms.amount),
+            row.status.to_string(),
+            time(Some(row.created_at)),
+        ]
+    });
+    table(
+        &[
+            ">ID",
+            "KIND",
+            "REFERENCE",
+            "ACCOUNT",
+            "MERCHANT REFERENCE",
+            ">AMOUNT",
+            "STATUS",
+            "CREATED",
+        ],
+        lines,
+    )
 }

@@ -1,6 +1,7 @@
 //! The command line. Results go to stdout, and logs and errors to stderr.
 
 mod audit;
+mod bulk;
 mod check;
 mod connect;
 mod demo;
@@ -10,7 +11,9 @@ mod list;
 mod lookup;
 mod migrate;
 mod output;
+mod period;
 mod recheck;
+mod resend;
 mod resolve;
 mod run;
 mod sheet;
@@ -71,10 +74,12 @@ enum Command {
     List(list::Args),
     /// Show one transaction and its history
     Show(show::Args),
-    /// Have the daemon ask about a transaction again soon
-    Recheck(recheck::Args),
-    /// Record a person's decision on a transaction
+    /// Have the daemon ask about some transactions again soon
+    Recheck(bulk::Selection),
+    /// Record a person's decision on some transactions
     Resolve(resolve::Args),
+    /// Have the daemon send the callback or the webhook again, or now
+    Resend(bulk::Selection),
     /// Compare whole days with Singapay's records, in both directions
     Audit(audit::Args),
     /// Ask the running daemon's /healthz, for a container's health check
@@ -124,16 +129,17 @@ impl Cli {
         let settings = || Settings::load(self.config.as_deref());
         let done = match self.command {
             Command::Audit(args) => return audit::audit(&settings()?, args).await,
-            Command::Run(args) => run::run(settings()?, args).await,
+            Command::Run(args) => run::run(self.config, args).await,
             Command::Migrate => migrate::migrate(&settings()?).await,
             Command::Init => output::print(STARTER.trim_end()),
             Command::Check => check::check(&settings()?).await,
             Command::Track(args) => briefly(track::track(&settings()?, args)).await,
             Command::Status(format) => briefly(status::status(&settings()?, format)).await,
-            Command::List(args) => briefly(list::list(&settings()?, args)).await,
+            Command::List(args) => list::list(&settings()?, args).await,
             Command::Show(args) => briefly(show::show(&settings()?, args)).await,
-            Command::Recheck(args) => briefly(recheck::recheck(&settings()?, args)).await,
-            Command::Resolve(args) => briefly(resolve::resolve(&settings()?, args)).await,
+            Command::Recheck(args) => recheck::recheck(&settings()?, args).await,
+            Command::Resolve(args) => resolve::resolve(&settings()?, args).await,
+            Command::Resend(args) => resend::resend(&settings()?, args).await,
             Command::Health => health::health(&settings()?).await,
             Command::Demo => demo::demo().await,
             Command::Simulate(args) => simulate::simulate(args).await,

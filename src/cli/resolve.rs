@@ -5,32 +5,35 @@ use std::env;
 use anyhow::ensure;
 use clap::builder::{NonEmptyStringValueParser, PossibleValuesParser, TypedValueParser};
 use nix::unistd::{Uid, User};
-use sqlx::Connection;
+use sqlx::PgConnection;
 use strum::VariantNames;
 
 use super::{
+    briefly,
+    bulk::{Action, Outcome, Selection},
     connect::connect,
-    lookup::Which,
-    output::{Detail, Format, name, or_blank},
+    output::{name, or_blank},
 };
 use crate::{
     config::Settings,
     daemon::change::{self, ProposedChange, SavedChange, Syncing},
     domain::{
+        Time,
         answer::Evidence,
         proof::Standing,
         source_row::SourceState,
         status::{Review, Status},
-        transaction::Actor,
+        transaction::{Actor, Transaction},
         transitions::Party,
     },
-    source,
+    source::{self, Table},
+    store::listing::Filter,
 };
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    which: Which,
+    selection: Selection,
     /// The status that you have decided on
     #[arg(long, value_parser = final_status())]
     status: Status,
@@ -40,8 +43,6 @@ pub struct Args {
     /// Who decided [default: your login name]
     #[arg(long, value_name = "NAME")]
     by: Option<String>,
-    #[command(flatten)]
-    format: Format,
 }
 
 fn final_status() -> impl TypedValueParser<Value = Status> {
@@ -49,41 +50,72 @@ fn final_status() -> impl TypedValueParser<Value = Status> {
     PossibleValuesParser::new(finals).try_map(|word| word.parse())
 }
 
+struct Decision {
+    status: Status,
+    note: String,
+    by: String,
+    tables: Vec<Table>,
+}
+
 pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
-    let mut conn = connect(settings).await?;
-    let source_row = args.which.find(&mut conn).await?.source_row;
-    let mut tables = Vec::new();
-    for source in settings.sources.iter().filter(|source| {
-        source_row.as_ref().is_some_and(|source_row| source_row.source == source.name)
-    }) {
-        tables.push(source::verify(&mut conn, source).await?);
+    let Args { selection, status, note, by } = args;
+    let filter = selection.filter()?;
+    let (mut conn, tables) = briefly(async {
+        let (mut conn, mut tables) = (connect(settings).await?, Vec::new());
+        let only = match filter {
+            None => Some(selection.which.find(&mut conn).await?.source_row.map(|it| it.source)),
+            Some(_) => None,
+        };
+        for source in &settings.sources {
+            if only.as_ref().is_none_or(|only| only.as_ref() == Some(&source.name)) {
+                tables.push(source::verify(&mut conn, source).await?);
+            }
+        }
+        Ok((conn, tables))
+    })
+    .await?;
+    let decision = Decision { status, note, by: who(by), tables };
+    match filter.map(|filter| Filter { is_open: true, ..filter }) {
+        None => briefly(selection.on_one(&mut conn, &decision)).await,
+        Some(filter) => selection.on_many(&mut conn, filter, selection.yes, &decision).await,
+    }
+}
+
+impl Action for Decision {
+    fn spares(&self, row: &Transaction) -> Option<String> {
+        let said = row.verdict.filter(|said| said.is_final() && row.status != self.status)?;
+        (said.moved_money() != self.status.moved_money())
+            .then(|| format!("Singapay says {said}; to overrule that, resolve it by itself"))
     }
 
-    let mut transaction = conn.begin().await?;
-    let (before, now) = args.which.lock(&mut transaction).await?;
-    let mut row = before.clone();
-    row.change_status(args.status, Party::Operator, now);
-    row.clear_review_if(|review| !review.is_about_write_back());
-    row.resolved_at = Some(now);
-    row.check_at(None);
-    let evidence = Evidence { note: Some(args.note), ..Evidence::default() };
-    let proposal = ProposedChange {
-        row,
-        actor: Actor::Operator(who(args.by)),
-        evidence,
-        sync: Syncing::Yes,
-        mapping: Standing::Untested,
-    };
-    let applied = change::apply(&mut transaction, &tables, before, proposal, now).await?;
-    let after = &applied.after;
-    ensure!(
-        after.status == args.status,
-        "nothing was changed: the row of {} in your table has moved on, or cannot be read; see \
-         `show`",
-        name(after)
-    );
-    transaction.commit().await?;
-    args.format.print(&Detail::from(after), || describe(&applied))
+    async fn act(
+        &self,
+        conn: &mut PgConnection,
+        before: Transaction,
+        now: Time,
+    ) -> anyhow::Result<Outcome> {
+        let mut row = before.clone();
+        row.change_status(self.status, Party::Operator, now);
+        row.clear_review_if(|review| !review.is_about_write_back());
+        row.resolved_at = Some(now);
+        row.check_at(None);
+        let proposal = ProposedChange {
+            row,
+            actor: Actor::Operator(self.by.clone()),
+            evidence: Evidence { note: Some(self.note.clone()), ..Evidence::default() },
+            sync: Syncing::Yes,
+            mapping: Standing::Untested,
+        };
+        let applied = change::apply(conn, &self.tables, before, proposal, now).await?;
+        ensure!(
+            applied.after.status == self.status,
+            "nothing was changed: the row of {} in your table has moved on, or cannot be read; see \
+             `show`",
+            name(&applied.after)
+        );
+        let message = describe(&applied);
+        Ok(Outcome::Done(applied.after.into(), message))
+    }
 }
 
 /// The name that was given, or else the login name.

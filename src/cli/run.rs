@@ -1,11 +1,13 @@
 //! `run`
 
+use std::path::PathBuf;
+
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     config::Settings,
-    daemon::{self, Mode},
+    daemon::{self, Hangups, Mode},
     observe,
 };
 
@@ -16,10 +18,12 @@ pub struct Args {
     once: bool,
 }
 
-pub async fn run(settings: Settings, args: Args) -> anyhow::Result<()> {
-    let stop = stop_on_signal()?;
+pub async fn run(settings_file: Option<PathBuf>, args: Args) -> anyhow::Result<()> {
+    let (stop, signal) = (stop_on_signal()?, signal(SignalKind::hangup())?);
+    let settings = Settings::load(settings_file.as_deref())?;
     observe::start_logging(settings.log);
-    daemon::run(settings, if args.once { Mode::Once } else { Mode::Forever }, stop).await
+    let mode = if args.once { Mode::Once } else { Mode::Forever };
+    daemon::run(settings, mode, Some(Hangups { signal, settings_file }), stop).await
 }
 
 /// A token that SIGTERM or SIGINT cancels.

@@ -11,11 +11,13 @@ use rust_decimal::prelude::ToPrimitive;
 use rust_xlsxwriter::{Format, Workbook};
 use tempfile::NamedTempFile;
 
-use super::output::printable;
-use crate::domain::money::Amount;
+use super::output::{or_blank, printable};
+use crate::domain::{JAKARTA, Time, money::Amount};
 
 /// A spreadsheet shows a longer number rounded, or with an exponent.
 const DIGITS_KEPT: usize = 11;
+/// A workbook counts days from 1900.
+const EPOCH_IN_DAYS: f64 = 25_569.0;
 
 #[derive(Clone)]
 pub struct OutputFile {
@@ -42,11 +44,13 @@ pub enum Cell {
     Heading(&'static str),
     Amount(Option<Amount>),
     Count(u64),
+    /// In Jakarta.
+    Time(Option<Time>),
 }
 
 impl Cell {
     pub fn text(value: Option<impl ToString>) -> Self {
-        Self::Text(value.map(|value| value.to_string()).unwrap_or_default())
+        Self::Text(or_blank(value))
     }
 }
 
@@ -117,8 +121,11 @@ impl Book {
             Body::Csv(writer) => writer.write_record(cells.into_iter().map(|cell| match cell {
                 Cell::Text(text) => inert(&printable(&text)),
                 Cell::Heading(text) => text.into(),
-                Cell::Amount(amount) => amount.map(|it| it.to_string()).unwrap_or_default(),
+                Cell::Amount(amount) => or_blank(amount),
                 Cell::Count(count) => count.to_string(),
+                Cell::Time(time) => {
+                    or_blank(time.map(|it| it.with_timezone(&JAKARTA).format("%F %T")))
+                }
             }))?,
             Body::Workbook { workbook, sheets, row } => {
                 let sheet = workbook.worksheet_from_index(sheets.saturating_sub(1))?;
@@ -147,6 +154,17 @@ impl Book {
                             ),
                             None => continue,
                         },
+                        Cell::Time(None) => continue,
+                        Cell::Time(Some(time)) => {
+                            let seconds = time.timestamp() + i64::from(JAKARTA.local_minus_utc());
+                            let days = EPOCH_IN_DAYS + seconds as f64 / 86_400.0;
+                            sheet.write_number_with_format(
+                                *row,
+                                column,
+                                days,
+                                &style("yyyy-mm-dd hh:mm:ss \"WIB\""),
+                            )
+                        }
                         Cell::Count(count) => sheet.write_number(*row, column, count as f64),
                     }
                     .context("it does not fit in a workbook; write a .csv")?;

@@ -1,6 +1,5 @@
 //! `show`
 
-use anyhow::ensure;
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -10,7 +9,7 @@ use super::{
     output::{Detail, Format, name, or_blank, printable, rupiah, table, time},
 };
 use crate::{
-    config::Settings,
+    config::{Settings, refuse},
     domain::{
         answer::Report,
         audit::Finding,
@@ -22,7 +21,8 @@ use crate::{
     },
     store::{
         audit::findings,
-        lookup,
+        deliveries::{self, WaitingCallback},
+        lookup::{self, Case},
         payments::StoredPayment,
         reports::{self, PastEvent},
     },
@@ -41,6 +41,7 @@ struct Shown<'a> {
     #[serde(flatten)]
     detail: Detail<'a>,
     events: &'a [PastEvent],
+    callback: Option<&'a WaitingCallback>,
     payments: &'a [ListedPayment],
     findings: &'a [Finding],
 }
@@ -82,12 +83,21 @@ struct Gist {
 }
 
 pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
+    if !args.which.names_one() {
+        refuse!("give a reference, or --id");
+    }
     let mut conn = connect(settings).await?;
-    let Some(row) = args.which.try_find(&mut conn).await? else {
+    let found = match args.which.try_find(&mut conn, Case::Exact).await? {
+        None => args.which.try_find(&mut conn, Case::Any).await?,
+        found => found,
+    };
+    let Some(row) = found else {
         let listed = args.which.payments(&mut conn).await?;
         let payments = Vec::from_iter(listed.into_iter().map(ListedPayment::from));
         let findings = args.which.findings(&mut conn).await?;
-        ensure!(!payments.is_empty() || !findings.is_empty(), args.which.not_found());
+        if payments.is_empty() && findings.is_empty() {
+            return Err(args.which.not_found(&mut conn).await);
+        }
         return args.format.print(&Untracked { payments: &payments, findings: &findings }, || {
             let mut parts = vec![match payments.first() {
                 Some(first) => format!(
@@ -103,6 +113,7 @@ pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
         });
     };
     let events = reports::history(&mut conn, row.id).await?;
+    let callback = deliveries::waiting(&mut conn, row.id).await?;
     let findings = findings::on_row(&mut conn, &row).await?;
     let (kind, number) = (row.terms.kind, row.terms.number());
     let listed = match kind.is_invoice() {
@@ -115,11 +126,12 @@ pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
         &Shown {
             detail: Detail::from(&row),
             events: &events,
+            callback: callback.as_ref(),
             payments: &payments,
             findings: &findings,
         },
         || {
-            let mut parts = vec![headline(&row), facts(&row)];
+            let mut parts = vec![headline(&row), facts(&row, callback.as_ref())];
             if !events.is_empty() {
                 parts.push(table(
                     &["WHEN", "STATUS", "REVIEW", "BY", "WHY"],
@@ -150,7 +162,7 @@ fn headline(row: &Transaction) -> String {
     format!("{}: {}{unconfirmed}{}", name(row), row.status, or_blank(review))
 }
 
-fn facts(row: &Transaction) -> String {
+fn facts(row: &Transaction, callback: Option<&WaitingCallback>) -> String {
     let Transaction { terms, report, polling, .. } = row;
     let source = row.source_row.as_ref().map(|source_row| {
         let state = match source_row.state {
@@ -168,8 +180,10 @@ fn facts(row: &Transaction) -> String {
         let next = time(Some(webhook.wait_until));
         match (webhook.state, row.owes_write()) {
             (WebhookState::Accepted, _) => "accepted by your handler".into(),
-            (WebhookState::Untried, true) => format!("to be sent at {next}"),
-            (WebhookState::Untried, false) => "not needed".into(),
+            (WebhookState::Untried | WebhookState::Requested, true) => {
+                format!("to be sent at {next}")
+            }
+            (WebhookState::Untried | WebhookState::Requested, false) => "not needed".into(),
             (WebhookState::Refused, true) => format!("refused; the next try is at {next}"),
             (WebhookState::Unanswered, true) => format!("not answered; the next try is at {next}"),
             (WebhookState::Refused | WebhookState::Unanswered, false) => {
@@ -177,6 +191,14 @@ fn facts(row: &Transaction) -> String {
             }
         }
     });
+    let callback =
+        callback.map(|WaitingCallback { attempts, last_error, next_attempt_at, .. }| {
+            let past = last_error.as_ref().map(|error| format!("try {attempts} failed: {error}; "));
+            match next_attempt_at {
+                Some(at) => format!("{}the next try is at {}", or_blank(past), time(Some(*at))),
+                None => "waits for the write-back, or for the end of a dry run".into(),
+            }
+        });
     let facts = [
         ("Id", row.id.0.to_string()),
         ("Expected", rupiah(terms.amount)),
@@ -184,6 +206,7 @@ fn facts(row: &Transaction) -> String {
         ("Merchant reference", or_blank(terms.merchant_reference.as_ref())),
         ("Source", or_blank(source)),
         ("Webhook", or_blank(webhook)),
+        ("Callback", or_blank(callback)),
         ("Created", time(Some(row.created_at))),
         ("Expires", time(terms.expires_at)),
         ("Singapay says", or_blank(report.singapay_status.as_ref())),

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     config::Settings,
     domain::forecast::Forecast,
-    store::reports::{self, Overview},
+    store::reports::{self, Flagged, Overview},
 };
 
 #[derive(Serialize)]
@@ -18,17 +18,18 @@ struct Status {
     #[serde(flatten)]
     overview: Overview,
     forecast: Forecast,
+    flags: Vec<Flagged>,
 }
 
 pub async fn status(settings: &Settings, format: Format) -> anyhow::Result<()> {
     let mut conn = connect(settings).await?;
     let overview = reports::overview(&mut conn).await?;
     let forecast = reports::forecast(&mut conn, settings, &overview.pauses).await?;
-    let status = Status { overview, forecast };
+    let status = Status { overview, forecast, flags: reports::flagged(&mut conn).await? };
     format.print(&status, || describe(&status))
 }
 
-fn describe(Status { overview, forecast: ahead }: &Status) -> String {
+fn describe(Status { overview, forecast: ahead, flags }: &Status) -> String {
     let if_any = |count: i64| or_blank((count > 0).then_some(count));
     let groups = overview.groups.iter().map(|group| {
         [
@@ -47,6 +48,17 @@ fn describe(Status { overview, forecast: ahead }: &Status) -> String {
             table(&["KIND", "STATUS", ">COUNT", ">AMOUNT", ">OLDEST", ">DUE", ">FLAGGED"], groups)
         }
     }];
+    if !flags.is_empty() {
+        let lines = flags.iter().map(|it| {
+            let [count, day, week, older] =
+                [it.count, it.under_a_day, it.under_a_week, it.older].map(if_any);
+            [it.reason.to_string(), count, day, week, older, span(it.oldest_seconds)]
+        });
+        parts.push(table(
+            &["FLAG", ">COUNT", ">UNDER A DAY", ">1 TO 7 DAYS", ">OLDER", ">OLDEST"],
+            lines,
+        ));
+    }
     if overview.pending() > 0 {
         let (demand, waits) = (forecast::demand(ahead, overview.pending()), forecast::waits(ahead));
         parts.push(format!("{demand}.\nWhile the daemon runs, and outside any pause, {waits}."));

@@ -3,8 +3,7 @@
 use std::path::PathBuf;
 
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
-use ring::hmac;
-use secrecy::ExposeSecret;
+use secrecy::{ExposeSecret, SecretSlice, SecretString};
 use serde::Deserialize;
 use url::Url;
 
@@ -16,7 +15,8 @@ use super::{
 #[derive(Clone)]
 pub struct Callback {
     pub url: Url,
-    pub key: hmac::Key,
+    /// Each signs every event. The second is the one that is being retired.
+    pub secrets: Vec<SecretSlice<u8>>,
 }
 
 #[derive(Deserialize)]
@@ -26,6 +26,8 @@ pub(super) struct Section {
     url_file: Option<PathBuf>,
     secret: Option<Secret>,
     secret_file: Option<PathBuf>,
+    previous_secret: Option<Secret>,
+    previous_secret_file: Option<PathBuf>,
     #[serde(default)]
     allow_http: bool,
 }
@@ -33,18 +35,36 @@ pub(super) struct Section {
 impl Section {
     pub(super) fn resolve(self) -> Result<Callback, SettingsError> {
         let url = required("callback.url", secret("callback.url", self.url, self.url_file)?)?;
-        let secret =
+        let present =
             required("callback.secret", secret("callback.secret", self.secret, self.secret_file)?)?;
-        let encoded = secret.expose_secret().trim_start_matches("whsec_").trim_end_matches('=');
-        let Some(key) = STANDARD_NO_PAD.decode(encoded).ok().filter(|key| key.len() >= 16) else {
-            refuse!(
-                "callback.secret must be whsec_ and then at least 16 bytes in base64; make one \
-                 with: echo whsec_$(openssl rand -base64 32)"
-            );
-        };
+        let mut secrets = vec![decoded("callback.secret", &present)?];
+        if let Some(previous) =
+            secret("callback.previous_secret", self.previous_secret, self.previous_secret_file)?
+        {
+            secrets.push(decoded("callback.previous_secret", &previous)?);
+        }
         Ok(Callback {
             url: private_url("callback", "url", url.expose_secret(), self.allow_http)?,
-            key: hmac::Key::new(hmac::HMAC_SHA256, &key),
+            secrets,
         })
+    }
+}
+
+impl PartialEq for Callback {
+    fn eq(&self, other: &Self) -> bool {
+        self.url == other.url
+            && (self.secrets.iter().map(ExposeSecret::expose_secret))
+                .eq(other.secrets.iter().map(ExposeSecret::expose_secret))
+    }
+}
+
+fn decoded(key: &str, secret: &SecretString) -> Result<SecretSlice<u8>, SettingsError> {
+    let encoded = secret.expose_secret().trim_start_matches("whsec_").trim_end_matches('=');
+    match STANDARD_NO_PAD.decode(encoded) {
+        Ok(bytes) if bytes.len() >= 16 => Ok(bytes.into()),
+        _ => refuse!(
+            "{key} must be whsec_ and then at least 16 bytes in base64; make one with: echo \
+             whsec_$(openssl rand -base64 32)"
+        ),
     }
 }

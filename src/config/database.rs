@@ -48,6 +48,10 @@ impl Section {
 }
 
 impl Database {
+    pub fn has_url_of(&self, other: &Self) -> bool {
+        self.url.expose_secret() == other.url.expose_secret()
+    }
+
     /// Reads `url_file` again, and returns whether the URL has changed. Any password file and
     /// certificates are then read again too. After an error it is as it was.
     pub fn reload(&mut self) -> Result<bool, SettingsError> {

@@ -33,6 +33,17 @@ pub struct Credential {
     pub api_key: SecretString,
 }
 
+impl PartialEq for Credential {
+    fn eq(&self, other: &Self) -> bool {
+        let same =
+            |of: fn(&Self) -> &SecretString| of(self).expose_secret() == of(other).expose_secret();
+        self.accounts == other.accounts
+            && same(|it| &it.client_id)
+            && same(|it| &it.client_secret)
+            && same(|it| &it.api_key)
+    }
+}
+
 words! {
     pub enum TokenVersion { #[default] Signed = "1.1", Basic = "1.0" }
     enum Environment { #[default] Sandbox = "sandbox", Production = "production" }

@@ -54,7 +54,7 @@ pub struct Jobs {
     pub write_backs: WriteBacks,
     pub webhooks: Webhooks,
     pub prover: Rc<Prover>,
-    pub callbacks: Option<Callbacks>,
+    pub callbacks: Option<Rc<Callbacks>>,
     pub daily_audit: Option<Daily>,
     pub chores: Chores,
     pub summary: Summary,
@@ -83,7 +83,7 @@ pub fn build(
     let Prepared { settings, tables, db, health, metrics, stop, .. } = with;
     let builder = Builder::new(with);
     let (answers, inbox) = mpsc::unbounded_channel();
-    let callbacks = endpoint.map(|endpoint| builder.callbacks(endpoint));
+    let callbacks = endpoint.map(|endpoint| Rc::new(builder.callbacks(endpoint)));
     let mut wakeups = vec![
         ("reconciler_wake", builder.dispatcher.clone()),
         ("reconciler_numbers", builder.matcher.clone()),
@@ -170,6 +170,7 @@ impl<'a> Builder<'a> {
         });
         let committer = Rc::new(Committer {
             prover,
+            writing: Default::default(),
             db: db.clone(),
             policies: policies.clone(),
             tables: tables.clone(),
@@ -303,7 +304,8 @@ impl<'a> Builder<'a> {
         let Prepared { db, health, metrics, stop, .. } = self.with;
         Callbacks {
             db: db.clone(),
-            endpoint,
+            endpoint: Rc::new(endpoint).into(),
+            pace: Default::default(),
             dry_runs: self.sources_where(|table| table.dry_run),
             wakeup: Wakeup::default(),
             health: health.clone(),

@@ -13,6 +13,7 @@ mod once;
 mod postgres;
 mod progress;
 mod proof;
+mod reload;
 mod schedule;
 mod settle;
 mod signals;
@@ -39,9 +40,10 @@ use self::{
     gateway::Gateway,
     jobs::{Jobs, Prepared},
     postgres::Postgres,
+    reload::Reloader,
     schedule::InFlightLimit,
 };
-pub use self::{settle::change, startup::Mode};
+pub use self::{reload::Hangups, settle::change, startup::Mode};
 use crate::{
     config::Settings,
     observe::{self, Health, Metrics, repeats},
@@ -51,7 +53,12 @@ use crate::{
 type Loops = JoinSet<anyhow::Result<()>>;
 
 /// Runs until `stop`. Must be called inside a `LocalSet`.
-pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> anyhow::Result<()> {
+pub async fn run(
+    settings: Settings,
+    mode: Mode,
+    hangups: Option<Hangups>,
+    stop: CancellationToken,
+) -> anyhow::Result<()> {
     let singapay = settings.singapay.clone()?;
     let callback = settings.callback.clone()?.map(callback::Endpoint::new).transpose()?;
     let handlers = sources::Handlers::of_live(&settings.sources)?;
@@ -100,6 +107,18 @@ pub async fn run(settings: Settings, mode: Mode, stop: CancellationToken) -> any
     let (jobs, batches, inbox) = jobs::build(&prepared, callback, handlers);
     let storing = spawn_local(Rc::new(batches).run(inbox));
     let mut loops = Loops::new();
+    if let Some(hangups) = hangups {
+        let Prepared { db, connector, gateway, stop, .. } = &prepared;
+        let reloader = Reloader {
+            db: db.clone(),
+            connector: connector.clone(),
+            gateway: gateway.clone(),
+            requests: jobs.prover.requests.clone(),
+            callbacks: jobs.callbacks.clone(),
+            singapay: singapay.clone(),
+        };
+        spawn_local(stop.clone().run_until_cancelled_owned(reloader.run(hangups)));
+    }
     match mode {
         Mode::Once => drop(loops.spawn_local(once::run(jobs, prepared.db.clone()))),
         Mode::Forever => start_loops(jobs, &prepared, &mut loops),
@@ -136,7 +155,7 @@ fn start_loops(jobs: Jobs, prepared: &Prepared, loops: &mut Loops) {
         keep(daily_audit.run().boxed_local());
     }
     if let Some(callbacks) = callbacks {
-        keep(Rc::new(callbacks).run().boxed_local());
+        keep(callbacks.run().boxed_local());
     }
 
     // These have nothing to finish.

@@ -34,6 +34,8 @@ pub enum WebhookState {
     Unanswered,
     Refused,
     Accepted,
+    /// A person has asked for it to be sent now, whatever came before.
+    Requested,
 }
 
 /// How a try ended.
@@ -66,11 +68,20 @@ impl Webhook {
         Self { state: WebhookState::Unanswered, wait_until, body: Some(body) }
     }
 
+    pub fn requested(self, now: Time) -> Self {
+        Self { state: WebhookState::Requested, wait_until: now, ..self }
+    }
+
+    pub fn may_be_on_its_way(&self, now: Time) -> bool {
+        let since_it_began = now + HANDLING..=now + HANDLING + TIMEOUT;
+        self.state == WebhookState::Unanswered && since_it_began.contains(&self.wait_until)
+    }
+
     pub fn step(&self, now: Time) -> Step {
         match self.state {
             _ if now < self.wait_until => Step::Wait,
             WebhookState::Accepted => Step::Flag,
-            WebhookState::Untried | WebhookState::Unanswered | WebhookState::Refused => Step::Send,
+            _ => Step::Send,
         }
     }
 

@@ -6,7 +6,11 @@ use std::{
 };
 
 use anyhow::Context;
-use reqwest::{RequestBuilder, header, redirect};
+use reqwest::{
+    RequestBuilder,
+    header::{self, HeaderMap},
+    redirect,
+};
 use secrecy::ExposeSecret;
 use url::Url;
 
@@ -114,13 +118,10 @@ impl Client {
 
 async fn receive(request: RequestBuilder) -> reqwest::Result<Reply> {
     let mut response = request.send().await?;
-    let header = |name| response.headers().get(name)?.to_str().ok();
-    let date = header(header::DATE).and_then(|date| httpdate::parse_http_date(date).ok());
     let mut reply = Reply {
         status: response.status(),
-        retry_after: header(header::RETRY_AFTER)
-            .and_then(|value| retry_after(value, date.unwrap_or_else(SystemTime::now))),
-        date: date.map(Time::from),
+        retry_after: wait_asked_for(response.headers()),
+        date: date(response.headers()).map(Time::from),
         ..Reply::default()
     };
     let mut body = Vec::new();
@@ -134,6 +135,16 @@ async fn receive(request: RequestBuilder) -> reqwest::Result<Reply> {
     reply.body = String::from_utf8(body)
         .unwrap_or_else(|broken| String::from_utf8_lossy(broken.as_bytes()).into_owned());
     Ok(reply)
+}
+
+fn date(headers: &HeaderMap) -> Option<SystemTime> {
+    httpdate::parse_http_date(headers.get(header::DATE)?.to_str().ok()?).ok()
+}
+
+/// By `Retry-After`.
+pub fn wait_asked_for(headers: &HeaderMap) -> Option<Duration> {
+    let value = headers.get(header::RETRY_AFTER)?.to_str().ok()?;
+    retry_after(value, date(headers).unwrap_or_else(SystemTime::now))
 }
 
 /// Seconds, or a date by the sender's clock.

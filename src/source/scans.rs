@@ -42,6 +42,7 @@ impl<'a> Scanner<'a> {
             Pass::Dated => &scans.dated,
             Pass::Related => &scans.related,
             Pass::Missing => &scans.missing,
+            Pass::Named => &scans.named,
         };
         Ok(self.scan(sql, pass, span).await?.into_iter().map(|(key,)| key).collect())
     }

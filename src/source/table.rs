@@ -78,6 +78,10 @@ impl Shape {
 
 pub(super) struct Update {
     pub(super) statement: Arc<str>,
+    /// The same for many rows, in which `$2` is the fingerprint.
+    pub(super) if_unchanged: Arc<str>,
+    /// As the settings have it.
+    pub(super) word: String,
     pub(super) then: Option<Arc<str>>,
     /// These are for a dry run: the new status, their other columns, and a query for their values.
     pub(super) assignment: String,

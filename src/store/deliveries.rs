@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use serde::Serialize;
 use sqlx::{FromRow, PgConnection};
 
 use super::types::{counter, interval};
 use crate::domain::{
     Time,
     status::{Review, Status},
+    text::Text,
     transaction::{Transaction, TransactionId},
 };
 
@@ -82,18 +84,77 @@ pub async fn retry(
     conn: &mut PgConnection,
     delivery: &Delivery,
     wait: Duration,
+    error: &Text,
 ) -> sqlx::Result<()> {
     named!(
         query,
-        "update reconciler.deliveries set next_attempt_at = now() + :wait
+        "update reconciler.deliveries
+         set next_attempt_at = now() + :wait, last_error = :error, is_being_sent = false,
+             strikes = strikes + 1
          where event_id = :event and attempts = :tries",
         wait = interval(wait),
+        error,
         event = delivery.event_id,
         tries = counter(delivery.tries),
     )
     .execute(conn)
     .await
     .map(drop)
+}
+
+/// No replica sends any event for this long.
+pub async fn hold_endpoint(conn: &mut PgConnection, wait: Duration) -> sqlx::Result<()> {
+    let hold = sqlx::query(
+        "update reconciler.fleet set callbacks_held_until = greatest(callbacks_held_until, now() + $1)",
+    );
+    hold.bind(interval(wait)).execute(conn).await.map(drop)
+}
+
+/// The app has accepted an event. Those that it had refused twice since the last were waiting out
+/// its absence, and are due now. One that it refuses while it takes others goes on backing off.
+pub async fn app_is_back(conn: &mut PgConnection) -> sqlx::Result<()> {
+    let release = sqlx::query(
+        "update reconciler.deliveries
+         set strikes = 0, next_attempt_at = least(next_attempt_at, case when strikes > 1 then now() end)
+         where event_id = any (array(
+             select event_id from reconciler.deliveries
+             where strikes > 0 and not is_being_sent for update skip locked))",
+    );
+    release.persistent(false).execute(conn).await.map(drop)
+}
+
+#[derive(FromRow, Serialize)]
+pub struct WaitingCallback {
+    pub event_id: i64,
+    pub attempts: i32,
+    pub last_error: Option<Text>,
+    /// `None` while it waits for a write-back, or for the end of a dry run.
+    pub next_attempt_at: Option<Time>,
+}
+
+/// The first of a row's events that have not been accepted.
+pub async fn waiting(
+    conn: &mut PgConnection,
+    id: TransactionId,
+) -> sqlx::Result<Option<WaitingCallback>> {
+    let query = sqlx::query_as(
+        "select event_id, attempts, last_error,
+             case when not held and not reconciler.must_wait(d, '{}')
+                 then greatest(next_attempt_at, callbacks_held_until) end as next_attempt_at
+         from reconciler.deliveries d, reconciler.fleet
+         where transaction_id = $1 order by event_id limit 1",
+    );
+    query.bind(id).fetch_optional(conn).await
+}
+
+pub async fn are_queued(conn: &mut PgConnection) -> sqlx::Result<bool> {
+    sqlx::query_scalar("select callbacks from reconciler.fleet").fetch_one(conn).await
+}
+
+/// Makes a row's waiting events due now. With none, it queues again the event that gave the row its
+/// status, and those since. Returns how many are waiting then.
+pub async fn send_again(conn: &mut PgConnection, id: TransactionId) -> sqlx::Result<i64> {
+    named!(query_scalar, sql!("send_again"), id).fetch_one(conn).await
 }
 
 /// A final status that was taken back before it could be written must not be announced.

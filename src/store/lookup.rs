@@ -2,34 +2,80 @@
 
 use sqlx::PgConnection;
 
-use super::payments::StoredPayment;
+use super::{payments::StoredPayment, rows};
 use crate::domain::{
     invoice::Number,
     kind::Kind,
     transaction::{AccountId, Transaction, TransactionId},
 };
 
-/// What a person knows of a transaction.
+/// How many of the newest rows are looked through for a near match, and how many are offered.
+const NEWEST: i32 = 50_000;
+const OFFERED: usize = 5;
+
+#[derive(Clone, Copy)]
+pub enum Case {
+    Exact,
+    Any,
+}
+
+/// What a person knows of a transaction: some text, its id, or both.
 pub struct Search<'a> {
-    pub reference: &'a str,
+    pub text: Option<&'a str>,
+    pub case: Case,
     pub kind: Option<Kind>,
     pub account: Option<&'a AccountId>,
     pub id: Option<TransactionId>,
 }
 
-/// By reference; failing that, by the merchant's reference or Singapay's id, which have no index.
+/// The rows that go by nearly `text`: with it as a part, or but for a slip or two.
+pub async fn near(conn: &mut PgConnection, text: &str) -> sqlx::Result<Vec<Transaction>> {
+    let names = sqlx::query_as(
+        "select id, array_remove(array[reference, merchant_reference, singapay_id, source_key], null)
+         from reconciler.transactions order by id desc limit $1",
+    );
+    let names: Vec<(TransactionId, Vec<String>)> = names.bind(NEWEST).fetch_all(&mut *conn).await?;
+    let text = text.trim().to_lowercase();
+    let slips = (text.len() / 4).min(2);
+    let distance = |name: &String| match name.to_lowercase() {
+        name if name == text => Some(0),
+        name if slips > 0 && name.contains(&text) => Some(1),
+        name if name.len().abs_diff(text.len()) > slips => None,
+        name => Some(strsim::osa_distance(&name, &text)).filter(|it| *it <= slips),
+    };
+    let near = names
+        .iter()
+        .filter_map(|(id, names)| Some((names.iter().filter_map(distance).min()?, *id)));
+    let mut near = Vec::from_iter(near);
+    near.sort_by_key(|(distance, _)| *distance);
+    let ids = Vec::from_iter(near.into_iter().take(OFFERED).map(|(_, id)| id));
+    let mut found = rows::by_id(conn, &ids).await?;
+    found.sort_by_key(|row| ids.iter().position(|id| *id == row.id));
+    Ok(found)
+}
+
+/// By reference; failing that, by the other names, which have no index.
 pub async fn transactions(
     conn: &mut PgConnection,
     search: &Search<'_>,
 ) -> sqlx::Result<Vec<Transaction>> {
-    for query in [
-        "select * from reconciler.transactions t
-         where reference = $1 or reconciler.is_on_number(t, reconciler.trimmed($1)) order by id",
-        "select * from reconciler.transactions
-         where $1 in (merchant_reference, singapay_id) order by id",
-    ] {
-        let mut rows: Vec<Transaction> =
-            sqlx::query_as(query).bind(search.reference).fetch_all(&mut *conn).await?;
+    let queries: &[&'static str] = match (search.text, search.case) {
+        (None, _) => &["select * from reconciler.transactions where id = $2"],
+        (_, Case::Exact) => &[
+            "select * from reconciler.transactions t
+             where reference = $1 or reconciler.is_on_number(t, reconciler.trimmed($1)) order by id",
+            "select * from reconciler.transactions
+             where $1 in (merchant_reference, singapay_id) order by id",
+            "select * from reconciler.transactions where source_key = $1 order by id",
+        ],
+        (_, Case::Any) => &["select * from reconciler.transactions
+             where lower(reconciler.trimmed($1)) in
+                 (lower(reference), lower(merchant_reference), lower(singapay_id), lower(source_key))
+             order by id"],
+    };
+    for &query in queries {
+        let query = sqlx::query_as(query).bind(search.text).bind(search.id);
+        let mut rows: Vec<Transaction> = query.fetch_all(&mut *conn).await?;
         rows.retain(|row| {
             search.kind.is_none_or(|kind| kind == row.terms.kind)
                 && search.id.is_none_or(|id| id == row.id)

@@ -17,6 +17,7 @@ pub mod deliveries;
 mod details;
 pub mod events;
 pub mod fleet;
+pub mod listing;
 pub mod lists;
 pub mod lookup;
 pub mod migration;
@@ -41,4 +42,4 @@ pub use connection::{
     Connector, Db, LONGEST_WAIT, Listener, Outage, OutageCause, Remedy, SeenOutage, connect,
     describe, explain, is_busy, is_outage, outage_in, remedy, sqlstate, within,
 };
-pub use save::{Change, Event, save};
+pub use save::{Change, Event, save, save_locked};

@@ -8,7 +8,7 @@ use sqlx::{Connection, FromRow, PgConnection, Row, postgres::PgRow, types::Json}
 
 use super::{
     pauses,
-    types::{channel, count, counter},
+    types::{channel, count},
 };
 use crate::{
     config::Settings,
@@ -19,7 +19,7 @@ use crate::{
         money::Amount,
         priority::{Class, FRESH_FOR},
         status::{Review, Status},
-        transaction::{Transaction, TransactionId},
+        transaction::TransactionId,
     },
 };
 
@@ -102,31 +102,22 @@ pub async fn overview(conn: &mut PgConnection) -> sqlx::Result<Overview> {
     })
 }
 
-pub struct Filter {
-    pub status: Option<Status>,
-    pub kind: Option<Kind>,
-    /// `Some(None)` is any flag.
-    pub review: Option<Option<Review>>,
-    pub most: usize,
+/// The rows with one flag, by how long they have had it.
+#[derive(FromRow, Serialize)]
+pub struct Flagged {
+    pub reason: Review,
+    pub count: i64,
+    pub under_a_day: i64,
+    pub under_a_week: i64,
+    pub older: i64,
+    pub oldest_seconds: i64,
 }
 
-/// Newest first.
-pub async fn list(conn: &mut PgConnection, filter: &Filter) -> sqlx::Result<Vec<Transaction>> {
-    named!(
-        query_as,
-        "select * from reconciler.transactions
-         where (:status::text is null or status = :status) and (:kind::text is null or kind = :kind)
-             and (not :flagged or review_reason is not null)
-             and (:review::text is null or review_reason = :review)
-         order by id desc limit :most",
-        status = filter.status,
-        kind = filter.kind,
-        flagged = filter.review.is_some(),
-        review = filter.review.flatten(),
-        most = counter(filter.most),
-    )
-    .fetch_all(conn)
-    .await
+pub async fn flagged(conn: &mut PgConnection) -> sqlx::Result<Vec<Flagged>> {
+    let mut conn = conn.begin().await?;
+    sqlx::query(BY_INDEX).execute(&mut *conn).await?;
+    let flagged = sqlx::query_as(sql!("flagged")).fetch_all(&mut *conn).await?;
+    conn.commit().await.map(|()| flagged)
 }
 
 #[derive(FromRow, Serialize)]

@@ -138,3 +138,14 @@ impl<'a> Columns<'a> {
         }
     }
 }
+
+/// As `save`, at the end of a transaction on any connection, for rows that it has locked.
+pub async fn save_locked(conn: &mut PgConnection, changes: &[Change]) -> sqlx::Result<()> {
+    let by_index = "set local enable_seqscan = off; set local enable_hashjoin = off;
+        set local enable_mergejoin = off; set local plan_cache_mode = force_generic_plan";
+    sqlx::raw_sql(by_index).execute(&mut *conn).await?;
+    match save(conn, changes).await?.len() == changes.len() {
+        true => Ok(()),
+        false => Err(sqlx::Error::RowNotFound),
+    }
+}

@@ -49,7 +49,7 @@ pub async fn take_turn_on_number(conn: &mut PgConnection, row: &Transaction) -> 
              where reconciler.is_on_number(t, :number) and id <> :id and write_due_at is not null
                  and (webhook_state in ('unanswered', 'accepted') and webhook_wait_until > now()
                      or source = :source and (created_at, id) < (:created_at, :id) and case
-                         when webhook_state = 'untried' then review_reason is null
+                         when webhook_state in ('untried', 'requested') then review_reason is null
                          else webhook_state <> 'accepted' and review_reason = 'write_failed' end))",
         number,
         id = row.id,
@@ -113,4 +113,29 @@ pub async fn owe_again(
              for no key update skip locked))",
     );
     owe.bind(source).bind(statuses).execute(conn).await.map(drop)
+}
+
+/// Locks those of `rows` that are as they were read, and whose write no earlier attempt has a say
+/// in.
+pub async fn lock_plain(
+    conn: &mut PgConnection,
+    rows: &[&Transaction],
+) -> sqlx::Result<Vec<TransactionId>> {
+    let ids = Vec::from_iter(rows.iter().map(|row| row.id));
+    let revisions = Vec::from_iter(rows.iter().map(|row| row.revision));
+    named!(
+        query_scalar,
+        "select wanted.id from unnest(:ids::bigint[], :revisions::bigint[]) as wanted (id, revision),
+             lateral (
+                 select from reconciler.transactions t
+                 where (t.id, t.revision) = (wanted.id, wanted.revision) and not exists (
+                     select from reconciler.transactions
+                     where (source, source_key, source_state) = (t.source, t.source_key, 'detached')
+                     offset 0)
+                 for no key update skip locked) as locked",
+        ids,
+        revisions,
+    )
+    .fetch_all(conn)
+    .await
 }

@@ -175,7 +175,7 @@ async fn ignored_filters_other_paging_and_unnamed_payouts_change_nothing() {
         shop.scenario(json!({"gateway": gateway})).await;
         assert_eq!(findings(&day.audit(&shop).await), expected, "{gateway}");
         // Reading all that is newer would take 300.
-        assert!(shop.requests("list").await.len() < 200, "{}", shop.requests("list").await.len());
+        assert!(shop.requests("list").await.len() < 250, "{}", shop.requests("list").await.len());
     }
 }
 

@@ -53,6 +53,13 @@ async fn a_payout_that_was_in_flight_is_found_once_it_has_failed() {
         findings(&day.audit(&shop).await),
         [format!("not_paid_at_singapay disbursement {payout}")]
     );
+
+    // The list goes on saying `success` of one that has come back.
+    day.entry("disbursement", &payout, 100.0, "refunded");
+    day.send(&shop).await;
+    for more in [&[][..], &["--reread"]] {
+        shop.cli(&[&["audit", "--date", &day.date()], more].concat()).await.failed(3, ", 04, ");
+    }
 }
 
 #[tokio::test]

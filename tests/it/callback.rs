@@ -19,15 +19,20 @@ use crate::{
     support::*,
 };
 
-const SECRET: &str = "whsec_YSB0ZXN0IGtleSwgYW5kIG5vIG90aGVy";
+pub const SECRET: &str = "whsec_YSB0ZXN0IGtleSwgYW5kIG5vIG90aGVy";
 const HANG: u16 = 0;
 
 /// The merchant's app. It verifies every delivery with the public library.
 #[derive(Default)]
 pub struct App {
     answer: AtomicU16,
+    pub retry_after: AtomicU16,
+    /// It refuses the events about this reference, whatever its answer to others.
+    pub refuses: Mutex<String>,
+    /// It verifies with this instead of `SECRET`, and refuses what fails.
+    pub secret: Mutex<Option<&'static str>>,
     /// Each attempt's id and body, and whether it was accepted.
-    attempts: Mutex<Vec<(String, Value, bool)>>,
+    pub attempts: Mutex<Vec<(String, Value, bool)>>,
 }
 
 impl App {
@@ -38,16 +43,18 @@ impl App {
         rig.set("callback.secret", SECRET);
         let shared = app.clone();
         let receive = move |headers: HeaderMap, body: Bytes| async move {
-            Webhook::new(SECRET).unwrap().verify(&body, &headers).unwrap();
-            let answer = shared.answer.load(Ordering::SeqCst);
-            let attempt = (
-                headers["webhook-id"].to_str().unwrap().into(),
-                serde_json::from_slice(&body).unwrap(),
-                answer == 204,
-            );
-            shared.attempts.lock().unwrap().push(attempt);
+            let (secret, json): (_, Value) =
+                (*shared.secret.lock().unwrap(), serde_json::from_slice(&body).unwrap());
+            let verified = Webhook::new(secret.unwrap_or(SECRET)).unwrap().verify(&body, &headers);
+            assert!(verified.is_ok() || secret.is_some());
+            let is_refused =
+                verified.is_err() || json["data"]["reference"] == **shared.refuses.lock().unwrap();
+            let answer = if is_refused { 400 } else { shared.answer.load(Ordering::SeqCst) };
+            let id = headers["webhook-id"].to_str().unwrap().into();
+            shared.attempts.lock().unwrap().push((id, json, answer == 204));
+            let wait = Some(shared.retry_after.load(Ordering::SeqCst)).filter(|wait| *wait > 0);
             match StatusCode::from_u16(answer) {
-                Ok(status) => status,
+                Ok(status) => (status, wait.map(|wait| [("retry-after", wait.to_string())]), ()),
                 Err(_) => std::future::pending().await,
             }
         };
@@ -151,4 +158,71 @@ async fn a_final_status_is_announced_only_once_it_is_written() {
         (theirs(&rig).await, app.told("R3").pop().unwrap()),
         (vec!["paid 1".into(); 3], "transaction.success".into())
     );
+}
+
+#[tokio::test]
+async fn retry_after_holds_every_event_in_every_replica() {
+    let mut rig = Rig::new().await;
+    let app = App::start(&mut rig, 429).await;
+    app.retry_after.store(600, Ordering::SeqCst);
+    rig.track_paid("card", "C", 200).await;
+    let replicas = (rig.daemon().await, rig.daemon().await);
+    rig.until_settled(200).await;
+    tokio::time::sleep(std::time::Duration::from_secs(7)).await;
+    drop(replicas);
+    let tried = app.attempts.lock().unwrap().len();
+    assert!((1..=32).contains(&tried), "{tried}");
+    let first = app.attempts.lock().unwrap()[0].1["data"]["reference"].as_str().unwrap().to_owned();
+    assert!(
+        rig.cli(&["show", &first]).await.ok().says("try 1 failed: HTTP 429; the next try is at")
+    );
+
+    app.answers(204);
+    rig.once_after("9 minutes").await;
+    assert_eq!(app.attempts.lock().unwrap().len(), tried);
+    rig.once_after("1 minute").await;
+    assert_eq!(app.attempts.lock().unwrap().len(), tried + 200);
+}
+
+#[tokio::test]
+async fn one_acceptance_releases_what_waited_out_an_outage_but_not_what_the_app_refuses() {
+    let mut rig = Rig::new().await;
+    let app = App::start(&mut rig, 500).await;
+    *app.refuses.lock().unwrap() = "OLD1".into();
+    rig.track_paid("card", "OLD", 10).await;
+    for _ in 0..8 {
+        rig.once_after("1 hour").await;
+    }
+    app.answers(204);
+    for new in ["A", "B", "C"] {
+        rig.track_paid("card", new, 1).await;
+        rig.once().await;
+        assert_eq!(rig.line("select count(*) from reconciler.deliveries").await, "1");
+    }
+    assert_eq!(app.data("OLD1").len(), 9);
+}
+
+#[tokio::test]
+async fn resend_repeats_an_event_under_its_id_or_hastens_it() {
+    let mut rig = Rig::new().await;
+    rig.track_paid("card", "OLD", 1).await;
+    rig.once().await;
+    rig.cli(&["resend", "OLD1"]).await.failed(1, "no [callback]");
+    rig.pass_time("2 days").await;
+    let app = App::start(&mut rig, 204).await;
+    rig.track_paid("card", "NEW", 2).await;
+    rig.once().await;
+    assert!(rig.cli(&["resend", "--since", "1h"]).await.ok().says("Done: 2."));
+    rig.once().await;
+    let ids = Vec::from_iter(app.attempts.lock().unwrap().iter().map(|(id, ..)| id.clone()));
+    assert_eq!((ids.len(), std::collections::BTreeSet::from_iter(ids).len()), (4, 2));
+
+    app.answers(503);
+    app.retry_after.store(600, Ordering::SeqCst);
+    rig.cli(&["resend", "OLD1"]).await.ok();
+    rig.once().await;
+    app.answers(204);
+    assert!(rig.cli(&["resend", "OLD1"]).await.ok().says("is due now"));
+    rig.once().await;
+    assert_eq!((app.data("OLD1").len(), app.told("OLD1")), (2, vec!["transaction.success".into()]));
 }

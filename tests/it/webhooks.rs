@@ -389,3 +389,22 @@ async fn the_app_hears_of_a_success_once_and_never_of_one_that_was_taken_back() 
     shop.once().await;
     assert_eq!(app.told("2"), ["transaction.expired"]);
 }
+
+#[tokio::test]
+async fn resend_sends_a_webhook_again_or_now_but_only_to_a_pending_row() {
+    let (shop, handler) = open(RESEND).await;
+    handler.script("1", &[Drop(Some(200))]);
+    paid(&shop, 1).await;
+    for id in [2, 3] {
+        shop.order(id, VA, &id.to_string(), "-1h", "1d", "MENUNGGU").await;
+        shop.pay(VA, &id.to_string(), "-1m").await;
+    }
+    shop.once().await;
+    assert!(shop.cli(&["resend", "--since", "1h"]).await.ok().says("Done: 0. Left: 3."));
+    assert!(shop.cli(&["resend", "--since", "1h", "--yes"]).await.ok().says("Done: 3."));
+    shop.mark(3, "SUKSES").await;
+    shop.once().await;
+    assert_eq!(shop.words().await, ["SUKSES booked 1", "SUKSES booked 1", "SUKSES"]);
+    assert_eq!(handler.heard("1")[0], handler.heard("1")[1]);
+    shop.cli(&["resend", "1"]).await.failed(1, "it is owed no webhook");
+}

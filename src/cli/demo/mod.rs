@@ -22,9 +22,9 @@ use crate::{
     domain::transaction::{Terms, Transaction},
     simulator,
     store::{
-        self, Connector, migration,
-        reports::{self, Filter},
-        rows,
+        self, Connector,
+        listing::{self, Filter},
+        migration, rows,
     },
     throwaway::Postgres,
 };
@@ -79,7 +79,7 @@ pub async fn demo() -> anyhow::Result<()> {
         stories.len()
     ))?;
 
-    let daemon = spawn_local(daemon::run(settings, Mode::Forever, stop.clone()));
+    let daemon = spawn_local(daemon::run(settings, Mode::Forever, None, stop.clone()));
     let watched = watch(&mut conn, &stop).await;
     stop.cancel();
     daemon.await??;
@@ -132,9 +132,7 @@ async fn watch(
 ) -> anyhow::Result<Vec<Transaction>> {
     let (began, mut before) = (Instant::now(), Vec::<Transaction>::new());
     while began.elapsed() < LONGEST && !stop.is_cancelled() {
-        let mut rows =
-            reports::list(conn, &Filter { status: None, kind: None, review: None, most: 100 })
-                .await?;
+        let mut rows = listing::next_page(conn, &mut Filter::default()).await?;
         rows.reverse();
         for (row, _) in rows
             .iter()

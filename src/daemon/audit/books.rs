@@ -1,5 +1,7 @@
 //! Copies the orders that a run needs, ours and every source's, whatever their word.
 
+use std::time::Duration;
+
 use super::run::Running;
 use crate::{
     domain::{
@@ -9,7 +11,7 @@ use crate::{
         source_row::WordMeaning,
         text::Text,
     },
-    source::Scanner,
+    source::{Scanner, Table},
     store::audit::orders::{self, Pass, Theirs},
 };
 
@@ -67,58 +69,66 @@ impl<'a> Books<'a> {
         Ok(used)
     }
 
-    /// Call it once the references that Singapay lists have been noted.
-    pub async fn copy(mut self) -> sqlx::Result<Vec<Gap>> {
+    /// Call it once the references that Singapay lists have been noted. Orders of `lead` before the
+    /// days are taken too.
+    pub async fn copy(mut self, lead: Duration) -> sqlx::Result<Vec<Gap>> {
         let Running { auditor, turn, days, .. } = self.run;
-        let (db, default) = (&auditor.db, &auditor.default_account);
-        // A row may have been made a little before or after its transaction.
-        let dated =
-            Span { from: days.span().from - Running::MARGIN, to: days.span().to + Running::MARGIN };
+        let (db, default, near) = (&auditor.db, &auditor.default_account, self.run.near());
+        let dated = Span { from: days.span().from - lead, to: days.span().to + Running::MARGIN };
         let mut gaps = Vec::new();
-        for (pass, span) in
-            [(Pass::Dated, dated), (Pass::Related, self.run.near()), (Pass::Missing, dated)]
-        {
-            self.run.tell("copying the orders");
+        self.run.tell("copying the orders");
+        for (pass, span) in [
+            (Pass::Dated, dated),
+            (Pass::Related, near),
+            (Pass::Missing, near),
+            (Pass::Named, near),
+        ] {
             db.run(async |conn| orders::add_ours(conn, turn.id, pass, span, default).await).await?;
             for scanner in &mut self.scanners {
                 let (table, keys) = (scanner.table, scanner.keys(pass, span).await?);
-                let (mut unreadable, mut unsent) = (LeftOut::default(), LeftOut::default());
-                for keys in keys.chunks(KEYS_AT_ONCE) {
-                    let (rows, _) = db.run(async |conn| table.rows(conn, keys).await).await?;
-                    let mut readable = Vec::new();
-                    for (key, row) in keys.iter().filter_map(|key| rows.get_key_value(key)) {
-                        match &row.terms {
-                            Ok(terms) => readable.push(Theirs::new(key, row, terms, default)),
-                            Err(_)
-                                if pass != Pass::Dated
-                                    || row.created_at.is_some_and(|at| !days.holds(at)) => {}
-                            Err(_) if !row.is_unsent() => unreadable.add(key),
-                            Err(_) if row.meaning == WordMeaning::Success => unsent.add(key),
-                            Err(_) => {}
-                        }
-                    }
-                    db.run(async |conn| {
-                        orders::add_theirs(conn, turn.id, &table.name, &readable).await
-                    })
-                    .await?;
-                }
-                if pass == Pass::Missing {
+                let (mut unreadable, unsent) = copy_rows(self.run, table, &keys).await?;
+                if pass == Pass::Dated {
                     scanner.broken.iter().for_each(|key| unreadable.add(key));
-                }
-                let undated = (pass == Pass::Dated && table.settings.read.created_at.is_none()).then(|| {
                     let detail = "it has no read.created_at, so only its rows that the daemon has \
                         tracked or that Singapay lists are checked";
-                    Gap::new(GapReason::SourceUndated, detail)
-                });
-                let its = [
-                    undated,
-                    unreadable.gap(GapReason::RowsUnreadable, "rows that cannot be read"),
-                    unsent.gap(GapReason::NoReference, "rows marked paid that have no reference"),
-                ];
-                gaps.extend(its.into_iter().flatten().map(|gap| gap.of_source(&table.name)));
+                    let is_undated = table.settings.read.created_at.is_none();
+                    let its = [
+                        is_undated.then(|| Gap::new(GapReason::SourceUndated, detail)),
+                        unreadable.gap(GapReason::RowsUnreadable, "rows that cannot be read"),
+                        unsent
+                            .gap(GapReason::NoReference, "rows marked paid that have no reference"),
+                    ];
+                    gaps.extend(its.into_iter().flatten().map(|gap| gap.of_source(&table.name)));
+                }
             }
         }
         db.run(async |conn| orders::prefer_theirs(conn, turn.id).await).await?;
         Ok(gaps)
     }
+}
+
+/// Returns the rows of the run's days that cannot be read, and the paid ones with no reference.
+async fn copy_rows(
+    run: &Running<'_>,
+    table: &Table,
+    keys: &[String],
+) -> sqlx::Result<(LeftOut, LeftOut)> {
+    let (Running { auditor, turn, days, .. }, db) = (run, &run.auditor.db);
+    let (mut unreadable, mut unsent) = (LeftOut::default(), LeftOut::default());
+    for keys in keys.chunks(KEYS_AT_ONCE) {
+        let (rows, _) = db.run(async |conn| table.rows(conn, keys).await).await?;
+        let mut readable = Vec::new();
+        for (key, row) in keys.iter().filter_map(|key| rows.get_key_value(key)) {
+            match &row.terms {
+                Ok(terms) => readable.push(Theirs::new(key, row, terms, &auditor.default_account)),
+                Err(_) if row.created_at.is_some_and(|at| !days.holds(at)) => {}
+                Err(_) if !row.is_unsent() => unreadable.add(key),
+                Err(_) if row.meaning == WordMeaning::Success => unsent.add(key),
+                Err(_) => {}
+            }
+        }
+        db.run(async |conn| orders::add_theirs(conn, turn.id, &table.name, &readable).await)
+            .await?;
+    }
+    Ok((unreadable, unsent))
 }

@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::{asking::Miss, lists::List, run::Running};
+use super::{inquiries::Inquirer, lists::List, run::Running};
 use crate::{
     domain::{
+        Time,
         audit::{Asked, DAY, Knowledge, Line, Want, pair},
         channel::AccountChannel,
         invoice::Number,
         lists::Span,
-        transaction::Terms,
     },
     store::audit::{
         entries, orders,
@@ -28,10 +28,7 @@ pub struct Comparison<'a, 'b> {
     channel: &'b AccountChannel,
     list: Option<&'b mut List<'a>>,
     no_list: Knowledge,
-    /// The first inquiry that went unanswered.
-    pub miss: Option<Miss>,
-    /// Those that did, so that none is made twice.
-    unanswered: Vec<String>,
+    pub inquirer: Inquirer<'b>,
     /// The last reference so far. `None` once all have been compared.
     after: Option<String>,
 }
@@ -45,7 +42,7 @@ pub struct Compared {
 struct Weighed {
     line: Line,
     want: Option<Want>,
-    has_failed: bool,
+    failed_at: Option<Time>,
 }
 
 impl<'a, 'b> Comparison<'a, 'b> {
@@ -60,8 +57,7 @@ impl<'a, 'b> Comparison<'a, 'b> {
             channel,
             list,
             no_list,
-            miss: None,
-            unanswered: Vec::new(),
+            inquirer: Inquirer::new(run, channel),
             after: Some(String::new()),
         }
     }
@@ -92,7 +88,7 @@ impl<'a, 'b> Comparison<'a, 'b> {
             lines = self.weigh(&references).await?;
         }
         let is_sure = |line: &Line| match &line.entry {
-            Some(entry) if entry.reference.is_empty() => is_read && self.miss.is_none(),
+            Some(entry) if entry.reference.is_empty() => is_read && self.inquirer.miss.is_none(),
             entry => is_read || entry.is_some() && !line.kind.is_invoice(),
         };
         // An entry with no order counts under its own list's kind.
@@ -140,10 +136,12 @@ impl<'a, 'b> Comparison<'a, 'b> {
             let asked = match ask {
                 None | Some(Ask { failed: true, .. }) => Asked::Never,
                 Some(Ask { at, .. }) if *at >= turn.lately => Asked::Lately,
-                Some(_) => Asked::Earlier,
+                Some(Ask { at, .. }) => Asked::Earlier(*at),
             };
-            let (lines, has_failed) =
-                (pair(channel.kind, orders, entries), ask.is_some_and(|ask| ask.failed));
+            let (lines, failed_at) = (
+                pair(channel.kind, orders, entries),
+                ask.filter(|ask| ask.failed).map(|ask| ask.at),
+            );
             let wants = self
                 .known()
                 .wants(&lines, asked)
@@ -152,7 +150,7 @@ impl<'a, 'b> Comparison<'a, 'b> {
             weighed.extend(lines.into_iter().zip(wants).map(|(line, want)| Weighed {
                 line,
                 want,
-                has_failed,
+                failed_at,
             }));
         }
         Ok(weighed)
@@ -170,8 +168,7 @@ impl<'a, 'b> Comparison<'a, 'b> {
 
     /// Returns whether anything was asked.
     async fn ask(&mut self, lines: &[Weighed]) -> sqlx::Result<bool> {
-        let (asked_before, mut spans) = (self.run.asker.count.get(), HashMap::<_, Span>::new());
-        let mut inquiries = BTreeMap::new();
+        let (mut inquiries, mut spans) = (BTreeMap::new(), HashMap::<_, Span>::new());
         for weighed @ Weighed { line, want, .. } in lines {
             match *want {
                 Some(Want::Inquiry) => _ = inquiries.insert(line.reference(), weighed),
@@ -184,29 +181,15 @@ impl<'a, 'b> Comparison<'a, 'b> {
                 None => {}
             }
         }
-        inquiries.retain(|reference, _| !self.unanswered.iter().any(|it| it == reference));
-        for (reference, Weighed { line, has_failed, .. }) in &inquiries {
-            let terms = Terms {
-                kind: line.kind,
-                reference: (*reference).into(),
-                amount: None,
-                account: None,
-                merchant_reference: None,
-                expires_at: None,
-                options: line.order.as_ref().and_then(|order| order.options.clone()),
-            };
-            if let Some(miss) = self.run.inquire(self.channel, &terms, *has_failed).await? {
-                self.miss.get_or_insert(miss);
-                self.unanswered.push(terms.reference);
-            }
-            if self.run.asker.has_ended() {
-                self.miss.get_or_insert(Miss::CutShort);
-                break;
-            }
+        // Those that have failed before go last, and take turns.
+        let (mut inquiries, mut is_news) = (Vec::from_iter(inquiries.into_values()), false);
+        inquiries.sort_by_key(|it| it.failed_at);
+        for Weighed { line, failed_at, .. } in inquiries {
+            is_news |= self.inquirer.ask(line, failed_at.is_some()).await?;
         }
+        let asked_before = self.run.asker.count.get();
         self.read(spans).await?;
-        let is_news = self.run.asker.count.get() > asked_before;
-        Ok(is_news || !inquiries.is_empty() && !self.run.asker.has_ended())
+        Ok(is_news || self.run.asker.count.get() > asked_before)
     }
 
     async fn read(&mut self, spans: HashMap<&str, Span>) -> sqlx::Result<()> {

@@ -1,7 +1,7 @@
 //! What looks wrong under one reference may be explained under another: by a link's payment that
 //! two lists show, or by an order that was paid on an earlier attempt.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use super::{compare::Compared, lists::List, run::Running};
 use crate::{
@@ -69,54 +69,86 @@ impl Running<'_> {
     }
 
     /// Gives a payment under an old or unknown reference to the order that it was made for, which
-    /// is then not accused of having none.
+    /// is then not accused of having none. Returns how many it could not check.
     pub(super) async fn find_parents(
         &self,
         suspects: &mut Vec<Suspect>,
         kinds: &[Kind],
-    ) -> sqlx::Result<()> {
+    ) -> sqlx::Result<usize> {
+        let (mut parents, mut unknown) = (self.parents(suspects, kinds).await?, HashSet::new());
+        // Whether an order of another day has a payment of its own has not been read.
+        let is_unread = |it: &&Parent| {
+            !it.has_payment && !it.order.created_at.is_some_and(|at| self.days.holds(at))
+        };
+        let unread = Vec::from_iter(
+            parents.iter().filter(is_unread).filter(|it| !it.channel.kind.is_invoice()),
+        );
+        for Parent { index, order, channel, .. } in &unread {
+            if self.inquire(channel, &order.reference, Some(order), true).await?.is_some() {
+                unknown.insert(*index);
+            }
+        }
+        if !unread.is_empty() {
+            parents = self.parents(suspects, kinds).await?;
+        }
         let mut paid = HashSet::new();
+        for parent in
+            parents.into_iter().filter(|it| !(it.channel.kind.is_invoice() && is_unread(&it)))
+        {
+            let Compared { line, is_checked } = &mut suspects[parent.index].compared;
+            line.is_extra = !paid.insert(parent.order.key.clone()) || parent.has_payment;
+            line.order = Some(parent.order);
+            *is_checked &= !unknown.contains(&parent.index);
+        }
+
+        let rows =
+            suspects.iter().filter_map(|it| unpaid(&it.compared.line)?.key.their_row.as_ref());
+        let mut attempts = HashMap::<_, Vec<_>>::new();
+        for rows in Vec::from_iter(rows).chunks(AT_ONCE) {
+            for attempt in
+                self.auditor.db.run(async |conn| orders::paid_attempts(conn, rows).await).await?
+            {
+                attempts.entry(attempt.key.their_row.clone()).or_default().push(attempt);
+            }
+        }
+        suspects.retain(|it| {
+            unpaid(&it.compared.line).is_none_or(|order| {
+                let mut earlier = attempts.get(&order.key.their_row).into_iter().flatten();
+                !paid.contains(&order.key) && !earlier.any(|it| it.is_attempt_at(order))
+            })
+        });
+        Ok(unknown.len())
+    }
+
+    async fn parents(&self, suspects: &[Suspect], kinds: &[Kind]) -> sqlx::Result<Vec<Parent>> {
+        let mut parents = Vec::new();
         for is_payout in [false, true] {
             let kinds =
                 Vec::from_iter(kinds.iter().copied().filter(|it| it.is_payout() == is_payout));
             let lines = suspects.iter().map(|it| &it.compared.line).enumerate();
-            let clues = lines
-                .filter(|(_, line)| line.kind.is_payout() == is_payout)
-                .filter_map(|(index, line)| clue(index, line));
-            let (clues, mut parents) = (Vec::from_iter(clues), Vec::new());
-            for clues in clues.chunks(AT_ONCE) {
+            let lines = lines.filter(|(_, line)| line.kind.is_payout() == is_payout);
+            for clues in
+                Vec::from_iter(lines.filter_map(|(index, line)| clue(index, line))).chunks(AT_ONCE)
+            {
                 let find = async |conn: &mut _| {
                     orders::parents(conn, self.turn.id, clues, &kinds, self.near()).await
                 };
                 parents.extend(self.auditor.db.run(find).await?);
             }
-            parents.sort_by_key(|parent| parent.index);
-            for Parent { index, order, has_payment } in parents {
-                let line = &mut suspects[index].compared.line;
-                let fits = line.payment().is_some_and(|it| it.figures.pay(order.amount));
+        }
+        parents.retain(|Parent { index, order, .. }| {
+            let line = &suspects[*index].compared.line;
+            match &line.order {
+                Some(attempt) => attempt.is_attempt_at(order),
                 // A name alone is weak, and under one reference the pairing has had its say.
-                if line.order.is_some() || fits && order.reference != line.reference() {
-                    line.is_extra = !paid.insert(order.key.clone()) || has_payment;
-                    line.order = Some(order);
+                None => {
+                    order.reference != line.reference()
+                        && line.payment().is_some_and(|it| it.figures.pay(order.amount))
                 }
             }
-        }
-
-        let rows =
-            suspects.iter().filter_map(|it| unpaid(&it.compared.line)?.key.their_row.as_ref());
-        let mut earlier = HashSet::new();
-        for rows in Vec::from_iter(rows).chunks(AT_ONCE) {
-            earlier.extend(
-                self.auditor.db.run(async |conn| orders::paid_earlier(conn, rows).await).await?,
-            );
-        }
-        suspects.retain(|it| {
-            unpaid(&it.compared.line).is_none_or(|order| {
-                !paid.contains(&order.key)
-                    && order.key.their_row.as_ref().is_none_or(|row| !earlier.contains(row))
-            })
         });
-        Ok(())
+        parents.sort_by_key(|parent| parent.index);
+        Ok(parents)
     }
 }
 

@@ -1,6 +1,8 @@
-//! Asks about one transaction, and keeps the answer with the list's entries.
+//! Asks about single transactions, and keeps the answers with the list's entries.
 
-use tokio::time::sleep;
+use std::{collections::HashSet, time::Duration};
+
+use tokio::time::{Instant, sleep};
 
 use super::{
     asking::{Miss, Question},
@@ -9,6 +11,7 @@ use super::{
 use crate::{
     domain::{
         answer::{Answer, Record},
+        audit::{Line, Order},
         channel::AccountChannel,
         invoice::{Entry, EntryId},
         kind::VaRoute,
@@ -21,14 +24,112 @@ use crate::{
     store::audit::{entries, readings},
 };
 
+/// In `audit_asks`, it stands for all of a channel's inquiries. No reference has a space around it.
+const THE_CHANNEL: &str = " ";
+/// A channel is left alone once its failures have taken this long, or this many are in a row.
+const LONGEST_FAILING: Duration = Duration::from_secs(8);
+const MOST_IN_A_ROW: u32 = 3;
+
+/// One channel's inquiries, which must not keep a run from the other channels.
+pub struct Inquirer<'a> {
+    run: &'a Running<'a>,
+    channel: &'a AccountChannel,
+    /// In an earlier run.
+    has_failed: Option<bool>,
+    /// Of those that have not failed before, and of those that have.
+    failures: [Failures; 2],
+    /// The first that went unanswered.
+    pub miss: Option<Miss>,
+    unanswered: HashSet<String>,
+}
+
+#[derive(Default)]
+struct Failures {
+    took: Duration,
+    in_a_row: u32,
+}
+
+impl<'a> Inquirer<'a> {
+    pub fn new(run: &'a Running<'a>, channel: &'a AccountChannel) -> Self {
+        let (failures, unanswered) = Default::default();
+        Self { run, channel, has_failed: None, failures, miss: None, unanswered }
+    }
+
+    /// Returns whether it has learned anything.
+    pub async fn ask(&mut self, line: &Line, failed_before: bool) -> sqlx::Result<bool> {
+        let (Self { run, channel, .. }, reference) = (&*self, line.reference());
+        let (run, channel, db) = (*run, *channel, &run.auditor.db);
+        let failures = &mut self.failures[usize::from(failed_before)];
+        if run.asker.has_ended() {
+            self.miss.get_or_insert(Miss::CutShort);
+        }
+        if run.asker.has_ended()
+            || failures.took >= LONGEST_FAILING
+            || failures.in_a_row >= MOST_IN_A_ROW
+            || self.unanswered.contains(reference)
+        {
+            return Ok(false);
+        }
+        let has_failed = match self.has_failed {
+            Some(known) => known,
+            None => {
+                let asks = db
+                    .run(async |conn| readings::asks(conn, channel, &[THE_CHANNEL.into()]).await)
+                    .await?;
+                *self.has_failed.insert(asks.values().any(|ask| ask.failed))
+            }
+        };
+        let began = Instant::now();
+        let miss = run
+            .inquire(channel, reference, line.order.as_ref(), failed_before || has_failed)
+            .await?;
+        match &miss {
+            Some(Miss::Fault(Fault::Rejected(_)) | Miss::Unaskable(_)) => {}
+            Some(_) => {
+                *failures = Failures {
+                    took: failures.took + began.elapsed(),
+                    in_a_row: failures.in_a_row + 1,
+                }
+            }
+            None => failures.in_a_row = 0,
+        }
+        let Some(miss) = miss else { return Ok(true) };
+        self.miss.get_or_insert(miss);
+        self.unanswered.insert(reference.into());
+        Ok(false)
+    }
+
+    /// Returns the first miss.
+    pub async fn finish(self) -> sqlx::Result<Option<Miss>> {
+        let failed = matches!(self.miss, Some(Miss::Fault(_)));
+        if self.has_failed == Some(!failed) {
+            let note = async |conn: &mut _| {
+                readings::note_ask(conn, self.channel, THE_CHANNEL, failed).await
+            };
+            self.run.auditor.db.run(note).await?;
+        }
+        Ok(self.miss)
+    }
+}
+
 impl Running<'_> {
     /// Returns why there was no answer, if there was none.
     pub(super) async fn inquire(
         &self,
         channel: &AccountChannel,
-        terms: &Terms,
+        reference: &str,
+        order: Option<&Order>,
         has_failed: bool,
     ) -> sqlx::Result<Option<Miss>> {
+        let terms = &Terms {
+            kind: channel.kind,
+            reference: reference.into(),
+            amount: None,
+            account: None,
+            merchant_reference: None,
+            expires_at: None,
+            options: order.and_then(|order| order.options.clone()),
+        };
         self.tell(format!("asking about {} {}", terms.kind, Text::new(&terms.reference)));
         let (entry, miss) = match self.by_any_route(channel, terms, has_failed).await? {
             Ok(record) => (record.map(|record| as_entry(terms, record)), None),

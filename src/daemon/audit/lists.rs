@@ -9,7 +9,7 @@ use crate::{
         audit::{Knowledge, Spans},
         channel::AccountChannel,
         invoice::{Number, SKEW},
-        lists::{Goal, OVERLAP, PAGE_SIZE, Reading, Span, Step},
+        lists::{Goal, MEMORY, OVERLAP, PAGE_SIZE, Reading, Span, Step},
     },
     singapay::{Fault, Page, Request, read_page},
     store::{
@@ -52,7 +52,7 @@ impl<'a> List<'a> {
         let (stretches, followed, asks) = (run.auditor.db)
             .run(async |conn| {
                 Ok((
-                    readings::stretches(conn, &channel, run.near().from).await?,
+                    readings::stretches(conn, &channel, run.turn.began_at - MEMORY).await?,
                     lists::progress(conn, &channel).await?.spans,
                     readings::asks(conn, &channel, &[THE_LIST.into()]).await?,
                 ))
@@ -60,7 +60,7 @@ impl<'a> List<'a> {
             .await?;
         let (finished, mut unfinished): (Vec<_>, Vec<_>) =
             stretches.into_iter().partition(|it| it.is_finished);
-        unfinished.retain(|it| !run.rereads || it.began_at >= run.turn.lately);
+        unfinished.retain(|_| !run.rereads);
         let mut skipped = 0;
         for Stretch { span, began_at, skipped: count, .. } in finished {
             known.add(span, began_at, began_at >= run.turn.lately);
@@ -69,7 +69,7 @@ impl<'a> List<'a> {
             }
         }
         for span in followed.into_iter().filter(|_| !run.rereads) {
-            known.whole.add(Span { to: span.to - OVERLAP, ..span });
+            known.add_followed(span);
         }
         let has_failed = asks.get(THE_LIST).is_some_and(|ask| ask.failed);
         Ok(Self {
@@ -101,12 +101,12 @@ impl<'a> List<'a> {
         {
             self.read(Span { from, to }, |known| &known.fresh).await?;
         }
-        if census.has_unnamed {
+        if !census.unnamed.is_empty() {
             let name = async |conn: &mut _| {
                 entries::name_by_id(conn, &channel, &auditor.default_account).await?;
                 entries::census(conn, &channel, days.span()).await
             };
-            self.known.has_unnamed = auditor.db.run(name).await?.has_unnamed;
+            self.known.unnamed = auditor.db.run(name).await?.unnamed;
         }
         Ok(())
     }

@@ -9,6 +9,7 @@ mod daily;
 mod explain;
 mod inquiries;
 mod lists;
+mod outcome;
 mod run;
 mod scope;
 

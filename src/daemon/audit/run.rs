@@ -1,10 +1,6 @@
 //! One run, from the lists to the report.
 
-use std::{
-    cell::Cell,
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::{cell::Cell, collections::BTreeMap, time::Duration};
 
 use super::{
     Auditor,
@@ -13,13 +9,12 @@ use super::{
     compare::{Compared, Comparison},
     explain::Suspect,
     lists::List,
+    outcome::{Doubts, Outcome},
     scope::Scope,
 };
 use crate::{
     domain::{
-        audit::{
-            Class, DAY, Days, Gap, GapReason, Knowledge, OrderState, Report, Spans, Totals, Verdict,
-        },
+        audit::{Class, DAY, Days, Gap, GapReason, Knowledge, Report, Spans, Verdict},
         channel::AccountChannel,
         kind::{Kind, VaRoute},
         lists::Span,
@@ -45,16 +40,6 @@ pub struct Running<'a> {
     pub va_route: Cell<Option<VaRoute>>,
 }
 
-/// What the comparisons have come to.
-#[derive(Default)]
-struct Outcome {
-    totals: Totals,
-    suspects: Vec<Suspect>,
-    gaps: Vec<Gap>,
-    /// Their findings are left as they are.
-    unread: Vec<AccountChannel>,
-}
-
 impl Auditor {
     pub(super) async fn audit(&self, turn: Run, days: Days, rereads: bool) -> sqlx::Result<Report> {
         let clear = async || {
@@ -62,6 +47,7 @@ impl Auditor {
             self.db.run(readings::forget_old).await
         };
         clear().await?;
+        let turn = Run { lately: if rereads { turn.began_at } else { turn.lately }, ..turn };
         let (asker, va_route) = (Asker::new(&self.requests), self.db.run(fleet::va_route).await?);
         let running =
             Running { auditor: self, turn, days, rereads, asker, va_route: Cell::new(va_route) };
@@ -81,8 +67,7 @@ impl Running<'_> {
 
     /// Where other orders and payments on an invoice's number are sought.
     pub fn near(&self) -> Span {
-        let Span { from, to } = self.days.span();
-        Span { from: from - DAY * 35, to: to + DAY * 8 }
+        Span { from: self.days.span().from - DAY * 35, to: self.turn.began_at + DAY }
     }
 
     pub fn knowing_nothing(&self) -> Knowledge {
@@ -92,7 +77,7 @@ impl Running<'_> {
             now,
             whole: Spans::default(),
             fresh: Spans::default(),
-            has_unnamed: false,
+            unnamed: Vec::new(),
             rereads,
         }
     }
@@ -121,7 +106,10 @@ impl Running<'_> {
             }
             lists.insert((channel.kind, channel.account), list);
         }
-        let mut outcome = Outcome { gaps: books.copy().await?, ..Outcome::default() };
+        // A row may have been made before its transaction, which as a rule names it all the same.
+        let has_unnamed = lists.values().any(|list| !list.known.unnamed.is_empty());
+        let lead = if has_unnamed { DAY * 7 } else { Self::MARGIN };
+        let mut outcome = Outcome { gaps: books.copy(lead).await?, ..Outcome::default() };
 
         for channel in scope.on_each_account(scope.compared()) {
             let list = channel
@@ -137,7 +125,12 @@ impl Running<'_> {
             }
             outcome.suspects.extend(suspects);
         }
-        self.find_parents(&mut outcome.suspects, &Vec::from_iter(scope.compared())).await?;
+        let kinds = Vec::from_iter(scope.compared());
+        if let count @ 1.. = self.find_parents(&mut outcome.suspects, &kinds).await? {
+            let detail =
+                format!("payments whose order of another day could not be checked: {count}");
+            outcome.gaps.push(Gap::new(GapReason::NotAsked, detail));
+        }
         lists.values().for_each(|list| outcome.note_list(list, scope.shown_as(list.channel.kind)));
         outcome.note_scope(&scope);
         self.allow_for_retention(&mut outcome).await?;
@@ -154,53 +147,22 @@ impl Running<'_> {
     ) -> sqlx::Result<Vec<Suspect>> {
         let shown = AccountChannel { kind: scope.shown_as(channel.kind), ..channel.clone() };
         let (mut comparison, mut suspects) = (Comparison::new(self, channel, list), Vec::new());
-        let (mut in_flight, mut unchecked, mut unknown, mut words) = (0, 0, 0, BTreeSet::new());
+        let mut doubts = Doubts::default();
         outcome.totals.of(shown.kind);
         while let Some(lines) = comparison.next().await? {
-            for Compared { mut line, is_checked } in lines {
-                line.kind = shown.kind;
-                let class = line.class(self.turn.began_at);
-                unchecked += usize::from(!is_checked);
-                in_flight += usize::from(class == Class::InFlight);
-                if let Some(order) = line
-                    .order
-                    .as_ref()
-                    .filter(|it| it.state == OrderState::Unknown && line.payment().is_none())
-                {
-                    unknown += 1;
-                    words.extend(order.word.clone().filter(|_| words.len() < 5));
-                }
+            for mut compared in lines {
+                compared.line.kind = shown.kind;
+                let class = compared.line.class(self.turn.began_at);
+                doubts.note(&compared, class);
                 if matches!(class, Class::Finding(_)) {
-                    suspects.push(Suspect {
-                        account: channel.account.clone(),
-                        compared: Compared { line, is_checked },
-                    });
-                } else if line.counts_in(self.days) {
-                    outcome.totals.add(&line, class, is_checked);
+                    suspects.push(Suspect { account: channel.account.clone(), compared });
+                } else if compared.line.counts_in(self.days) {
+                    outcome.totals.add(&compared.line, class, compared.is_checked);
                 }
             }
         }
-
-        let mut note = |reason, count: usize, detail: String| {
-            outcome.gaps.extend((count > 0).then(|| Gap::new(reason, detail).on(&shown)));
-        };
-        let why = comparison.miss.map_or(String::new(), |miss| format!(" ({miss})"));
-        note(
-            GapReason::NotAsked,
-            unchecked,
-            format!("transactions that could not be checked: {unchecked}{why}"),
-        );
-        note(
-            GapReason::InFlight,
-            in_flight,
-            format!("transactions that are not final yet: {in_flight}"),
-        );
-        let words = Vec::from_iter(words).join(", ");
-        let detail = format!(
-            "unpaid orders in words that the settings do not name: {unknown} ({words}); add each \
-             word to also_success or also_closed"
-        );
-        note(GapReason::UnknownWords, unknown, detail);
+        let gaps = doubts.gaps(comparison.inquirer.finish().await?);
+        outcome.gaps.extend(gaps.map(|gap| gap.on(&shown)));
         Ok(suspects)
     }
 
@@ -208,11 +170,12 @@ impl Running<'_> {
     async fn allow_for_retention(&self, outcome: &mut Outcome) -> sqlx::Result<()> {
         let Auditor { db, tables, keep_finished, .. } = self.auditor;
         if keep_finished.is_some_and(|keep| self.days.span().from < self.turn.began_at - keep)
+            && outcome.suspects.iter().any(|it| it.compared.line.order.is_none())
             && (tables.is_empty() || db.run(orders::has_own).await?)
         {
             let strays = outcome.suspects.iter_mut().filter(|it| it.compared.line.order.is_none());
             strays.for_each(|it| it.compared.is_checked = false);
-            let detail = "retention.keep has deleted rows of these days";
+            let detail = "some payments have no order, but retention.keep may have deleted theirs";
             outcome.gaps.push(Gap::new(GapReason::RowsDeleted, detail));
         }
         Ok(())
@@ -236,11 +199,8 @@ impl Running<'_> {
             db.run(async |conn| findings::store(conn, turn.id, &found).await).await?;
         }
         drop(suspects);
-        let has_rows = gaps.iter().all(|gap| gap.reason != GapReason::RowsDeleted);
         db.run(async |conn| {
-            if has_rows {
-                findings::close(conn, turn.id, *days, &unread).await?;
-            }
+            findings::close(conn, turn.id, *days, &unread).await?;
             let found = findings::of_run(conn, turn.id, *days).await?;
             let report = Report::new(*days, totals.into_vec(), found, gaps, self.asker.count.get());
             if report.verdict != Verdict::Incomplete {
@@ -249,40 +209,5 @@ impl Running<'_> {
             Ok(report)
         })
         .await
-    }
-}
-
-impl Outcome {
-    fn note_list(&mut self, list: &List, kind: Kind) {
-        let (channel, shown) = (&list.channel, AccountChannel { kind, ..list.channel.clone() });
-        let gap = match &list.miss {
-            Some(miss) if list.is_not_offered() => Gap::new(
-                GapReason::ListNotOffered,
-                format!("it has no such orders, and its list is refused: {miss}"),
-            ),
-            Some(miss) => {
-                let kinds = [channel.kind].into_iter().chain(channel.kind.listed_with());
-                self.unread.extend(kinds.map(|kind| AccountChannel { kind, ..channel.clone() }));
-                Gap::new(GapReason::ListUnread, format!("its list could not be read: {miss}"))
-            }
-            None if list.skipped > 0 => Gap::new(
-                GapReason::EntriesSkipped,
-                format!("entries with no reference or no time: {}", list.skipped),
-            ),
-            None => return,
-        };
-        self.gaps.push(gap.on(&shown));
-    }
-
-    fn note_scope(&mut self, scope: &Scope) {
-        for &kind in scope.kinds.iter().filter(|kind| !kind.is_listed()) {
-            let detail =
-                "checked one way only: Singapay has no list that would show one with no order";
-            self.gaps.push(Gap { kind: Some(kind), ..Gap::new(GapReason::NoList, detail) });
-        }
-        if scope.kinds.is_empty() {
-            let detail = "there are no orders of these days or the 90 before, so no list was read; set audit.kinds";
-            self.gaps.push(Gap::new(GapReason::NothingUsed, detail));
-        }
     }
 }

@@ -7,6 +7,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use chrono::Utc;
 use reqwest::header::CONTENT_TYPE;
 use ring::hmac;
+use secrecy::ExposeSecret;
 use serde::Serialize;
 
 use crate::{
@@ -16,15 +17,27 @@ use crate::{
         text::Text,
         view::{EventView, View},
     },
-    singapay::{http_client, transport_error},
+    singapay::{http_client, transport_error, wait_asked_for},
     store::deliveries::Delivery,
 };
 
-const TIMEOUT: Duration = Duration::from_secs(10);
+pub const TIMEOUT: Duration = Duration::from_secs(15);
 
 pub struct Endpoint {
-    settings: Callback,
+    pub settings: Callback,
     http: reqwest::Client,
+}
+
+pub struct Refusal {
+    pub error: Text,
+    /// The app has asked to be sent nothing at all for this long.
+    pub hold: Option<Duration>,
+}
+
+impl From<Text> for Refusal {
+    fn from(error: Text) -> Self {
+        Self { error, hold: None }
+    }
 }
 
 #[derive(Serialize)]
@@ -41,12 +54,16 @@ impl Endpoint {
         Ok(Self { settings, http })
     }
 
-    pub async fn post(&self, delivery: &Delivery) -> Result<(), Text> {
+    pub async fn post(&self, delivery: &Delivery) -> Result<(), Refusal> {
         let body = serde_json::to_string(&message(delivery))
             .map_err(|error| Text::new(error.to_string()))?;
         let (id, timestamp) = (format!("msg_{}", delivery.webhook_id), Utc::now().timestamp());
-        let signature =
-            hmac::sign(&self.settings.key, format!("{id}.{timestamp}.{body}").as_bytes());
+        let signatures = self.settings.secrets.iter().map(|secret| {
+            let key = hmac::Key::new(hmac::HMAC_SHA256, secret.expose_secret());
+            let signature = hmac::sign(&key, format!("{id}.{timestamp}.{body}").as_bytes());
+            format!("v1,{}", STANDARD.encode(signature))
+        });
+        let signatures = Vec::from_iter(signatures).join(" ");
         let request = self
             .http
             .post(self.settings.url.clone())
@@ -54,10 +71,14 @@ impl Endpoint {
             .header(CONTENT_TYPE, "application/json")
             .header("webhook-id", id)
             .header("webhook-timestamp", timestamp)
-            .header("webhook-signature", format!("v1,{}", STANDARD.encode(signature)));
-        match request.body(body).send().await.map_err(transport_error)?.status() {
-            status if status.is_success() => Ok(()),
-            status => Err(Text::new(format!("HTTP {}", status.as_u16()))),
+            .header("webhook-signature", signatures);
+        let response = request.body(body).send().await.map_err(transport_error)?;
+        match response.status().as_u16() {
+            200..300 => Ok(()),
+            status => Err(Refusal {
+                error: Text::new(format!("HTTP {status}")),
+                hold: wait_asked_for(response.headers()).filter(|_| matches!(status, 429 | 503)),
+            }),
         }
     }
 }

@@ -2,13 +2,19 @@
 
 mod endpoint;
 
-use std::{rc::Rc, sync::Arc, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    rc::Rc,
+    sync::Arc,
+    time::Duration,
+};
 
 use futures_util::future::join_all;
-use tokio::task::JoinSet;
+use tokio::{task::JoinSet, time::Instant};
 use tokio_util::sync::CancellationToken;
 
 pub use self::endpoint::Endpoint;
+use self::endpoint::{Refusal, TIMEOUT};
 use super::{
     postgres::Postgres,
     signals::{Wakeup, rest},
@@ -22,19 +28,28 @@ use crate::{
 const AT_ONCE: usize = 16;
 const HELD_AT_ONCE: u32 = 1000;
 const SECOND: Duration = Duration::from_secs(1);
-const LEASE: Duration = Duration::from_secs(15);
+const LEASE: Duration = TIMEOUT.saturating_add(Duration::from_secs(5));
 /// An event is never given up on: that would break the order of those behind it.
 const LONGEST_RETRY: Duration = Duration::from_secs(30 * 60);
 
 pub struct Callbacks {
     pub db: Postgres,
-    pub endpoint: Endpoint,
+    pub endpoint: RefCell<Rc<Endpoint>>,
+    pub pace: Pace,
     /// Nothing is sent about the rows of these sources.
     pub dry_runs: Vec<String>,
     pub wakeup: Wakeup,
     pub health: Arc<Health>,
     pub metrics: Arc<Metrics>,
     pub stop: CancellationToken,
+}
+
+#[derive(Default)]
+pub struct Pace {
+    /// The app has asked for a rest, and gets one event at a time until it accepts one.
+    is_wary: Cell<bool>,
+    /// When an acceptance last released others.
+    released_at: Cell<Option<Instant>>,
 }
 
 impl Callbacks {
@@ -85,7 +100,7 @@ impl Callbacks {
             self.health.beat(Loop::Callback);
             while sending.try_join_next().is_some() {}
             let due = self
-                .claim(AT_ONCE - sending.len())
+                .claim(self.at_once().saturating_sub(sending.len()))
                 .await
                 .inspect_err(|error| self.db.complain("finding callbacks", error));
             for delivery in due.unwrap_or_default() {
@@ -106,7 +121,7 @@ impl Callbacks {
         self.release().await?;
         self.hold().await?;
         while !self.stop.is_cancelled() {
-            let due = self.claim(AT_ONCE).await?;
+            let due = self.claim(self.at_once()).await?;
             if !join_all(due.into_iter().map(|delivery| self.deliver(delivery)))
                 .await
                 .contains(&true)
@@ -115,6 +130,10 @@ impl Callbacks {
             }
         }
         Ok(())
+    }
+
+    fn at_once(&self) -> usize {
+        if self.pace.is_wary.get() { 1 } else { AT_ONCE }
     }
 
     async fn claim(&self, most: usize) -> sqlx::Result<Vec<Delivery>> {
@@ -130,29 +149,45 @@ impl Callbacks {
     /// Returns whether the app accepted it.
     async fn deliver(&self, delivery: Delivery) -> bool {
         self.db.progress.took(Work::Callbacks);
-        let result = self.endpoint.post(&delivery).await;
+        let endpoint = self.endpoint.borrow().clone();
+        let result = endpoint.post(&delivery).await;
         self.metrics.callback(result.is_ok());
         let stored = match &result {
-            Ok(()) => {
-                self.db.pool.run(async |conn| deliveries::delivered(conn, &delivery).await).await
-            }
-            Err(error) => {
-                let terms = &delivery.transaction.terms;
-                log_once!(
-                    warn,
-                    "callback_failed",
-                    error,
-                    kind = <&str>::from(terms.kind),
-                    reference = terms.reference
-                );
-                let wait = backoff(delivery.tries.saturating_sub(1), LONGEST_RETRY);
-                self.db.pool.run(async |conn| deliveries::retry(conn, &delivery, wait).await).await
-            }
+            Ok(()) => self.note_acceptance(&delivery).await,
+            Err(refusal) => self.note_refusal(&delivery, refusal).await,
         };
         match stored {
             Ok(()) => self.db.progress.stored(Work::Callbacks),
             Err(error) => self.db.complain("recording a callback", &error),
         }
         result.is_ok()
+    }
+
+    async fn note_acceptance(&self, delivery: &Delivery) -> sqlx::Result<()> {
+        let Pace { is_wary, released_at } = &self.pace;
+        is_wary.set(false);
+        self.db.pool.run(async |conn| deliveries::delivered(conn, delivery).await).await?;
+        if released_at.get().is_none_or(|at| at.elapsed() >= SECOND) {
+            released_at.set(Some(Instant::now()));
+            self.db.pool.run(deliveries::app_is_back).await?;
+        }
+        Ok(())
+    }
+
+    async fn note_refusal(
+        &self,
+        delivery: &Delivery,
+        Refusal { error, hold }: &Refusal,
+    ) -> sqlx::Result<()> {
+        let (terms, hold) =
+            (&delivery.transaction.terms, hold.map(|it| it.clamp(SECOND, LONGEST_RETRY)));
+        let (kind, held_seconds) = (<&str>::from(terms.kind), hold.map(|it| it.as_secs()));
+        log_once!(warn, "callback_failed", error, kind, reference = terms.reference, held_seconds);
+        self.pace.is_wary.set(hold.is_some());
+        if let Some(hold) = hold {
+            self.db.pool.run(async |conn| deliveries::hold_endpoint(conn, hold).await).await?;
+        }
+        let wait = backoff(delivery.tries.saturating_sub(1), LONGEST_RETRY);
+        self.db.pool.run(async |conn| deliveries::retry(conn, delivery, wait, error).await).await
     }
 }

@@ -95,5 +95,5 @@ pub fn pause_for_token(key: &Key, fault: &Fault) -> (Cause, Scope) {
 }
 
 fn accounts_of(key: &Key) -> Scope {
-    key.credential.accounts.clone().into()
+    key.credential().accounts.clone().into()
 }

@@ -25,7 +25,7 @@ const REFUSALS_TO_HOLD: u8 = 3;
 pub struct Keyring(Vec<Key>);
 
 pub struct Key {
-    pub credential: Credential,
+    credential: RefCell<Rc<Credential>>,
     state: RefCell<State>,
 }
 
@@ -93,7 +93,7 @@ impl Keyring {
             credentials
                 .iter()
                 .map(|credential| Key {
-                    credential: credential.clone(),
+                    credential: Rc::new(credential.clone()).into(),
                     state: RefCell::new(state()),
                 })
                 .collect(),
@@ -101,7 +101,15 @@ impl Keyring {
     }
 
     pub fn key(&self, account: &AccountId) -> &Key {
-        self.0.iter().find(|key| key.credential.accounts.contains(account)).unwrap_or(&self.0[0])
+        self.0.iter().find(|key| key.credential().accounts.contains(account)).unwrap_or(&self.0[0])
+    }
+
+    /// `index` is the credential's place in the settings, and `token` is the new one's.
+    pub fn replace(&self, index: usize, credential: Credential, token: Token) {
+        let key = &self.0[index];
+        key.credential.replace(Rc::new(credential));
+        key.renewed(Ok(token));
+        key.state.borrow_mut().held_until = Instant::now();
     }
 
     pub fn merchant_wide(&self) -> &Key {
@@ -129,7 +137,7 @@ impl Keyring {
     fn accounts(&self, is_wanted: impl Fn(&Key) -> bool) -> Accounts {
         let listed = |wanted: bool| {
             let keys = self.0.iter().filter(|key| is_wanted(key) == wanted);
-            keys.flat_map(|key| match &key.credential.accounts {
+            keys.flat_map(|key| match &key.credential().accounts {
                 Accounts::Only(accounts) => accounts.clone(),
                 Accounts::AllBut(_) => Vec::new(),
             })
@@ -143,6 +151,10 @@ impl Keyring {
 }
 
 impl Key {
+    pub fn credential(&self) -> Rc<Credential> {
+        self.credential.borrow().clone()
+    }
+
     fn is_usable(&self) -> bool {
         let state = self.state.borrow();
         !state.renewing && state.held_until <= Instant::now()

@@ -5,7 +5,7 @@ mod faults;
 mod keyring;
 mod spare;
 
-use std::{ops::Range, rc::Rc, sync::Arc};
+use std::{cell::RefCell, ops::Range, rc::Rc, sync::Arc};
 
 use chrono::Utc;
 use tokio::time::Instant;
@@ -31,7 +31,7 @@ use crate::{
 };
 
 pub struct Gateway {
-    client: Client,
+    pub client: RefCell<Rc<Client>>,
     pub keyring: Rc<Keyring>,
     breaker: Breaker,
     pub pacer: Rc<Pacer>,
@@ -58,7 +58,7 @@ impl Gateway {
         let (pacer, dispatcher) =
             (Rc::new(Pacer::new(settings.rate_limit.spacing())), Wakeup::default());
         Ok(Self {
-            client: Client::new(singapay)?,
+            client: Rc::new(Client::new(singapay)?).into(),
             keyring: Rc::new(Keyring::new(&singapay.credentials)),
             breaker: Breaker::default(),
             pauses: Pauses { db: db.clone(), pacer: pacer.clone(), dispatcher: dispatcher.clone() },
@@ -95,7 +95,8 @@ impl Gateway {
         };
 
         let sent = Instant::now();
-        let reply = self.client.ask(request, &key.credential, &token).await;
+        let client = self.client.borrow().clone();
+        let reply = client.ask(request, &key.credential(), &token).await;
         let replied = reply.is_ok();
         let at = slot.now();
         if let Ok(Reply { date: Some(theirs), .. }) = &reply {
@@ -111,14 +112,18 @@ impl Gateway {
 
     async fn renew(&self, key: &Key, channel: &AccountChannel, slot: RequestSlot) {
         let (_renewal, sent) = (Renewal(key), Instant::now());
-        let reply = self.client.ask_for_token(&key.credential, Utc::now()).await;
+        let (client, credential) = (self.client.borrow().clone(), key.credential());
+        let reply = client.ask_for_token(&credential, Utc::now()).await;
         let result = reply.and_then(|reply| read_token(&reply));
         self.metrics.request(None, result.as_ref().err(), sent.elapsed());
+        if !Rc::ptr_eq(&credential, &key.credential()) {
+            return;
+        }
         match &result {
             Ok(token) => {
                 debug!(
                     event = "token_renewed",
-                    credential = key.credential.name,
+                    credential = credential.name,
                     lifetime_seconds = token.lifetime.as_secs()
                 );
                 if slot.probe {

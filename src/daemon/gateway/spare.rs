@@ -3,14 +3,15 @@
 
 use std::{rc::Rc, time::Duration};
 
-use tokio::time::Instant;
+use chrono::Utc;
+use tokio::time::{Instant, sleep};
 
 use super::{Gateway, Subject};
 use crate::{
-    config::{Settings, Singapay},
-    daemon::{postgres::Postgres, signals::rest},
-    domain::{Time, channel::AccountChannel, text::Text, transaction::AccountId},
-    singapay::{Fault, Reply, Request},
+    config::{Credential, Settings, Singapay},
+    daemon::{postgres::Postgres, schedule::RequestSlot, signals::rest},
+    domain::{Time, channel::AccountChannel, kind::Kind, text::Text, transaction::AccountId},
+    singapay::{Client, Fault, Reply, Request, Token, read_token},
     store::claims::{self, LeaseTerms, SpareSlot, WantedSlot},
 };
 
@@ -25,6 +26,12 @@ pub struct SpareRequests {
     gateway: Rc<Gateway>,
     terms: LeaseTerms,
     default_account: AccountId,
+}
+
+enum Claim {
+    Slot(RequestSlot),
+    Wait(Duration),
+    Refused(Fault),
 }
 
 impl SpareRequests {
@@ -47,8 +54,7 @@ impl SpareRequests {
         request: &Request,
         read: impl Fn(&Reply) -> Result<T, Fault>,
     ) -> sqlx::Result<Option<Result<T, Fault>>> {
-        let Self { db, gateway, terms, default_account } = self;
-        let (key, began) = (gateway.keyring.key(&channel.account), Instant::now());
+        let (key, began) = (self.gateway.keyring.key(&channel.account), Instant::now());
         loop {
             if let Some(fault) = key.failure_since(began) {
                 return Ok(Some(Err(fault)));
@@ -56,37 +62,72 @@ impl SpareRequests {
             if key.is_held_for(SECOND * 10) {
                 return Ok(Some(Err(Fault::Unauthorized(Text::new("its tokens are refused")))));
             }
-            let (asked, insists) =
-                (Instant::now(), began.elapsed() >= terms.spacing * (ONE_IN - 1));
-            let wanted = WantedSlot { channel, default_account, reference, insists };
-            let claim = async |conn: &mut _| claims::spare(conn, terms, wanted).await;
-            let SpareSlot { budget, taken, probe, rate_limited_until } = db.pool.run(claim).await?;
-            let until = |at: Time| (at - budget.now).to_std().unwrap_or_default();
-            let wait = match rate_limited_until.map(until) {
-                Some(wait) if began.elapsed() + wait > LONGEST_WAIT => {
-                    return Ok(Some(Err(Fault::RateLimited(Some(wait)))));
-                }
-                Some(wait) => wait,
-                None if taken => {
-                    let slot = gateway.pacer.slot(budget, asked, 0, probe);
-                    match gateway
+            let insists = began.elapsed() >= self.terms.spacing * (ONE_IN - 1);
+            let wait = match self.claim(channel, reference, insists, began).await? {
+                Claim::Slot(slot) => {
+                    match self
+                        .gateway
                         .exchange(channel, Subject::SideReading, slot, request, &read)
                         .await
                     {
                         Some(exchange) => return Ok(Some(exchange.result)),
-                        None => terms.spacing,
+                        None => self.terms.spacing,
                     }
                 }
-                // Those who come early, to reserve the next slot, go first.
-                None if budget.first_slot > budget.now && insists => {
-                    until(budget.first_slot).saturating_sub(terms.lead)
-                }
-                None if budget.first_slot > budget.now => until(budget.first_slot),
-                None => SECOND / 4,
+                Claim::Wait(wait) => wait,
+                Claim::Refused(fault) => return Ok(Some(Err(fault))),
             };
-            if !rest(&gateway.stop, wait.min(SECOND)).await {
+            if !rest(&self.gateway.stop, wait.min(SECOND)).await {
                 return Ok(None);
             }
         }
+    }
+
+    /// Asks for a token in the next slot, with secrets that are not in use yet.
+    pub async fn try_credential(
+        &self,
+        client: &Client,
+        credential: &Credential,
+    ) -> sqlx::Result<Result<Token, Fault>> {
+        let (any, began) =
+            (AccountChannel { kind: Kind::Card, account: AccountId::default() }, Instant::now());
+        loop {
+            match self.claim(&any, None, true, began).await? {
+                Claim::Slot(slot) if self.gateway.pacer.admit(&slot).await => {
+                    let reply = client.ask_for_token(credential, Utc::now()).await;
+                    return Ok(reply.and_then(|reply| read_token(&reply)));
+                }
+                Claim::Slot(_) => sleep(SECOND / 4).await,
+                Claim::Wait(wait) => sleep(wait.min(SECOND)).await,
+                Claim::Refused(fault) => return Ok(Err(fault)),
+            }
+        }
+    }
+
+    async fn claim(
+        &self,
+        channel: &AccountChannel,
+        reference: Option<&str>,
+        insists: bool,
+        began: Instant,
+    ) -> sqlx::Result<Claim> {
+        let (Self { db, gateway, terms, default_account }, asked) = (self, Instant::now());
+        let wanted = WantedSlot { channel, default_account, reference, insists };
+        let claim = async |conn: &mut _| claims::spare(conn, terms, wanted).await;
+        let SpareSlot { budget, taken, probe, rate_limited_until } = db.pool.run(claim).await?;
+        let until = |at: Time| (at - budget.now).to_std().unwrap_or_default();
+        Ok(match rate_limited_until.map(until) {
+            Some(wait) if began.elapsed() + wait > LONGEST_WAIT => {
+                Claim::Refused(Fault::RateLimited(Some(wait)))
+            }
+            Some(wait) => Claim::Wait(wait),
+            None if taken => Claim::Slot(gateway.pacer.slot(budget, asked, 0, probe)),
+            // Whoever comes early, to reserve the next slot, goes first.
+            None if !budget.open && insists => {
+                Claim::Wait(until(budget.first_slot).saturating_sub(terms.lead * 3 / 2))
+            }
+            None if budget.first_slot > budget.now => Claim::Wait(until(budget.first_slot)),
+            None => Claim::Wait(SECOND / 4),
+        })
     }
 }

@@ -69,9 +69,20 @@ impl Batches {
             if batch.iter().any(|answer| answer.checked.answer.is_none()) {
                 self.dispatcher.send();
             }
-            for (answer, _) in batch.drain(..).zip(stored).filter(|(_, stored)| !stored) {
-                spawn_local(self.clone().store_patiently(answer));
+            let left = batch.drain(..).zip(stored).filter(|(_, stored)| !stored);
+            let left = Vec::from_iter(left.map(|(answer, _)| answer));
+            if !left.is_empty() {
+                spawn_local(self.clone().store_the_rest(left));
             }
+        }
+    }
+
+    /// In a task of its own, for the merchant's SQL may be slow.
+    async fn store_the_rest(self: Rc<Self>, answers: Vec<AnswerToStore>) {
+        let checked = Vec::from_iter(answers.iter().map(|answer| &*answer.checked));
+        let written = self.committer.store_together(&checked).await;
+        for answer in answers.into_iter().filter(|it| !written.contains(&it.checked.row.id)) {
+            spawn_local(self.clone().store_patiently(answer));
         }
     }
 

@@ -1,5 +1,5 @@
-//! Stores answers: in batches where a row is as it was claimed and is ours alone, and otherwise
-//! one by one under a lock.
+//! Stores answers: in batches where a row is as it was claimed and is ours alone, by `together`
+//! where it only needs an update, and otherwise one by one under a lock.
 
 use std::{collections::HashSet, rc::Rc, sync::Arc};
 
@@ -45,6 +45,8 @@ pub struct Committer {
     pub tables: Rc<[Table]>,
     pub prover: Rc<Prover>,
     pub metrics: Arc<Metrics>,
+    /// Held by `store_together`.
+    pub writing: tokio::sync::Mutex<()>,
 }
 
 impl Committer {
@@ -99,6 +101,12 @@ impl Committer {
             Err(error) if !is_outage(&error) => vec![false; batch.len()],
             stored => stored?,
         };
+        let left = batch.iter().zip(&stored).filter(|(_, stored)| !**stored).map(|(it, _)| it);
+        let written = HashSet::<_>::from_iter(self.store_together(&Vec::from_iter(left)).await);
+        batch
+            .iter()
+            .zip(&mut stored)
+            .for_each(|(it, stored)| *stored |= written.contains(&it.row.id));
         for (checked, stored) in batch.iter().zip(&mut stored).filter(|(_, stored)| !**stored) {
             match self.store_one(checked).await {
                 Ok(done) => *stored = done,

@@ -15,6 +15,7 @@ mod outcome;
 mod report;
 mod snapshot;
 mod their_orders;
+mod together;
 
 pub use self::{
     batches::{AnswerToStore, Batches},

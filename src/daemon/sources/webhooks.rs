@@ -152,7 +152,7 @@ impl Webhooks {
             WebhookShape::MoneyOut(_) => self.keyring.merchant_wide(),
         };
         let outcome =
-            handlers.post(shape, tried.body.as_ref()?, &credential.credential, read_at).await;
+            handlers.post(shape, tried.body.as_ref()?, &credential.credential(), read_at).await;
 
         self.metrics.webhook(&outcome);
         let (kind, reference) = (<&str>::from(row.terms.kind), row.terms.reference.as_str());

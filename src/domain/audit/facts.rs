@@ -4,7 +4,7 @@ use strum::{EnumString, IntoStaticStr};
 
 use crate::domain::{
     Time,
-    invoice::SKEW,
+    invoice::{LATE, SKEW},
     money::{Amount, Figures},
     source_row::WordMeaning,
     status::Status,
@@ -88,6 +88,11 @@ impl From<WordMeaning> for OrderState {
 impl Order {
     pub fn start(&self) -> Time {
         self.created_at.map_or(Time::UNIX_EPOCH, |at| at - SKEW)
+    }
+
+    /// A row may also be used again, for an order that has nothing to do with its last.
+    pub fn is_attempt_at(&self, order: &Self) -> bool {
+        self.amount == order.amount && order.start() <= self.start() + LATE
     }
 
     pub fn end(&self) -> Option<Time> {

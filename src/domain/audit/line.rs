@@ -88,9 +88,10 @@ impl Line {
         self.time().is_some_and(|at| days.holds(at))
     }
 
-    /// An order of these days is checked, whichever day it counts on.
+    /// An order or an entry of these days is checked, whichever day it counts on.
     pub fn concerns(&self, days: Days) -> bool {
-        self.counts_in(days) || self.ordered_at().is_some_and(|at| days.holds(at))
+        let listed_at = self.entry.as_ref().and_then(|entry| entry.listed_at);
+        self.ordered_at().into_iter().chain(listed_at).any(|at| days.holds(at))
     }
 
     pub fn reference(&self) -> &str {

@@ -3,7 +3,11 @@
 //! Matching asks whose a payment must be. This asks whether the books can be right, so it takes the
 //! likeliest reading: a payment is for the newest order that it fits.
 
-use std::{collections::HashMap, time::Duration};
+use std::{
+    cmp::Reverse,
+    collections::{BinaryHeap, HashMap},
+    time::Duration,
+};
 
 use super::{
     facts::{Listed, Order, OrderState, OrderState::*},
@@ -57,7 +61,7 @@ pub fn pair(kind: Kind, mut orders: Vec<Order>, mut entries: Vec<Listed>) -> Vec
     let mut pairing = Pairing { kind, orders, entries, entry_of, is_taken };
     pairing.keep_owners();
     for (states, status, fit) in PASSES {
-        pairing.sweep(states, status, fit);
+        pairing.pass(states, status, fit);
     }
     let extras = pairing.place_the_rest();
     pairing.lines(&extras)
@@ -100,37 +104,57 @@ impl Pairing {
         }
     }
 
-    fn sweep(&mut self, states: &[OrderState], status: Status, fit: Fit) {
-        let (mut begun, mut next) = (HashMap::<_, Vec<usize>>::new(), 0);
-        for entry in 0..self.entries.len() {
-            let Listed { figures, .. } = self.entries[entry];
-            if self.is_taken[entry] || self.entries[entry].status != Some(status) {
+    /// On an invoice the newest order is the likeliest, but the one that ends first leaves the fewest
+    /// without. Any other reference is the first order's to name it.
+    fn pass(&mut self, states: &[OrderState], status: Status, fit: Fit) {
+        let likeliest =
+            if self.kind.is_invoice() { |_: &Order| Time::MAX_UTC } else { Order::start };
+        let mut links = self.sweep(states, status, fit, likeliest);
+        if !links.is_empty() && self.orders.len() > 1 {
+            let by_end =
+                self.sweep(states, status, fit, |order| order.end().unwrap_or(Time::MAX_UTC));
+            links = if by_end.len() > links.len() { by_end } else { links };
+        }
+        links.into_iter().for_each(|(order, entry)| self.link(order, entry));
+    }
+
+    /// Each entry in turn takes the order with the lowest `rank`, and of those the newest.
+    fn sweep(
+        &self,
+        states: &[OrderState],
+        status: Status,
+        fit: Fit,
+        rank: fn(&Order) -> Time,
+    ) -> Vec<(usize, usize)> {
+        let reach = |order: usize| self.reach(&self.orders[order], fit);
+        let (mut begun, mut next, mut links) = (HashMap::<_, BinaryHeap<_>>::new(), 0, Vec::new());
+        for (index, entry) in self.entries.iter().enumerate() {
+            if self.is_taken[index] || entry.status != Some(status) {
                 continue;
             }
-            let at = self.entries[entry].at();
             while let Some(order) = self.orders.get(next)
-                && at.is_none_or(|at| self.reach(order, fit).from <= at)
+                && entry.at().is_none_or(|at| reach(next).from <= at)
             {
                 if self.entry_of[next].is_none() && states.contains(&order.state) {
                     let amount = order.amount.filter(|_| fit != Fit::NearForAnyAmount);
-                    begun.entry(amount).or_default().push(next);
+                    begun.entry(amount).or_default().push((Reverse(rank(order)), next));
                 }
                 next += 1;
             }
             let any = (fit == Fit::NearForAnyAmount).then_some(None);
-            let newest = figures.expectations_met().chain(any).filter_map(|amount| {
+            let best = entry.figures.expectations_met().chain(any).filter_map(|amount| {
                 let waiting = begun.get_mut(&amount)?;
-                while waiting
-                    .pop_if(|it| Some(self.reach(&self.orders[*it], fit).to) < at)
-                    .is_some()
-                {}
-                Some((*waiting.last()?, amount))
+                while Some(reach(waiting.peek()?.1).to) < entry.at() {
+                    waiting.pop();
+                }
+                Some((*waiting.peek()?, amount))
             });
-            if let Some((order, amount)) = newest.max_by_key(|(order, _)| *order) {
+            if let Some(((_, order), amount)) = best.max_by_key(|(best, _)| *best) {
                 begun.entry(amount).or_default().pop();
-                self.link(order, entry);
+                links.push((order, index));
             }
         }
+        links
     }
 
     /// Gives each payment that is left to the newest order before it, if it can be that order's.

@@ -34,6 +34,7 @@ pub struct Report {
 pub enum GapReason {
     ListUnread,
     NotAsked,
+    UnknownStatus,
     RowsDeleted,
     NothingUsed,
     ListNotOffered,
@@ -59,8 +60,13 @@ pub struct Gap {
 
 impl Gap {
     pub fn new(reason: GapReason, detail: impl AsRef<str>) -> Self {
-        let makes_incomplete =
-            matches!(reason, GapReason::ListUnread | GapReason::NotAsked | GapReason::RowsDeleted);
+        let makes_incomplete = matches!(
+            reason,
+            GapReason::ListUnread
+                | GapReason::NotAsked
+                | GapReason::UnknownStatus
+                | GapReason::RowsDeleted
+        );
         let detail = Text::new(detail);
         Self { reason, kind: None, account_id: None, source: None, detail, makes_incomplete }
     }

@@ -114,7 +114,7 @@ fn a_stretch_that_was_read_in_its_first_day_is_read_again_after_its_second() {
             now: at(now * hour),
             whole,
             fresh,
-            has_unnamed: false,
+            unnamed: Vec::new(),
             rereads: false,
         };
         known.add(day, at(read_at * hour), false);

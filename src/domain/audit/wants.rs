@@ -12,12 +12,11 @@ use super::{
 use crate::domain::{
     Time,
     invoice::{LATE, WRONG_ZONE},
-    lists::{OVERLAP, Span},
+    lists::{MEMORY, OVERLAP, Span},
+    money::Amount,
 };
 
 pub const DAY: Duration = Duration::from_secs(24 * 3600);
-/// How long after its end an invoice's payment is looked for.
-const AFTER_THE_END: Duration = DAY;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Want {
@@ -31,7 +30,7 @@ pub enum Want {
 pub enum Asked {
     #[default]
     Never,
-    Earlier,
+    Earlier(Time),
     /// By this run, or by the one that it resumes.
     Lately,
 }
@@ -43,8 +42,9 @@ pub struct Knowledge {
     pub whole: Spans,
     /// The part of that which was read lately.
     pub fresh: Spans,
-    /// Some paid entries bear no reference, so only its own inquiry can tie an order to one.
-    pub has_unnamed: bool,
+    /// The amounts of paid entries that bear no reference. Only its own inquiry can tie an order to
+    /// one.
+    pub unnamed: Vec<Amount>,
     /// Nothing that was read earlier is believed.
     pub rereads: bool,
 }
@@ -62,6 +62,13 @@ impl Knowledge {
             self.whole.add(span.until(Some(read_at - DAY)));
             self.whole.add(Span { from: span.from.max(self.now - DAY * 2), ..span });
         }
+    }
+
+    /// Takes in a span that the daemon has read, which it does as entries appear.
+    pub fn add_followed(&mut self, span: Span) {
+        let (span, days) = (Span { to: span.to - OVERLAP, ..span }, self.days.span());
+        self.whole.add(span.until(Some(days.from)));
+        self.whole.add(Span { from: span.from.max(days.to.min(self.now - DAY * 2)), ..span });
     }
 
     fn want(&self, line: &Line, asked: Asked) -> Option<Want> {
@@ -88,7 +95,9 @@ impl Knowledge {
         let reach = reach.map(|(&from, &last)| Span { from, to: (last + DAY).min(self.now) });
         let wants = lines.iter().map(|line| match (self.want(line, asked)?, reach) {
             (Want::Entries(span), Some(reach))
-                if line.class(self.now) == Class::Agrees && span.from < span.to =>
+                if line.class(self.now) == Class::Agrees
+                    && span.from < span.to
+                    && (line.kind.lists_by_number() || span.to >= reach.from) =>
             {
                 Some(Want::Entries(span.hull(reach)))
             }
@@ -102,20 +111,32 @@ impl Knowledge {
     }
 
     fn needs_inquiry(&self, line: &Line, asked: Asked) -> bool {
-        let (state, is_listed) = (line.order.as_ref().map(|it| it.state), line.kind.is_listed());
+        let (order, is_listed) = (line.order.as_ref(), line.kind.is_listed());
+        let (state, concerns) = (order.map(|it| it.state), line.concerns(self.days));
+        let may_be_unnamed = |amount: &Amount| {
+            concerns || order.is_some_and(|it| it.amount.is_none_or(|own| own == *amount))
+        };
+        // As a list's stretch is read once more after its second day.
+        let is_due_again = self.rereads
+            || matches!((asked, line.time()), (Asked::Earlier(at), Some(time)) if at < time + DAY && time + DAY * 2 <= self.now);
         match (line.class(self.now), &line.entry) {
-            (_, None) if self.has_unnamed => true,
-            _ if !line.concerns(self.days) => false,
-            // A list says `success` of a payout that has come back, and may lack an entry.
+            (_, None) if self.unnamed.iter().any(may_be_unnamed) => true,
+            _ if !concerns => false,
+            // A list may lack an entry, and says `success` of a payout that has come back.
             (Class::Finding(NotPaidAtSingapay), _) => true,
-            (Class::Finding(OrderNotPaid), _) if state == Some(OrderState::Refunded) => true,
+            (Class::Finding(OrderNotPaid), _)
+                if line.kind.is_payout() || state == Some(OrderState::Refunded) =>
+            {
+                true
+            }
             (Class::Finding(OrderNotPaid | AmountDiffers), Some(entry)) => !self.is_fresh(entry),
             (_, Some(entry)) => {
-                (entry.is_unfinished() || self.rereads && !is_listed) && !self.is_fresh(entry)
+                (entry.is_unfinished() || is_due_again && entry.listed_at.is_none())
+                    && !self.is_fresh(entry)
             }
             (_, None) => {
                 !is_listed
-                    && (asked == Asked::Never || state == Some(OrderState::Open) || self.rereads)
+                    && (asked == Asked::Never || state == Some(OrderState::Open) || is_due_again)
             }
         }
     }
@@ -135,16 +156,30 @@ impl Knowledge {
         let first_moment = self.days.span().from;
         let from = order.start().max(first_moment - LATE);
         match class {
-            Class::Finding(NotPaidAtSingapay | AmountDiffers) => {
-                let span =
-                    Span { from, to: self.now }.until(order.end().map(|at| at + AFTER_THE_END));
-                // A VA is cheap to ask about, so its absence from the list is not enough.
-                if line.kind.lists_by_number() { Some(span) } else { self.whole.first_gap(span) }
+            // A VA is cheap to ask about, so its absence from the list is not enough.
+            Class::Finding(NotPaidAtSingapay | AmountDiffers) if line.kind.lists_by_number() => {
+                Some(Span { from, to: self.now }.until(order.end().map(|at| at + LATE)))
             }
+            Class::Finding(NotPaidAtSingapay | AmountDiffers) => self
+                .whole
+                .first_gap(Span { from, to: self.now }.until(order.end().map(|at| at + DAY))),
             // An order of another day may have had a payment of its own on that day.
             Class::Agrees if line.payment().is_some_and(|it| !it.owner.is(&order.key)) => {
                 let its_own = match order.created_at? {
-                    made_at if made_at < first_moment => Span { from, to: first_moment },
+                    made_at if made_at < first_moment => {
+                        // An old link's whole life would cost too many pages.
+                        let to = if line.kind.lists_by_number() {
+                            first_moment
+                        } else {
+                            first_moment.min(made_at + DAY)
+                        };
+                        let start = order.start().max(self.now - MEMORY);
+                        return self
+                            .whole
+                            .first_gap(Span { from: start, to })
+                            .map(|gap| Span { to, ..gap })
+                            .or(self.whole.first_gap(Span { from, to: first_moment }));
+                    }
                     made_at if self.days.holds(made_at) => return None,
                     made_at => {
                         Span { from, to: made_at + DAY }.until(order.end()).until(Some(self.now))

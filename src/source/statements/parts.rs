@@ -72,19 +72,29 @@ impl Parts<'_> {
     /// The guarded write. `$1` is the key. `$2` is null to write over a pending word, or else the
     /// word that we wrote earlier. A value that is null leaves their column as it is.
     pub fn update(&self, word: &str, values: &[(&Column, String)]) -> Arc<str> {
-        let Self { table, pending, filter, .. } = self;
-        let status = &self.status.quoted;
+        let (Self { pending, filter, .. }, status) = (self, &self.status.quoted);
+        let guard = format!(
+            "case when $2::text is null then {pending} and {filter} else {status}::text = $2 end"
+        );
+        self.update_where(&guard, word, values)
+    }
+
+    /// The write to a pending row whose fingerprint is `$2`.
+    pub fn update_if_unchanged(&self, word: &str, values: &[(&Column, String)]) -> Arc<str> {
+        let (Self { pending, filter, .. }, fingerprint) = (self, self.fingerprint());
+        let guard = format!("case when {pending} and {filter} then {fingerprint} = $2 end");
+        self.update_where(&guard, word, values)
+    }
+
+    fn update_where(&self, guard: &str, word: &str, values: &[(&Column, String)]) -> Arc<str> {
+        let (table, status, key) = (self.table, &self.status.quoted, self.key_is("$1::text"));
         let assignments = values.iter().map(|(Column { quoted, .. }, value)| {
             format!(", {quoted} = coalesce({value}, {quoted})")
         });
         format!(
-            "update {table} set {status} = {word}{}
-             where {} and case
-                 when $2::text is null then {pending} and {filter}
-                 else {status}::text = $2 end
+            "update {table} set {status} = {word}{} where {key} and {guard}
              returning {status}::text",
             assignments.collect::<String>(),
-            self.key_is("$1::text"),
         )
         .into()
     }

@@ -12,6 +12,7 @@ pub struct Scans {
     pub dated: [Arc<str>; 2],
     pub related: [Arc<str>; 2],
     pub missing: [Arc<str>; 2],
+    pub named: [Arc<str>; 2],
     /// The kinds and accounts in the span.
     pub channels: [Arc<str>; 2],
     /// Finds the keys for `$6`.
@@ -23,15 +24,22 @@ impl Scans {
         let Parts { table, filter, kind, key, .. } = parts;
         let (their_key, number, made_at) =
             (format!("{}::text", key.quoted), parts.number(), parts.made_at.as_deref());
-        let account = parts.terms.iter().find(|(name, _)| *name == "account_id");
-        let account = account.map_or("null::text", |(_, value)| value);
+        let term = |wanted| {
+            parts
+                .terms
+                .iter()
+                .find(|(name, _)| *name == wanted)
+                .map_or("null::text", |(_, value)| value)
+        };
+        let (account, name) = (term("account_id"), term("merchant_reference"));
         let scan = |what: &str, condition: &str, unless: &str| {
             let guarded = format!(
                 "case when {} then case when {filter} then {condition} end end",
                 not_among(&their_key, "$6")
             );
             [format!("{filter} and {condition}"), guarded].map(|condition| {
-                format!("select {what} from {table} where {their_key} is not null and {condition} {unless}").into()
+                let rows = format!("{table} where {their_key} is not null and {condition}");
+                format!("select {what} from {rows} {unless}").into()
             })
         };
         let staged = |origin| {
@@ -41,8 +49,8 @@ impl Scans {
             )
         };
         let in_span = made_at.map(|at| format!("{at} >= $1 and {at} < $2"));
-        let wanted =
-            format!("{number} in (select unnest((select reconciler.audit_wants($3, $4))))");
+        let wants = "(select unnest((select reconciler.audit_wants($3, $4))))";
+        let wanted = format!("{number} in {wants}");
         let tracked =
             format!("{their_key} in (select unnest((select array({}))))", staged("linked"));
         let unless = &format!("except {}", staged("source"));
@@ -51,6 +59,7 @@ impl Scans {
             dated: scan(&their_key, dated, ""),
             related: scan(&their_key, &format!("{dated} and {wanted}"), unless),
             missing: scan(&their_key, &format!("({wanted} or {tracked})"), unless),
+            named: scan(&their_key, &format!("{dated} and {name} in {wants}"), unless),
             channels: scan(
                 &format!("distinct {kind}, {account}"),
                 &format!("{} and {number} <> ''", in_span.as_deref().unwrap_or("true")),
@@ -58,7 +67,7 @@ impl Scans {
             ),
             unreadable: FailureSearch::new(
                 &format!(
-                    "case when {filter} then row({kind}, {number}, {account}, {}) end",
+                    "case when {filter} then row({kind}, {number}, {account}, {name}, {}) end",
                     parts.created_at
                 ),
                 table,

@@ -88,6 +88,8 @@ impl Verifier<'_> {
         let as_text = Vec::from_iter(values.iter().map(|(_, value)| format!("{value}::text")));
         Ok(Update {
             statement,
+            if_unchanged: parts.update_if_unchanged(word, &values),
+            word: write.status.clone().unwrap_or_default(),
             then: write.then.as_deref().map(Into::into),
             assignment: format!("{} = {word}", parts.status.quoted),
             columns,

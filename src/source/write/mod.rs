@@ -1,13 +1,17 @@
 //! Brings one of our rows into line with the merchant's, and takes the action that its status is
 //! owed: an update, a webhook, or none.
 
+mod many;
 mod synced;
 mod update;
 mod webhook;
 
 use sqlx::{AssertSqlSafe, PgConnection};
 
-pub use self::synced::{DryRun, Occasion, Synced};
+pub use self::{
+    many::WRITES_AT_ONCE,
+    synced::{DryRun, Occasion, Synced},
+};
 use super::{failures::in_savepoint, table::Table, zone::in_zone};
 use crate::{
     config::Action,

@@ -17,6 +17,11 @@ use crate::{
 };
 
 impl Update {
+    /// Whether its `then` is given the event.
+    pub(super) fn tells(&self) -> bool {
+        self.then.as_ref().is_some_and(|then| then.contains("$2"))
+    }
+
     pub(super) async fn write(
         &self,
         conn: &mut PgConnection,
@@ -39,13 +44,7 @@ impl Update {
             }
         };
         let note = wrote(&word);
-        written.source_row = written.source_row.map(|source_row| SourceRow {
-            state: SourceState::Written,
-            word: Some(word),
-            fingerprint: None,
-            write_due_at: None,
-            ..source_row
-        });
+        mark_written(&mut written, word);
         Ok(Synced { note: Some(note), is_recorded, ..Synced::as_it_is(written) })
     }
 
@@ -74,7 +73,7 @@ impl Update {
 
         let mut is_recorded = false;
         if let Some(then) = &self.then {
-            let is_told = then.contains("$2");
+            let is_told = self.tells();
             is_recorded = is_told && occasion.before.status != row.status;
             if is_recorded {
                 let Event { from, actor, evidence } = occasion.event.clone();
@@ -124,6 +123,16 @@ impl Update {
     }
 }
 
-fn wrote(word: &str) -> Text {
+pub(super) fn mark_written(row: &mut Transaction, word: String) {
+    row.source_row = row.source_row.take().map(|source_row| SourceRow {
+        state: SourceState::Written,
+        word: Some(word),
+        fingerprint: None,
+        write_due_at: None,
+        ..source_row
+    });
+}
+
+pub(super) fn wrote(word: &str) -> Text {
     Text::new(format!("wrote {word}"))
 }

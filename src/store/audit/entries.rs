@@ -66,7 +66,8 @@ pub async fn store(
         .map(drop)
 }
 
-/// The entries under `references`. Of an invoice's, and of those that bear none, only those in `near`.
+/// The entries under `references`. Of an invoice's, and of those that bear none, only those in `near`
+/// or since the oldest order.
 pub async fn under(
     conn: &mut PgConnection,
     run: RunId,
@@ -100,7 +101,8 @@ pub struct Census {
     pub unfinished: i64,
     pub unfinished_from: Option<Time>,
     pub unfinished_to: Option<Time>,
-    pub has_unnamed: bool,
+    /// The amounts of the paid ones that bear no reference.
+    pub unnamed: Vec<Amount>,
 }
 
 pub async fn census(
@@ -113,7 +115,8 @@ pub async fn census(
         "select count(*) as entries, count(*) filter (where is_open) as unfinished,
              min(listed_at) filter (where is_open) as unfinished_from,
              max(listed_at) filter (where is_open) as unfinished_to,
-             coalesce(bool_or(reference = '' and status = 'success'), false) as has_unnamed
+             coalesce(array_agg(distinct coalesce(reported_amount, 0))
+                 filter (where reference = '' and status = 'success'), '{}') as unnamed
          from reconciler.payments, coalesce(status = 'pending', true) as is_open
          where listed_at >= :from and listed_at < :to and kind = :kind and account_id = :account",
         from = span.from,

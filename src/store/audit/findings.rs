@@ -87,7 +87,10 @@ impl<'a> Found<'a> {
             account_id,
             reference: line.reference(),
             day: line.time().map(day_of),
-            ordered_on: order.and_then(|order| order.created_at).map(day_of),
+            ordered_on: order
+                .filter(|it| it.reference == line.reference())
+                .and_then(|it| it.created_at)
+                .map(day_of),
             transaction_id: order.and_then(|order| order.key.transaction_id),
             source: their_row.map(|(source, _)| source.as_str()),
             source_key: their_row.map(|(_, key)| key.as_str()),

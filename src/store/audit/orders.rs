@@ -25,10 +25,12 @@ use crate::{
 pub enum Pass {
     /// Those made in its span.
     Dated,
-    /// Those made in its span whose reference Singapay lists, or that share an invoice's number.
+    /// Those made in its span that share an invoice's number.
     Related,
-    /// Those of any age for references that still have none.
+    /// Those of any age on an invoice's number that still has none, or with any other reference.
     Missing,
+    /// Those made in its span that bear the name of an entry which has no order.
+    Named,
 }
 
 impl FromRow<'_, PgRow> for Order {
@@ -73,7 +75,7 @@ pub async fn own_channels(
     query.try_map(|row| channel(&row)).fetch_all(conn).await
 }
 
-/// Notes the references of `list`'s entries in `span` that moved money or may yet, as `kind`'s.
+/// Notes the references of `list`'s entries in `span`, as `kind`'s.
 pub async fn add_entries(
     conn: &mut PgConnection,
     run: RunId,
@@ -83,12 +85,13 @@ pub async fn add_entries(
 ) -> sqlx::Result<()> {
     named!(
         query,
-        "insert into reconciler.audit_orders (run, origin, kind, account_id, reference)
-         select distinct :run, 'entry', :kind, account_id,
-             case when kind = :kind then reference else entry_id end
+        "insert into reconciler.audit_orders (run, origin, kind, account_id, reference, name)
+         select :run, 'entry', :kind, :account, case when kind = :kind then reference else entry_id end,
+             min(merchant_reference) filter (where status = 'success')
          from reconciler.payments
          where listed_at >= :from and listed_at < :to and kind = :list and account_id = :account
-             and coalesce(status in ('success', 'pending'), true)",
+             and (coalesce(status in ('success', 'pending'), true) or not reconciler.is_invoice(:kind))
+         group by 5",
         run,
         kind,
         list = list.kind,
@@ -216,6 +219,7 @@ pub struct Parent {
     /// Which of the payments.
     pub index: usize,
     pub order: Order,
+    pub channel: AccountChannel,
     /// Its present reference has been paid too.
     pub has_payment: bool,
 }
@@ -243,22 +247,26 @@ pub async fn parents(
         Ok(Parent {
             index,
             order: Order::from_row(&row)?,
+            channel: channel(&row)?,
             has_payment: row.try_get("has_payment")?,
         })
     };
     query.persistent(false).try_map(parent).fetch_all(conn).await
 }
 
-/// Those of the merchant's `rows` that Singapay has told the daemon were paid by an earlier attempt.
-pub async fn paid_earlier(
+/// The attempts that the merchant's `rows` have gone on from, and that Singapay has told the daemon
+/// were paid, without their row having been written.
+pub async fn paid_attempts(
     conn: &mut PgConnection,
     rows: &[&(String, String)],
-) -> sqlx::Result<Vec<(String, String)>> {
+) -> sqlx::Result<Vec<Order>> {
     let query = sqlx::query_as(
-        "select distinct source, source_key
+        "select id as transaction_id, source, source_key, reference, 'superseded' as state,
+             source_word as word, merchant_reference as name, amount, created_at, expires_at,
+             options::text
          from jsonb_array_elements($1) as row, reconciler.transactions
          where (source, source_key, source_state) = (row ->> 0, row ->> 1, 'detached')
-             and verdict = 'success'",
+             and verdict = 'success' and source_word is null",
     );
     query.bind(Json(rows)).persistent(false).fetch_all(conn).await
 }

@@ -54,6 +54,15 @@ impl Connector {
         }
     }
 
+    pub fn differs_from(&self, settings: &Database) -> bool {
+        !self.settings.borrow().has_url_of(settings)
+    }
+
+    /// For the connections that are opened from now on.
+    pub fn replace(&self, settings: Database) {
+        self.settings.replace(settings);
+    }
+
     pub(super) fn advice(&self) -> Option<String> {
         self.settings.borrow().advice.clone()
     }

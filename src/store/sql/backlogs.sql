@@ -58,7 +58,9 @@ select
     coalesce((select 'due' from reconciler.fleet where not callbacks), (
         select case when next_attempt_at <= now() then 'due' else 'held' end
         from reconciler.deliveries d
-        where not held and next_attempt_at <= now() + interval '20 seconds'
+        where not held and next_attempt_at <= now() + interval '25 seconds'
+            and (select callbacks_held_until between now() and now() + interval '1 hour'
+                 from reconciler.fleet) is not true
             and not reconciler.must_wait(d, :dry_runs)
         order by next_attempt_at limit 1), 'empty') as callbacks,
     array(

@@ -2,12 +2,14 @@
 with ready as (
     select event_id from reconciler.deliveries d
     where not held and next_attempt_at <= now() and not reconciler.must_wait(d, :dry_runs)
+        and (select callbacks_held_until > now() from reconciler.fleet) is not true
     order by next_attempt_at
     limit :most
     for update skip locked
 ),
 leased as (
-    update reconciler.deliveries set attempts = attempts + 1, next_attempt_at = now() + :lease
+    update reconciler.deliveries
+    set attempts = attempts + 1, next_attempt_at = now() + :lease, is_being_sent = true
     where event_id = any (array(select event_id from ready))
     returning *
 )

@@ -19,8 +19,13 @@ deliveries as (
     update reconciler.deliveries set next_attempt_at = next_attempt_at - :step
     where next_attempt_at > now()
 ),
+fleet as (
+    update reconciler.fleet set callbacks_held_until = callbacks_held_until - :step
+    where callbacks_held_until > now()
+),
 audit as (
-    update reconciler.audit set leased_until = leased_until - :step, whole_at = least(whole_at, now())
+    update reconciler.audit
+    set leased_until = leased_until - :step, whole_at = least(whole_at, now())
 ),
 audit_days as (
     update reconciler.audit_days set retry_at = retry_at - :step where not is_done

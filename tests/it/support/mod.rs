@@ -136,8 +136,11 @@ impl Rig {
 
     /// Sets one key, through the environment.
     pub fn set(&mut self, key: &str, value: &str) {
-        self.environment
-            .insert(format!("RECONCILER_{}", key.replace('.', "__").to_uppercase()), value.into());
+        self.environment.insert(variable(key), value.into());
+    }
+
+    pub fn unset(&mut self, key: &str) {
+        self.environment.remove(&variable(key));
     }
 
     /// Makes a role that owns our schema and may use `public`. Returns its name and a URL for it.
@@ -398,6 +401,10 @@ impl Rig {
             .filter_map(|seen| Some(seen.at - last.insert(seen.reference, seen.at)?));
         gaps.min().expect("nothing was asked about twice")
     }
+}
+
+fn variable(key: &str) -> String {
+    format!("RECONCILER_{}", key.replace('.', "__").to_uppercase())
 }
 
 pub fn binary() -> Command {

@@ -16,7 +16,8 @@ select :run, case when source is null then 'own' else 'linked' end, kind,
 from reconciler.transactions t
 where (:pass = 'missing' or created_at >= :from and created_at < :to)
     and (:pass = 'dated'
-        or reconciler.trimmed(reference) in (select unnest((select reconciler.audit_wants(:run, :pass)))))
+        or case when :pass = 'named' then merchant_reference else reconciler.trimmed(reference) end
+            in (select unnest((select reconciler.audit_wants(:run, :pass)))))
     and id not in (select unnest((select array(
         select transaction_id from reconciler.audit_orders
         where run = :run and origin in ('own', 'linked')))))

@@ -13,8 +13,12 @@ from unnest(:references::text[]) as wanted (reference), lateral (
     from (
         select * from reconciler.payments
         where reference = wanted.reference and kind = :kind and account_id = :account
-            and at between coalesce(:from::timestamptz, '-infinity')
-                and coalesce(:to::timestamptz, 'infinity')
+            and at <= coalesce(:to::timestamptz, 'infinity') and at >= case
+                when :from::timestamptz is null then '-infinity'
+                else least(:from, (
+                    select min(created_at) - interval '10 hours' from reconciler.audit_orders o
+                    where (o.run, o.kind, o.account_id, o.reference)
+                        = (:run, :kind, :account, wanted.reference))) end
         union all
         select * from reconciler.payments
         where (entry_id, kind, account_id) = (wanted.reference, :listed_as::text, :account)

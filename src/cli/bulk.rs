@@ -1,0 +1,219 @@
+//! Acts on one transaction, or on all that some flags select, each in a transaction of its own.
+
+use anyhow::{bail, ensure};
+use serde::Serialize;
+use sqlx::{Connection, PgConnection};
+
+use super::{
+    briefly,
+    lookup::Which,
+    output::{Detail, Format, name, one_of, or_blank, print, printable, rupiah, time},
+    period::Period,
+};
+use crate::{
+    config::refuse,
+    domain::{Time, status::Review, transaction::Transaction},
+    store::{
+        explain,
+        listing::{self, Filter},
+        outage_in, rows,
+    },
+};
+
+#[derive(clap::Args)]
+pub struct Selection {
+    #[command(flatten)]
+    pub which: Which,
+    /// In place of a reference: all that are flagged, for this reason if one is given
+    #[arg(long, value_parser = one_of::<Review>(), value_name = "REASON", hide_possible_values = true)]
+    review: Option<Option<Review>>,
+    #[command(flatten)]
+    period: Period,
+    /// Confirm, for many at once
+    #[arg(long)]
+    pub yes: bool,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+/// What came of one row.
+pub enum Outcome {
+    Done(Box<Transaction>, String),
+    /// It was left as it is, for this reason.
+    Left(String),
+}
+
+pub trait Action {
+    /// Why a row that is selected among many must be left alone, if it must.
+    fn spares(&self, _row: &Transaction) -> Option<String> {
+        None
+    }
+
+    /// `row` is locked by the transaction on `conn`.
+    async fn act(
+        &self,
+        conn: &mut PgConnection,
+        row: Transaction,
+        now: Time,
+    ) -> anyhow::Result<Outcome>;
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+enum Word {
+    Selected,
+    Done,
+    Left,
+    Failed,
+}
+
+#[derive(Serialize)]
+struct Line<'a> {
+    #[serde(flatten)]
+    row: Detail<'a>,
+    result: Word,
+    message: &'a str,
+}
+
+impl Selection {
+    /// `None` if one transaction is named.
+    pub fn filter(&self) -> anyhow::Result<Option<Filter>> {
+        let Self { which, review, period, .. } = self;
+        let selects = review.is_some() || period.is_set();
+        match which.names_one() {
+            true if selects => {
+                refuse!("give a reference, or --review, --since and --until; not both")
+            }
+            true => Ok(None),
+            false if !selects && which.kind.is_none() => {
+                refuse!(
+                    "give a reference or --id, or select with --review, --kind, --since or --until"
+                )
+            }
+            false => {
+                let Period { since, until } = period.checked()?;
+                let (kind, account) = (which.kind, which.account());
+                Ok(Some(Filter {
+                    kind,
+                    account,
+                    review: *review,
+                    since,
+                    until,
+                    ..Filter::default()
+                }))
+            }
+        }
+    }
+
+    pub async fn on_one(
+        &self,
+        conn: &mut PgConnection,
+        action: &impl Action,
+    ) -> anyhow::Result<()> {
+        let mut transaction = conn.begin().await?;
+        let (row, now) = self.which.lock(&mut transaction).await?;
+        match action.act(&mut transaction, row, now).await? {
+            Outcome::Done(row, message) => {
+                transaction.commit().await?;
+                self.format.print(&Detail::from(&*row), || printable(&message))
+            }
+            Outcome::Left(why) => bail!(printable(&why)),
+        }
+    }
+
+    /// Unless it `acts`, it only prints them.
+    pub async fn on_many(
+        &self,
+        conn: &mut PgConnection,
+        mut filter: Filter,
+        acts: bool,
+        action: &impl Action,
+    ) -> anyhow::Result<()> {
+        let (mut results, mut broken_off) = (Vec::new(), None);
+        'pages: loop {
+            let page = briefly(async { Ok(listing::next_page(conn, &mut filter).await?) }).await?;
+            if page.is_empty() {
+                break;
+            }
+            for row in page {
+                let outcome = match action.spares(&row) {
+                    Some(why) => Ok(Some(Outcome::Left(why))),
+                    None if acts => briefly(act(conn, &row, action)).await.map(Some),
+                    None => Ok(None),
+                };
+                let (row, word, message) = match outcome {
+                    Ok(None) => (row, Word::Selected, String::new()),
+                    Ok(Some(Outcome::Done(after, message))) => (*after, Word::Done, message),
+                    Ok(Some(Outcome::Left(why))) => (row, Word::Left, why),
+                    Err(error) => {
+                        let message = explain(&error);
+                        broken_off = outage_in(&error).map(|_| error);
+                        (row, Word::Failed, message)
+                    }
+                };
+                if !self.format.json {
+                    print(text(&row, word, &message))?;
+                }
+                results.push((word, self.format.json.then(|| Box::new((row, message)))));
+                if broken_off.is_some() {
+                    break 'pages;
+                }
+            }
+        }
+
+        let count = |wanted| results.iter().filter(|(word, _)| *word == wanted).count();
+        let lines = results.iter().filter_map(|(word, kept)| {
+            kept.as_deref().map(|(row, message)| Line { row: row.into(), result: *word, message })
+        });
+        let (left, failed) = (count(Word::Left), count(Word::Failed));
+        self.format.print(&Vec::from_iter(lines), || match acts {
+            _ if results.is_empty() => "No transactions match.".into(),
+            true => format!("\nDone: {}. Left: {left}. Failed: {failed}.", count(Word::Done)),
+            false => format!(
+                "\nSelected: {}. Left: {left}. Nothing was changed; add --yes to act.",
+                count(Word::Selected)
+            ),
+        })?;
+        broken_off.map_or(Ok(()), |error| Err(error.context("it was broken off")))?;
+        ensure!(failed == 0, "{failed} of them failed");
+        Ok(())
+    }
+}
+
+/// `seen` is the row as it was selected.
+async fn act(
+    conn: &mut PgConnection,
+    seen: &Transaction,
+    action: &impl Action,
+) -> anyhow::Result<Outcome> {
+    let mut transaction = conn.begin().await?;
+    let locked = rows::lock(&mut transaction, seen.id).await?;
+    let is_as_seen = |row: &Transaction| {
+        !row.differs_from(seen) && (row.verdict, &row.terms) == (seen.verdict, &seen.terms)
+    };
+    let Some((row, now)) = locked.filter(|(row, _)| is_as_seen(row)) else {
+        return Ok(Outcome::Left("it has just changed".into()));
+    };
+    let outcome = action.act(&mut transaction, row, now).await?;
+    if matches!(outcome, Outcome::Done(..)) {
+        transaction.commit().await?;
+    }
+    Ok(outcome)
+}
+
+fn text(row: &Transaction, word: Word, message: &str) -> String {
+    let flag = or_blank(row.review.map(|review| format!(", {review}")));
+    let what = match word {
+        Word::Done => printable(message),
+        Word::Selected => format!(
+            "{}: {}{flag}, {}, {}",
+            name(row),
+            row.status,
+            rupiah(row.terms.amount),
+            time(Some(row.created_at))
+        ),
+        Word::Left | Word::Failed => format!("{}: {}", name(row), printable(message)),
+    };
+    format!("{word:<8}  {:>7}  {what}", row.id.0)
+}

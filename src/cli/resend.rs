@@ -1,0 +1,86 @@
+//! `resend`
+
+use sqlx::PgConnection;
+
+use super::{
+    briefly,
+    bulk::{Action, Outcome, Selection},
+    connect::connect,
+    output::name,
+};
+use crate::{
+    config::Settings,
+    domain::{
+        Time,
+        transaction::Transaction,
+        webhook::{Webhook, WebhookState},
+    },
+    store::{Change, deliveries, listing::Filter, save},
+};
+
+struct Resend {
+    /// The fleet has a `[callback]`.
+    has_callback: bool,
+    /// A webhook may be sent even if the handler may have heard it, or may yet from Singapay.
+    is_sure: bool,
+}
+
+pub async fn resend(settings: &Settings, selection: Selection) -> anyhow::Result<()> {
+    let filter = selection.filter()?;
+    let (mut conn, has_callback) = briefly(async {
+        let mut conn = connect(settings).await?;
+        let has_callback = deliveries::are_queued(&mut conn).await?;
+        Ok((conn, has_callback))
+    })
+    .await?;
+    let action = Resend { has_callback, is_sure: filter.is_none() || selection.yes };
+    match filter.map(|filter| Filter { by_events: true, ..filter }) {
+        None => briefly(selection.on_one(&mut conn, &action)).await,
+        Some(filter) => selection.on_many(&mut conn, filter, true, &action).await,
+    }
+}
+
+impl Action for Resend {
+    async fn act(
+        &self,
+        conn: &mut PgConnection,
+        mut row: Transaction,
+        now: Time,
+    ) -> anyhow::Result<Outcome> {
+        let (name, may_write) = (name(&row), row.may_write());
+        let left = |why: &str| Ok(Outcome::Left(why.into()));
+        let message = match row.source_row.as_mut().filter(|it| it.write_due_at.is_some()) {
+            Some(theirs) if theirs.webhook.is_some() => {
+                match &theirs.webhook {
+                    _ if !may_write => {
+                        return left("its webhook is held by its flag; `resolve` it");
+                    }
+                    Some(webhook) if webhook.may_be_on_its_way(now) => {
+                        return left("its webhook may be on its way; try again in half a minute");
+                    }
+                    Some(webhook) if webhook.state != WebhookState::Refused && !self.is_sure => {
+                        return left("your handler may hear its webhook twice; --yes sends it");
+                    }
+                    _ => {}
+                }
+                theirs.webhook = theirs.webhook.take().map(|it| Webhook::requested(it, now));
+                theirs.write_due_at = Some(now);
+                save(conn, &[Change { row: row.clone(), event: None }]).await?;
+                format!("The webhook for {name} is due now, if your row is still pending.")
+            }
+            _ if !self.has_callback => {
+                return left(
+                    "there is nothing to send: it is owed no webhook, and the daemon has no [callback]",
+                );
+            }
+            owed => match deliveries::send_again(conn, row.id).await? {
+                0 => return left("there is nothing to send: it has had no event"),
+                _ if owed.is_some() => {
+                    format!("The callback for {name} is sent once its write-back is done.")
+                }
+                _ => format!("The callback for {name} is due now."),
+            },
+        };
+        Ok(Outcome::Done(row.into(), message))
+    }
+}

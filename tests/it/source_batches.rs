@@ -1,0 +1,86 @@
+//! Many of a source's rows, written in one transaction.
+
+use crate::{
+    sources::{PAYMENTS, theirs, with_payments},
+    support::*,
+};
+
+async fn with_a_backlog(count: usize, then: &str) -> Rig {
+    let mut rig = with_payments(count).await;
+    rig.set("singapay.rate_limit", "100000/s");
+    rig.set("singapay.max_in_flight", "64");
+    rig.sql("alter table ledger add transaction_id bigint default txid_current(), add data jsonb")
+        .await;
+    rig.settings(&PAYMENTS.replace("insert into ledger values ($1::int)", then));
+    rig
+}
+
+async fn assert_batched(rig: &Rig) {
+    assert_eq!(
+        rig.line("select count(distinct transaction_id) * 4 < count(*) from ledger").await,
+        "t"
+    );
+}
+
+#[tokio::test]
+async fn a_bad_row_fails_alone_and_then_runs_once_for_each_of_the_others() {
+    let rig = with_a_backlog(600, "insert into ledger (payment, data) values ($1::int, $2)").await;
+    rig.sql(
+        "alter table payments add check (state = 'open' or id <> 100);
+         alter table ledger add check (payment <> 200);
+         update payments set ref = 'it''s $$ \\ %s %L' where id = 1",
+    )
+    .await;
+    let lock = rig.holding("select from payments where id = 300 for update").await;
+    rig.once().await;
+    drop(lock);
+    let left = "select source_key from reconciler.transactions where review_reason = 'write_failed' order by 1";
+    assert_eq!(rig.lines(left).await, ["100", "200", "300"]);
+    assert_eq!(theirs(&rig).await.iter().filter(|it| *it == "paid 1").count(), 597);
+    assert_batched(&rig).await;
+    let told = "select count(*) from ledger join reconciler.events e on e.id = (data ->> 'event_id')::bigint
+        join reconciler.transactions t on t.id = e.transaction_id and t.source_key = payment::text
+        where data ->> 'reference' = t.reference and evidence ->> 'source' = 'wrote paid'";
+    assert_eq!(rig.line(told).await, "597");
+    assert_eq!(rig.line("select count(*), min(fee) from reconciler.events, (select min(fee) as fee from payments) f").await, "600 1000.50");
+}
+
+#[tokio::test]
+async fn each_row_sees_what_the_then_before_it_did() {
+    // Whichever of a pair is paid first cancels the other, or changes its amount.
+    let then = "with booked as (insert into ledger values ($1::int)) update payments set \
+        state = case when id < 200 then 'void' else state end, total = case when id < 200 then total else '1' end \
+        where id = $1::int # 1 and state = 'open'";
+    let rig = with_a_backlog(401, then).await;
+    rig.sql("delete from payments where id = 1").await;
+    rig.once().await;
+    assert_eq!(
+        rig.line("select count(*), count(distinct payment / 2) from ledger").await,
+        "200 200"
+    );
+    assert_batched(&rig).await;
+}
+
+#[tokio::test]
+async fn a_deferred_constraint_a_procedure_and_a_zone_work_as_for_one_row() {
+    let mut rig = with_a_backlog(600, "call book($1::int)").await;
+    rig.set("source.0.time_zone", "Asia/Jakarta");
+    rig.sql(
+        "create table allowed as select id from payments where id <> 7; alter table allowed add primary key (id);
+         alter table ledger add foreign key (payment) references allowed deferrable initially deferred;
+         create procedure book(int) language sql as
+             $$ insert into ledger (payment, data) values ($1, to_jsonb(current_setting('timezone'))) $$",
+    )
+    .await;
+    rig.once().await;
+    assert_eq!(
+        rig.lines("select count(*), data from ledger group by data").await,
+        [r#"599 "Asia/Jakarta""#]
+    );
+    assert_eq!(
+        rig.line("select source_key from reconciler.transactions where review_reason is not null")
+            .await,
+        "7"
+    );
+    assert_eq!(rig.line("select count(distinct transaction_id) < 400 from ledger").await, "t");
+}
