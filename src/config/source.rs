@@ -107,6 +107,13 @@ impl Source {
         self.writes().any(|(_, write)| write.action() == action)
     }
 
+    /// Whether it sends webhooks, or leaves paid rows pending so that it could be made to.
+    pub fn may_resend(&self) -> bool {
+        self.dry_run
+            || self.webhook.is_some()
+            || self.action(Status::Success) != Some(Action::Update)
+    }
+
     pub fn success_words(&self) -> impl Iterator<Item = &String> {
         let later = self.also_success.iter().flat_map(|words| &words.0);
         words_of([&self.write.success]).into_iter().chain(later)

@@ -192,6 +192,7 @@ impl<'a> Builder<'a> {
             db: db.clone(),
             gateway: gateway.clone(),
             default_account: settings.default_account.clone(),
+            resending: self.sources_where(|table| table.settings.may_resend()),
             va_route: Cell::new(None),
             answers,
         };

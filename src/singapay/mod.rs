@@ -16,7 +16,7 @@ pub mod webhook;
 pub use client::{Client, http_client, transport_error, wait_asked_for};
 pub use envelope::{Fault, read_trial};
 pub use page::{Page, read_page};
-pub use record::read_answer;
+pub use record::{read_answer, read_plain_answer};
 pub use reply::Reply;
 pub use request::Request;
 pub use sample::look_up;

@@ -17,7 +17,15 @@ use crate::domain::{
 
 /// Reads the reply to an inquiry about `terms`.
 pub fn read_answer(reply: &Reply, terms: &Terms) -> Result<Answer, Fault> {
-    let described = describe(terms.kind);
+    read_as(describe(terms.kind), reply, terms)
+}
+
+/// The same without what only a webhook needs.
+pub fn read_plain_answer(reply: &Reply, terms: &Terms) -> Result<Answer, Fault> {
+    read_as(Description { webhook: None, ..describe(terms.kind) }, reply, terms)
+}
+
+fn read_as(described: Description, reply: &Reply, terms: &Terms) -> Result<Answer, Fault> {
     let missing = |what: &str| Fault::Unexpected(Text::new(format!("it has no {what}")));
     let data =
         envelope::open(reply, described.absence)?.get("data").ok_or_else(|| missing("data"))?;

@@ -82,6 +82,8 @@ pub(super) struct Update {
     pub(super) if_unchanged: Arc<str>,
     /// As the settings have it.
     pub(super) word: String,
+    /// The columns of ours that its values are made from.
+    pub(super) reads: Vec<&'static str>,
     pub(super) then: Option<Arc<str>>,
     /// These are for a dry run: the new status, their other columns, and a query for their values.
     pub(super) assignment: String,

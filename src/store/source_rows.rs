@@ -40,14 +40,13 @@ pub async fn by_key(
     source: &str,
     keys: &[String],
 ) -> sqlx::Result<Vec<Transaction>> {
-    sqlx::query_as(
-        "select * from reconciler.transactions
-         where source = $1 and source_key = any ($2) and source_state <> 'detached'",
-    )
-    .bind(source)
-    .bind(keys)
-    .fetch_all(conn)
-    .await
+    let query = sqlx::query_as(
+        "select t.* from (select distinct unnest($2::text[])) as wanted (key), lateral (
+             select * from reconciler.transactions
+             where source = $1 and source_key = wanted.key and source_state <> 'detached'
+             offset 0) as t",
+    );
+    query.bind(source).bind(keys).persistent(false).fetch_all(conn).await
 }
 
 /// The attempts that their row has gone on from.

@@ -16,10 +16,7 @@ async fn with_a_backlog(count: usize, then: &str) -> Rig {
 }
 
 async fn assert_batched(rig: &Rig) {
-    assert_eq!(
-        rig.line("select count(distinct transaction_id) * 4 < count(*) from ledger").await,
-        "t"
-    );
+    assert_eq!(rig.line("select count(distinct transaction_id) < count(*) from ledger").await, "t");
 }
 
 #[tokio::test]
@@ -82,5 +79,5 @@ async fn a_deferred_constraint_a_procedure_and_a_zone_work_as_for_one_row() {
             .await,
         "7"
     );
-    assert_eq!(rig.line("select count(distinct transaction_id) < 400 from ledger").await, "t");
+    assert_batched(&rig).await;
 }

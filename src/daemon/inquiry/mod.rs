@@ -23,7 +23,7 @@ use crate::{
         transaction::{AccountId, Transaction},
     },
     observe::repeats::log_once,
-    singapay::{Request, read_answer},
+    singapay::{Request, read_answer, read_plain_answer},
     store::fleet,
 };
 
@@ -31,6 +31,8 @@ pub struct Inquiries {
     pub db: Postgres,
     pub gateway: Rc<Gateway>,
     pub default_account: AccountId,
+    /// The sources whose rows keep what a webhook needs.
+    pub resending: Vec<String>,
     pub va_route: Cell<Option<VaRoute>>,
     /// The `InFlightLimit` bounds it.
     pub answers: UnboundedSender<AnswerToStore>,
@@ -65,10 +67,13 @@ impl Inquiries {
             Ok(request) => request,
             Err(why) => return Some((Answer::Invalid(why), slot.now())),
         };
+        let may_resend =
+            row.source_row.as_ref().is_some_and(|it| self.resending.contains(&it.source));
+        let read = if may_resend { read_answer } else { read_plain_answer };
         let Exchange { result, at } = self
             .gateway
             .exchange(&channel, Subject::Transaction(row.id), slot, &request, |reply| {
-                read_answer(reply, terms)
+                read(reply, terms)
             })
             .await?;
         let (kind, reference) = (<&str>::from(terms.kind), terms.reference.as_str());

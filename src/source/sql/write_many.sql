@@ -11,14 +11,16 @@ declare
     word text;
     words text[] := '{}';
     event_id bigint;
-    stale text;
+    -- The update is kept for the session. `then` is not, for what it returns may change.
+    updating constant text := 'reconciler_' || md5(concat(job ->> 'update', current_setting('timezone')));
+    prepared constant text[] := array(select name from pg_prepared_statements where from_sql);
 begin
-    for stale in
-        select name from pg_prepared_statements where name in ('reconciler_update', 'reconciler_then')
-    loop
-        execute format('deallocate %I', stale);
-    end loop;
-    execute 'prepare reconciler_update (text, text, jsonb) as ' || (job ->> 'update');
+    if updating <> all (prepared) then
+        execute format('prepare %I (text, text, jsonb) as %s', updating, job ->> 'update');
+    end if;
+    if 'reconciler_then' = any (prepared) then
+        execute 'deallocate reconciler_then';
+    end if;
     if not is_call then
         execute 'prepare reconciler_then (text, jsonb) as ' || afterwards;
     end if;
@@ -30,8 +32,8 @@ begin
             as (key text, fingerprint text, ours jsonb, data jsonb, evidence jsonb)
     loop
         begin
-            execute format('execute reconciler_update (%L, %L, %L)',
-                item.key, item.fingerprint, item.ours) into strict word;
+            execute format('execute %I (%L, %L, %L)',
+                updating, item.key, item.fingerprint, item.ours) into strict word;
             if item.data is not null then
                 insert into reconciler.events
                     (transaction_id, from_status, to_status, actor, evidence)

@@ -1,6 +1,7 @@
 //! The values of a write's `columns`: SQL expressions over our row, which travels as JSON in `$3`.
 
 use serde::Serialize;
+use serde_json::{Map, Value};
 
 use crate::{
     domain::{Time, transaction::Transaction, view::View},
@@ -42,6 +43,20 @@ impl<'a> OurColumns<'a> {
         Self { view: row.view(), last_checked_at: row.polling.last_checked_at }
     }
 
+    /// Only those that are `wanted`, which is less for Postgres to read.
+    pub fn only(&self, wanted: &[&str]) -> Map<String, Value> {
+        let Ok(Value::Object(mut all)) = serde_json::to_value(self) else { return Map::new() };
+        wanted.iter().filter_map(|name| all.remove_entry(*name)).collect()
+    }
+
+    /// Those that `expression` may name.
+    pub fn named_in(expression: &str) -> impl Iterator<Item = &'static str> {
+        let expression = expression.to_lowercase();
+        OURS.into_iter()
+            .map(|(name, _)| name)
+            .filter(move |name| expression.contains(name) || expression.contains("ours"))
+    }
+
     pub fn names() -> String {
         OURS.map(|(name, _)| name).join(", ")
     }
@@ -52,7 +67,9 @@ pub fn column_value(theirs: &Column, expression: &str) -> String {
     // As text an id suits any column, and is a string in JSON as it has always been.
     let expression =
         if expression.trim().eq_ignore_ascii_case("id") { "id::text" } else { expression };
-    let ours = OURS.map(|(name, r#type)| format!("{name} {type}")).join(", ");
+    let named = Vec::from_iter(OurColumns::named_in(expression));
+    let ours = OURS.iter().filter(|(name, _)| *name == "id" || named.contains(name));
+    let ours = Vec::from_iter(ours.map(|(name, r#type)| format!("{name} {type}"))).join(", ");
     let becomes_json = theirs.type_name.starts_with("json") && !is_json_literal(expression);
     let value = if becomes_json { "to_jsonb(value)" } else { "value" };
     format!(

@@ -15,7 +15,7 @@ use crate::{
     domain::status::Status,
     source::{
         catalog::Column,
-        statements::{Parts, column_value},
+        statements::{OurColumns, Parts, column_value},
         table::Update,
     },
     store::sqlstate,
@@ -90,6 +90,7 @@ impl Verifier<'_> {
             statement,
             if_unchanged: parts.update_if_unchanged(word, &values),
             word: write.status.clone().unwrap_or_default(),
+            reads: write.columns.values().flat_map(|it| OurColumns::named_in(it)).collect(),
             then: write.then.as_deref().map(Into::into),
             assignment: format!("{} = {word}", parts.status.quoted),
             columns,

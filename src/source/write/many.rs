@@ -2,6 +2,7 @@
 //! and any that fails, is left to `sync`, which can say why.
 
 use serde::Serialize;
+use serde_json::{Map, Value};
 use sqlx::{PgConnection, types::Json};
 
 use super::update::{mark_written, wrote};
@@ -30,7 +31,7 @@ struct Job<'a> {
 struct Item<'a> {
     key: &'a str,
     fingerprint: Option<&'a Fingerprint>,
-    ours: Option<OurColumns<'a>>,
+    ours: Option<Map<String, Value>>,
     /// These two are for a `then` that is told of its event.
     data: Option<EventView<'a>>,
     evidence: Option<Evidence>,
@@ -73,7 +74,7 @@ impl Table {
             Item {
                 key: theirs.map_or("", |theirs| &theirs.key),
                 fingerprint: theirs.and_then(|theirs| theirs.fingerprint.as_ref()),
-                ours: (!update.columns.is_empty()).then(|| OurColumns::of(row)),
+                ours: (!update.columns.is_empty()).then(|| OurColumns::of(row).only(&update.reads)),
                 data: told.zip(actor.as_ref()).map(|(event, actor)| EventView {
                     transaction: row.view(),
                     event_id: None,
