@@ -68,8 +68,8 @@ create unlogged table reconciler.audit_orders (
 create index audit_orders_by_reference on reconciler.audit_orders (run, kind, account_id, reference);
 create index audit_orders_by_key on reconciler.audit_orders (source_key) where source is not null;
 
--- The references or names that a pass over a table is for: see `Pass`. As an array, whose length the
--- planner cannot see, they are always looked up by hash.
+-- The references or names that a pass over a table is for: see `Pass`. As an array, whose length
+-- the planner cannot see, they are always looked up by hash.
 create function reconciler.audit_wants(run bigint, pass text) returns text[]
 language sql stable as $$
     select array(
@@ -114,6 +114,18 @@ create table reconciler.findings (
 );
 create index findings_open on reconciler.findings (day) where closed_at is null;
 create index findings_by_reference on reconciler.findings (reference) where closed_at is null;
+
+-- Truncating `transactions` empties our copy of the lists, so nothing counts as read any more.
+create function reconciler.forget_readings() returns trigger
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    delete from reconciler.audit_readings;
+    delete from reconciler.audit_asks;
+    return null;
+end $$;
+
+create trigger forget_readings after truncate on reconciler.transactions
+for each statement execute function reconciler.forget_readings();
 
 -- A role that was granted the other tables gets these too.
 do $$

@@ -29,7 +29,7 @@ pub struct Selection {
     review: Option<Option<Review>>,
     #[command(flatten)]
     period: Period,
-    /// Confirm, for many at once
+    /// Act on the many that are selected. `resend --since` needs it only for a webhook
     #[arg(long)]
     pub yes: bool,
     #[command(flatten)]
@@ -204,13 +204,15 @@ async fn act(
 
 fn text(row: &Transaction, word: Word, message: &str) -> String {
     let flag = or_blank(row.review.map(|review| format!(", {review}")));
+    let reported = row.report.reported_amount.map(|it| format!(" (Singapay has {})", it.rupiah()));
+    let amount = rupiah(row.terms.amount) + &or_blank(reported);
     let what = match word {
         Word::Done => printable(message),
         Word::Selected => format!(
             "{}: {}{flag}, {}, {}",
             name(row),
             row.status,
-            rupiah(row.terms.amount),
+            amount,
             time(Some(row.created_at))
         ),
         Word::Left | Word::Failed => format!("{}: {}", name(row), printable(message)),

@@ -23,8 +23,22 @@ pub struct Format {
 
 impl Format {
     pub fn print(self, json: &impl Serialize, text: impl FnOnce() -> String) -> anyhow::Result<()> {
-        print(if self.json { serde_json::to_string_pretty(json)? } else { text() })
+        print(if self.json { inert(&serde_json::to_string_pretty(json)?) } else { text() })
     }
+}
+
+/// JSON allows some characters raw that a terminal would act on.
+fn inert(json: &str) -> String {
+    let mut safe = String::with_capacity(json.len());
+    for c in json.chars() {
+        match c {
+            '\u{7f}'..='\u{9f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+                safe += &format!("\\u{:04x}", u32::from(c))
+            }
+            _ => safe.push(c),
+        }
+    }
+    safe
 }
 
 /// A reader that has gone away, as `head` does, is no error.

@@ -23,7 +23,7 @@ impl Period {
     }
 
     pub fn checked(self) -> anyhow::Result<Self> {
-        if self.since.zip(self.until).is_some_and(|(since, until)| since > until) {
+        if self.since.zip(self.until).is_some_and(|(since, until)| since >= until) {
             refuse!("--since is after --until");
         }
         Ok(self)

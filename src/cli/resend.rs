@@ -36,7 +36,10 @@ pub async fn resend(settings: &Settings, selection: Selection) -> anyhow::Result
     let action = Resend { has_callback, is_sure: filter.is_none() || selection.yes };
     match filter.map(|filter| Filter { by_events: true, ..filter }) {
         None => briefly(selection.on_one(&mut conn, &action)).await,
-        Some(filter) => selection.on_many(&mut conn, filter, true, &action).await,
+        Some(filter) => {
+            let acts = selection.yes || filter.since.is_some();
+            selection.on_many(&mut conn, filter, acts, &action).await
+        }
     }
 }
 
@@ -70,7 +73,7 @@ impl Action for Resend {
             }
             _ if !self.has_callback => {
                 return left(
-                    "there is nothing to send: it is owed no webhook, and the daemon has no [callback]",
+                    "there is nothing to send: it is owed no webhook, and there is no [callback]",
                 );
             }
             owed => match deliveries::send_again(conn, row.id).await? {

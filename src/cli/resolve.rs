@@ -55,6 +55,8 @@ struct Decision {
     note: String,
     by: String,
     tables: Vec<Table>,
+    /// The flag that the rows were selected by, which the person therefore knows them to have.
+    known_flag: Option<Review>,
 }
 
 pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
@@ -74,7 +76,8 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
         Ok((conn, tables))
     })
     .await?;
-    let decision = Decision { status, note, by: who(by), tables };
+    let known_flag = filter.as_ref().and_then(|filter| filter.review.flatten());
+    let decision = Decision { status, note, by: who(by), tables, known_flag };
     match filter.map(|filter| Filter { is_open: true, ..filter }) {
         None => briefly(selection.on_one(&mut conn, &decision)).await,
         Some(filter) => selection.on_many(&mut conn, filter, selection.yes, &decision).await,
@@ -83,6 +86,15 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
 
 impl Action for Decision {
     fn spares(&self, row: &Transaction) -> Option<String> {
+        let may_be_paid = |flag: &Review| {
+            matches!(flag, Review::AmountMismatch | Review::AmountMissing | Review::Conflict)
+        };
+        if let Some(flag) = row.review.filter(may_be_paid)
+            && !self.status.moved_money()
+            && self.known_flag != Some(flag)
+        {
+            return Some(format!("money may have moved; select it with --review {flag}"));
+        }
         let said = row.verdict.filter(|said| said.is_final() && row.status != self.status)?;
         (said.moved_money() != self.status.moved_money())
             .then(|| format!("Singapay says {said}; to overrule that, resolve it by itself"))

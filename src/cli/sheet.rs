@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::Context;
 use rust_decimal::prelude::ToPrimitive;
-use rust_xlsxwriter::{Format, Workbook};
+use rust_xlsxwriter::{Format, FormatAlign, Workbook};
 use tempfile::NamedTempFile;
 
 use super::output::{or_blank, printable};
@@ -41,6 +41,7 @@ impl FromStr for OutputFile {
 
 pub enum Cell {
     Text(String),
+    /// One that starts with `>` is set to the right.
     Heading(&'static str),
     Amount(Option<Amount>),
     Count(u64),
@@ -78,9 +79,7 @@ impl Book {
         } else {
             // Excel takes a file without this mark for one in the machine's code page.
             file.write_all("\u{feff}".as_bytes())?;
-            let mut writer = csv::WriterBuilder::new();
-            let writer = writer.quote_style(csv::QuoteStyle::NonNumeric);
-            Body::Csv(Box::new(writer.from_writer(file.as_file().try_clone()?)))
+            Body::Csv(Box::new(csv::Writer::from_writer(file.as_file().try_clone()?)))
         };
         Ok(Self { path, file, body })
     }
@@ -120,7 +119,7 @@ impl Book {
         match &mut self.body {
             Body::Csv(writer) => writer.write_record(cells.into_iter().map(|cell| match cell {
                 Cell::Text(text) => inert(&printable(&text)),
-                Cell::Heading(text) => text.into(),
+                Cell::Heading(text) => text.trim_start_matches('>').into(),
                 Cell::Amount(amount) => or_blank(amount),
                 Cell::Count(count) => count.to_string(),
                 Cell::Time(time) => {
@@ -137,14 +136,15 @@ impl Book {
                             *row,
                             column,
                             printable(&text),
-                            &style("@"),
+                            &style("@").set_indent(1),
                         ),
-                        Cell::Heading(text) => sheet.write_string_with_format(
-                            *row,
-                            column,
-                            text,
-                            &Format::new().set_bold(),
-                        ),
+                        Cell::Heading(text) => {
+                            let (text, format) = match text.strip_prefix('>') {
+                                Some(text) => (text, Format::new().set_align(FormatAlign::Right)),
+                                None => (text, Format::new().set_indent(1)),
+                            };
+                            sheet.write_string_with_format(*row, column, text, &format.set_bold())
+                        }
                         Cell::Amount(amount) => match amount.and_then(|it| it.0.to_f64()) {
                             Some(amount) => sheet.write_number_with_format(
                                 *row,

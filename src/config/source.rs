@@ -29,6 +29,8 @@ pub struct Source {
     pub dry_run: bool,
     time_zone: Option<Parsed<Zone>>,
     check_mapping: Option<bool>,
+    /// Unset, it is on unless something in the database may depend on a transaction for each row.
+    pub batch_writes: Option<bool>,
     pub read: Read,
     #[serde(default)]
     write: Writes,

@@ -115,6 +115,7 @@ pub async fn run(
             gateway: gateway.clone(),
             requests: jobs.prover.requests.clone(),
             callbacks: jobs.callbacks.clone(),
+            sources: settings.sources.clone(),
             singapay: singapay.clone(),
         };
         spawn_local(stop.clone().run_until_cancelled_owned(reloader.run(hangups)));

@@ -10,11 +10,12 @@ use super::{
     callback::{Callbacks, Endpoint},
     gateway::{Gateway, SpareRequests},
     postgres::Postgres,
+    startup,
 };
 use crate::{
-    config::{Settings, Singapay},
+    config::{Settings, Singapay, Source},
     singapay::Client,
-    store::{self, Connector, LONGEST_WAIT, pauses, schema, within},
+    store::{self, Connector, LONGEST_WAIT, pauses, within},
 };
 
 pub struct Hangups {
@@ -29,6 +30,7 @@ pub struct Reloader {
     pub gateway: Rc<Gateway>,
     pub requests: SpareRequests,
     pub callbacks: Option<Rc<Callbacks>>,
+    pub sources: Vec<Source>,
     /// As it is in use.
     pub singapay: Singapay,
 }
@@ -82,7 +84,7 @@ impl Reloader {
         if has_moved {
             let tried = async {
                 let mut conn = store::connect(&Connector::new(&new.database)).await?;
-                schema::require_current(&mut conn).await
+                startup::verify(&mut conn, &self.sources).await.map(drop)
             };
             within(LONGEST_WAIT, tried).await.context("the new database.url does not work")?;
             changed.push("database".into());

@@ -9,7 +9,7 @@ use tracing::{info, warn};
 
 use super::watch::OutageLog;
 use crate::{
-    config::{Action, Settings},
+    config::{Action, Settings, Source},
     observe::{Health, repeats::log_once},
     source::{self, Table},
     store::{
@@ -66,20 +66,25 @@ async fn attempt(settings: &Settings, connector: &Connector) -> anyhow::Result<V
     within(LONGEST_WAIT, verify_and_publish(settings, conn)).await
 }
 
+/// That this connection's role can do the work, in this database. It changes nothing.
+pub async fn verify(conn: &mut PgConnection, sources: &[Source]) -> anyhow::Result<Vec<Table>> {
+    server::require_writable(conn).await?;
+    schema::require_current(conn).await?;
+    if let Some(problem) = schema::missing_grants(conn).await? {
+        bail!(problem);
+    }
+    let mut tables = Vec::new();
+    for source in sources {
+        tables.push(source::verify(conn, source).await?);
+    }
+    Ok(tables)
+}
+
 async fn verify_and_publish(
     settings: &Settings,
     mut conn: PgConnection,
 ) -> anyhow::Result<Vec<Table>> {
-    server::require_writable(&mut conn).await?;
-    schema::require_current(&mut conn).await?;
-    if let Some(problem) = schema::missing_grants(&mut conn).await? {
-        bail!(problem);
-    }
-
-    let mut tables = Vec::new();
-    for source in &settings.sources {
-        tables.push(source::verify(&mut conn, source).await?);
-    }
+    let tables = verify(&mut conn, &settings.sources).await?;
     let advice =
         [server::too_few_connections(&mut conn).await?, schema::disabled_trigger(&mut conn).await?];
     server::try_to_write(&mut conn).await?;

@@ -28,6 +28,7 @@ pub(super) struct Layout {
     pub(super) writes: BTreeMap<Status, Result<Update, Text>>,
     /// Why an invoice in this table could not be matched safely, if so.
     pub(super) no_invoices: Option<&'static str>,
+    pub(super) against_batches: Option<String>,
     pub(super) converts_times: bool,
     pub(super) unsearchable: RefCell<Unsearchable>,
     pub(super) advice: Vec<String>,
@@ -54,6 +55,11 @@ impl Table {
     /// Whether its settings may move a time from one zone to another.
     pub fn converts_times(&self) -> bool {
         self.layout().converts_times
+    }
+
+    /// Why each row is written in a transaction of its own, if it is.
+    pub fn against_batches(&self) -> Option<String> {
+        self.layout().against_batches.clone()
     }
 
     pub async fn is_as_it_was(&self, conn: &mut PgConnection) -> sqlx::Result<bool> {

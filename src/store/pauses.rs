@@ -206,6 +206,7 @@ pub async fn hasten(
 
 /// New secrets may have ended these.
 pub async fn probe_refusals_now(conn: &mut PgConnection) -> sqlx::Result<()> {
-    let hasten = "update reconciler.pauses set probe_at = least(probe_at, now()) where cause <> 'rate_limited'";
+    let hasten = "update reconciler.pauses set probe_at = least(probe_at, now())
+        where cause <> 'rate_limited'";
     sqlx::query(hasten).execute(conn).await.map(drop)
 }

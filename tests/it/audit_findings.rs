@@ -82,8 +82,8 @@ async fn text_stays_text_on_a_terminal_and_in_both_kinds_of_file() {
 
     let csv = fs::read_to_string(written("audit.csv").await).unwrap();
     for cell in [
-        format!("\"'{number}\",-50000,"),
-        format!("\"'{id}\""),
+        format!(",'{number},-50000,"),
+        format!(",'{id},"),
         r#""'=HYPERLINK(""x"")""#.into(),
         r"\u{1b}[2J".into(),
     ] {

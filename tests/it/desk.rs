@@ -38,6 +38,8 @@ async fn a_bulk_command_only_prints_until_it_is_confirmed_and_then_reports_each_
     assert!(
         preview.says("Selected: 3.") && preview.says(r"=1+1\u{1b}[2J") && !preview.says("\x1b")
     );
+    let sweep = ["resolve", "--kind", "disbursement", "--status", "failed", "--note", "x", "--yes"];
+    assert!(rig.cli(&sweep).await.ok().says("Done: 0. Left: 3."));
     assert_eq!(theirs(&rig).await, ["open 0", "open 0", "open 0", "paid 1"]);
 
     let lock =
@@ -130,8 +132,8 @@ async fn a_file_has_every_row_that_matches() {
     let csv = write(&["--since", "2026-03-05", "--until", "2026-03-05"]).await;
     let row = csv.lines().nth(1).unwrap();
     assert!(
-        row.contains(r#""'=1+1\u{1b}[2J""#)
-            && row.contains(r#",60000,50000.00,1000.50,"2026-03-05 00:30:00""#),
+        row.contains(r",'=1+1\u{1b}[2J,")
+            && row.contains(",60000,50000.00,1000.50,2026-03-05 00:30:00,"),
         "{csv}"
     );
     assert_eq!(csv.lines().count(), 2);

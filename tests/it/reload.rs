@@ -46,7 +46,7 @@ async fn secrets_rotate_without_a_restart_and_bad_ones_are_not_taken() {
     keep("callback.secret", NEW_SECRET);
     for (key, bad, good, error) in [
         ("singapay.client_secret", "", "sim-secret", "is empty"),
-        ("singapay.client_secret", "mistyped", "sim-secret", "got no token"),
+        ("singapay.client_secret", "wrong-secret", "sim-secret", "got no token"),
         ("database.url", "postgres://nobody@127.0.0.1:1/x", &url, "does not work"),
     ] {
         keep(key, bad);
@@ -54,6 +54,15 @@ async fn secrets_rotate_without_a_restart_and_bad_ones_are_not_taken() {
         assert!(line["error"].as_str().unwrap().contains(error), "{line}");
         keep(key, good);
     }
+    // Nor is it when a login fails later, and the file is read again.
+    keep("database.url", &url.replace(&role, "mistyped"));
+    rig.sql(format!(
+        "alter role {role} nologin; commit;
+         select pg_terminate_backend(pid) from pg_stat_activity where usename = '{role}'"
+    ))
+    .await;
+    daemon.logged("database_unavailable").await;
+    rig.sql(format!("alter role {role} login")).await;
     delivered("OLD").await;
 
     let credentials =
@@ -68,5 +77,28 @@ async fn secrets_rotate_without_a_restart_and_bad_ones_are_not_taken() {
     *app.secret.lock().unwrap() = Some(NEW_SECRET);
     delivered("NEW").await;
     let log = daemon.stop().await;
-    assert!(log.events("paused").is_empty() && !log.says("rotated") && !log.says("mistyped"));
+    assert!(log.events("paused").is_empty() && !log.says("rotated") && !log.says("wrong-secret"));
+}
+
+#[tokio::test]
+async fn a_role_that_cannot_read_the_source_is_not_taken() {
+    let mut rig = crate::sources::with_payments(0).await;
+    let (role, url) = rig.role("").await;
+    rig.unset("database.url");
+    let with =
+        |url: &str| rig.settings(&format!("database.url = '{url}'{}", crate::sources::PAYMENTS));
+    with(&url);
+    let daemon = rig.daemon().await;
+    rig.sql(format!(
+        "create role {role}_next login password 'first'; grant usage on schema reconciler to {role}_next;
+         grant all on all tables in schema reconciler to {role}_next"
+    ))
+    .await;
+    with(&url.replace(&role, &format!("{role}_next")));
+    assert!(
+        hang_up(&daemon, "reload_failed")
+            .await
+            .to_string()
+            .contains("grant select on public.payments")
+    );
 }

@@ -81,3 +81,42 @@ async fn a_deferred_constraint_a_procedure_and_a_zone_work_as_for_one_row() {
     );
     assert_batched(&rig).await;
 }
+
+#[tokio::test]
+async fn sql_that_counts_on_a_transaction_for_each_row_gets_one() {
+    let mut rig = with_a_backlog(200, "select book($1::int)").await;
+    rig.sql(
+        "create function book(int) returns void language plpgsql as $$ begin
+             if coalesce(current_setting('shop.booked', true), '') = '' then insert into ledger values ($1); end if;
+             perform set_config('shop.booked', 'yes', true);
+         end $$",
+    )
+    .await;
+    rig.once().await;
+    assert_eq!(theirs(&rig).await, ["paid 1"; 200]);
+    assert!(rig.cli(&["check"]).await.ok().says("the function book may depend on that"));
+    rig.set("source.0.batch_writes", "true");
+    assert!(!rig.cli(&["check"]).await.ok().says("a transaction of its own"));
+}
+
+#[tokio::test]
+async fn a_then_waits_as_long_for_a_lock_and_a_shared_key_is_refused_as_for_one_row() {
+    let rig = with_a_backlog(100, "select book($1::int)").await;
+    rig.sql(
+        "create table wallet as select 0 as total;
+         create function book(int) returns void language plpgsql as $$ begin
+             update wallet set total = total + 1; insert into ledger values ($1);
+         exception when others then raise warning 'not booked'; end $$;
+         alter table payments drop constraint payments_pkey; insert into payments (id, ref) values (50, 'TWIN')",
+    )
+    .await;
+    let app = async {
+        loop {
+            rig.sql("update wallet set total = total; select pg_sleep(0.1)").await;
+            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        }
+    };
+    tokio::select! { _ = rig.once() => {}, () = app => {} }
+    assert_eq!(rig.line("select count(*), count(distinct payment) from ledger").await, "99 99");
+    assert_eq!(rig.lines("select id from payments where state = 'open'").await, ["50", "50"]);
+}

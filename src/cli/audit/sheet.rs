@@ -7,20 +7,20 @@ use crate::{
 };
 
 const COLUMNS: [(&str, u8); 18] = [
-    ("id", 6),
-    ("type", 21),
-    ("day", 11),
-    ("kind", 14),
+    (">id", 6),
+    ("type", 23),
+    ("day", 13),
+    ("kind", 16),
     ("reference", 24),
-    ("difference", 16),
+    (">difference", 16),
     ("source", 11),
     ("order_key", 14),
     ("merchant_reference", 20),
-    ("order_status", 13),
-    ("amount", 16),
-    ("singapay_id", 30),
+    ("order_status", 16),
+    (">amount", 16),
+    ("singapay_id", 32),
     ("singapay_status", 16),
-    ("reported_amount", 17),
+    (">reported_amount", 17),
     ("account_id", 14),
     ("accepted_by", 13),
     ("note", 20),
@@ -53,13 +53,13 @@ fn summary(book: &mut Book, report: &Report) -> anyhow::Result<()> {
     book.row([])?;
     let headings = [
         "Kind",
-        "Your count",
-        "Your amount",
-        "Your fees",
-        "Singapay count",
-        "Singapay amount",
-        "Singapay fees",
-        "Difference",
+        ">Your count",
+        ">Your amount",
+        ">Your fees",
+        ">Singapay count",
+        ">Singapay amount",
+        ">Singapay fees",
+        ">Difference",
     ];
     book.row(headings.map(Cell::Heading))?;
     let side = |it: &Side| {
@@ -76,7 +76,7 @@ fn summary(book: &mut Book, report: &Report) -> anyhow::Result<()> {
     }
     if report.totals.iter().any(|total| !total.explained_by.is_empty()) {
         book.row([])?;
-        book.row(["Kind", "Explained by", "Difference", "Count"].map(Cell::Heading))?;
+        book.row(["Kind", "Explained by", ">Difference", ">Count"].map(Cell::Heading))?;
     }
     for Total { kind, explained_by, .. } in &report.totals {
         for it in explained_by {

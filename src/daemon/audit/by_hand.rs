@@ -7,16 +7,16 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Auditor, Progress};
 use crate::{
-    config::Settings,
+    config::{Settings, Source},
     daemon::{
         gateway::{Gateway, SpareRequests},
         postgres::Postgres,
         signals::rest,
+        startup,
     },
     domain::audit::{Days, Report},
     observe::Metrics,
-    source,
-    store::{self, Connector, LONGEST_WAIT, schema, server, within},
+    store::{self, Connector, LONGEST_WAIT, within},
 };
 
 pub async fn by_hand(
@@ -29,17 +29,8 @@ pub async fn by_hand(
     let singapay = settings.singapay.clone()?;
     let connector = Rc::new(Connector::new(&settings.database));
     let verified = within(LONGEST_WAIT, async {
-        let mut conn = store::connect(&connector).await?;
-        server::require_writable(&mut conn).await?;
-        schema::require_current(&mut conn).await?;
-        if let Some(problem) = schema::missing_grants(&mut conn).await? {
-            bail!(problem);
-        }
-        let mut tables = Vec::new();
-        for source in &settings.sources {
-            tables.push(source::verify(&mut conn, &source.read_only()).await?);
-        }
-        Ok(tables)
+        let sources = Vec::from_iter(settings.sources.iter().map(Source::read_only));
+        startup::verify(&mut store::connect(&connector).await?, &sources).await
     });
     let tables = verified.await?.into();
 

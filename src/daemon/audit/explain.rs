@@ -13,7 +13,7 @@ use crate::{
     },
     store::audit::{
         entries,
-        orders::{self, Clue, Parent},
+        parents::{self, Clue, Parent},
     },
 };
 
@@ -106,7 +106,7 @@ impl Running<'_> {
         let mut attempts = HashMap::<_, Vec<_>>::new();
         for rows in Vec::from_iter(rows).chunks(AT_ONCE) {
             for attempt in
-                self.auditor.db.run(async |conn| orders::paid_attempts(conn, rows).await).await?
+                self.auditor.db.run(async |conn| parents::paid_attempts(conn, rows).await).await?
             {
                 attempts.entry(attempt.key.their_row.clone()).or_default().push(attempt);
             }
@@ -131,7 +131,7 @@ impl Running<'_> {
                 Vec::from_iter(lines.filter_map(|(index, line)| clue(index, line))).chunks(AT_ONCE)
             {
                 let find = async |conn: &mut _| {
-                    orders::parents(conn, self.turn.id, clues, &kinds, self.near()).await
+                    parents::find(conn, self.turn.id, clues, &kinds, self.near()).await
                 };
                 parents.extend(self.auditor.db.run(find).await?);
             }

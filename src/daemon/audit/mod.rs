@@ -98,7 +98,7 @@ impl Auditor {
         };
         let result = tokio::select! {
             biased;
-            () = self.stop.cancelled() => Err(anyhow!("the audit was stopped; run it again to go on from there")),
+            () = self.stop.cancelled() => Err(anyhow!("the audit was stopped; a new one goes on")),
             lost = keep => lost,
             result = Box::pin(work(run)) => result,
         };

@@ -89,6 +89,7 @@ impl Running<'_> {
 
     async fn run(&self) -> sqlx::Result<Report> {
         let Auditor { db, settings, default_account, .. } = self.auditor;
+        db.run(async |conn| orders::leave_mark(conn, self.turn.id).await).await?;
         let mut books = Books::new(self);
         let scope = Scope::new(books.channels().await?, settings, default_account);
 
@@ -134,6 +135,7 @@ impl Running<'_> {
         lists.values().for_each(|list| outcome.note_list(list, scope.shown_as(list.channel.kind)));
         outcome.note_scope(&scope);
         self.allow_for_retention(&mut outcome).await?;
+        db.run(async |conn| orders::require_mark(conn, self.turn.id).await).await?;
         self.conclude(outcome).await
     }
 

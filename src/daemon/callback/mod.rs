@@ -183,8 +183,8 @@ impl Callbacks {
             (&delivery.transaction.terms, hold.map(|it| it.clamp(SECOND, LONGEST_RETRY)));
         let (kind, held_seconds) = (<&str>::from(terms.kind), hold.map(|it| it.as_secs()));
         log_once!(warn, "callback_failed", error, kind, reference = terms.reference, held_seconds);
-        self.pace.is_wary.set(hold.is_some());
         if let Some(hold) = hold {
+            self.pace.is_wary.set(true);
             self.db.pool.run(async |conn| deliveries::hold_endpoint(conn, hold).await).await?;
         }
         let wait = backoff(delivery.tries.saturating_sub(1), LONGEST_RETRY);

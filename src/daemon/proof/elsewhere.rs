@@ -1,5 +1,5 @@
-//! Asks Singapay about paid rows that our copy cannot answer for, as when they are on accounts whose
-//! lists nothing else has needed.
+//! Asks Singapay about paid rows that our copy cannot answer for, as when they are on accounts
+//! whose lists nothing else has needed.
 
 use std::{collections::BTreeMap, time::Duration};
 

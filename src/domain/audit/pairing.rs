@@ -104,8 +104,8 @@ impl Pairing {
         }
     }
 
-    /// On an invoice the newest order is the likeliest, but the one that ends first leaves the fewest
-    /// without. Any other reference is the first order's to name it.
+    /// On an invoice the newest order is the likeliest, but the one that ends first leaves the
+    /// fewest without. Any other reference is the first order's to name it.
     fn pass(&mut self, states: &[OrderState], status: Status, fit: Fit) {
         let likeliest =
             if self.kind.is_invoice() { |_: &Order| Time::MAX_UTC } else { Order::start };

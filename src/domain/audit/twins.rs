@@ -1,5 +1,5 @@
-//! A link that was paid by VA, QRIS or e-wallet may be in that product's list too. Singapay does not
-//! say whether it is, nor what the two entries would share.
+//! A link that was paid by VA, QRIS or e-wallet may be in that product's list too. Singapay does
+//! not say whether it is, nor what the two entries would share.
 
 use std::{
     collections::{BTreeSet, HashMap},

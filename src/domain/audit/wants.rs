@@ -117,8 +117,11 @@ impl Knowledge {
             concerns || order.is_some_and(|it| it.amount.is_none_or(|own| own == *amount))
         };
         // As a list's stretch is read once more after its second day.
-        let is_due_again = self.rereads
-            || matches!((asked, line.time()), (Asked::Earlier(at), Some(time)) if at < time + DAY && time + DAY * 2 <= self.now);
+        let was_asked_early = match (asked, line.time()) {
+            (Asked::Earlier(at), Some(time)) => at < time + DAY && time + DAY * 2 <= self.now,
+            _ => false,
+        };
+        let is_due_again = self.rereads || was_asked_early;
         match (line.class(self.now), &line.entry) {
             (_, None) if self.unnamed.iter().any(may_be_unnamed) => true,
             _ if !concerns => false,

@@ -12,7 +12,8 @@ declare
     words text[] := '{}';
     event_id bigint;
     -- The update is kept for the session. `then` is not, for what it returns may change.
-    updating constant text := 'reconciler_' || md5(concat(job ->> 'update', current_setting('timezone')));
+    updating constant text :=
+        'reconciler_' || md5(concat(job ->> 'update', current_setting('timezone')));
     prepared constant text[] := array(select name from pg_prepared_statements where from_sql);
 begin
     if updating <> all (prepared) then
@@ -24,8 +25,6 @@ begin
     if not is_call then
         execute 'prepare reconciler_then (text, jsonb) as ' || afterwards;
     end if;
-    -- With other rows locked, we must give way long before Postgres would call it a deadlock.
-    perform set_config('lock_timeout', '20ms', true);
 
     for item in
         select * from jsonb_to_recordset(job -> 'rows')

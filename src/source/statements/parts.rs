@@ -76,23 +76,26 @@ impl Parts<'_> {
         let guard = format!(
             "case when $2::text is null then {pending} and {filter} else {status}::text = $2 end"
         );
-        self.update_where(&guard, word, values)
+        self.update_where(&format!("{} and {guard}", self.key_is("$1::text")), word, values)
     }
 
-    /// The write to a pending row whose fingerprint is `$2`.
+    /// The write to a pending row whose fingerprint is `$2`. It waits for no lock on that row, and
+    /// fails if two rows have its key.
     pub fn update_if_unchanged(&self, word: &str, values: &[(&Column, String)]) -> Arc<str> {
         let (Self { pending, filter, .. }, fingerprint) = (self, self.fingerprint());
         let guard = format!("case when {pending} and {filter} then {fingerprint} = $2 end");
-        self.update_where(&guard, word, values)
+        let (table, key, one) = (self.table, &self.key.quoted, self.key_is("$1::text"));
+        let free = format!("(select {key} from {table} where {one} for no key update skip locked)");
+        self.update_where(&format!("{key} = {free} and {guard}"), word, values)
     }
 
     fn update_where(&self, guard: &str, word: &str, values: &[(&Column, String)]) -> Arc<str> {
-        let (table, status, key) = (self.table, &self.status.quoted, self.key_is("$1::text"));
+        let (table, status) = (self.table, &self.status.quoted);
         let assignments = values.iter().map(|(Column { quoted, .. }, value)| {
             format!(", {quoted} = coalesce({value}, {quoted})")
         });
         format!(
-            "update {table} set {status} = {word}{} where {key} and {guard}
+            "update {table} set {status} = {word}{} where {guard}
              returning {status}::text",
             assignments.collect::<String>(),
         )

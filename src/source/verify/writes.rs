@@ -98,6 +98,20 @@ impl Verifier<'_> {
         })
     }
 
+    /// Why each row must be written in a transaction of its own, if it must.
+    pub(super) async fn against_batches(&mut self) -> sqlx::Result<Option<String>> {
+        if let Some(is_on) = self.source.batch_writes {
+            return Ok((!is_on).then(|| "batch_writes is off".into()));
+        }
+        let thens = Vec::from_iter(self.source.writes().filter_map(|(_, it)| it.then.as_deref()));
+        let search =
+            sqlx::query_scalar(include_str!("../sql/keeps_state.sql")).bind(thens.join(" "));
+        let found: Option<String> = search.fetch_optional(&mut *self.conn).await?;
+        Ok(found.map(|what| {
+            format!("{what} may depend on that; if it does not, set batch_writes = true")
+        }))
+    }
+
     /// A statement that row-level security leaves no row does nothing, and does not fail.
     async fn policies_of_write(
         &mut self,

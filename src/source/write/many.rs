@@ -47,6 +47,7 @@ impl Table {
         });
         is_untouched
             && !self.dry_run
+            && self.layout().against_batches.is_none()
             && !before.status.is_final()
             && (before.review, after.review) == (None, None)
             && after.owes_write()

@@ -64,7 +64,8 @@ pub async fn to_revisit(
     named!(
         query_scalar,
         "select day from (
-             select day from reconciler.audit_days where is_done and day >= :newest::date - :look_back::integer
+             select day from reconciler.audit_days
+             where is_done and day >= :newest::date - :look_back::integer
              union
              select day from reconciler.findings where closed_at is null and accepted_at is null
          ) as days

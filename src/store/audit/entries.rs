@@ -66,8 +66,8 @@ pub async fn store(
         .map(drop)
 }
 
-/// The entries under `references`. Of an invoice's, and of those that bear none, only those in `near`
-/// or since the oldest order.
+/// The entries under `references`. Of an invoice's, and of those that bear none, only those in
+/// `near` or since the oldest order.
 pub async fn under(
     conn: &mut PgConnection,
     run: RunId,

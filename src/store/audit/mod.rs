@@ -4,5 +4,6 @@ pub mod days;
 pub mod entries;
 pub mod findings;
 pub mod orders;
+pub mod parents;
 pub mod readings;
 pub mod runs;

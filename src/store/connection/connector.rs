@@ -76,18 +76,24 @@ impl Connector {
         }
     }
 
-    /// After a failure the address is read again, for a password may have been changed.
+    /// After a failure the address is read again, for a password may have been changed. The old one
+    /// is given up only for one that works.
     pub(super) async fn log_in(&self) -> Result<PgConnection, Outage> {
         let outage = match self.try_to_log_in().await {
             Ok(conn) => return Ok(conn),
             Err(outage) => outage,
         };
-        let reloaded = self.settings.borrow_mut().reload();
-        match reloaded {
-            Ok(false) => Err(outage),
+        let mut settings = self.settings.borrow().clone();
+        match settings.reload() {
+            Ok(false) => {
+                self.replace(settings);
+                Err(outage)
+            }
             Ok(true) => {
+                let conn = Self::new(&settings).try_to_log_in().await?;
+                self.replace(settings);
                 self.distrust();
-                self.try_to_log_in().await
+                Ok(conn)
             }
             Err(why) => {
                 let error = format!("{}, and {why}", outage.error);

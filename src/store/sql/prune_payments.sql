@@ -1,4 +1,5 @@
--- Deletes payments, untracked orders and closed findings that are older than :keep, and than the lists.
+-- Deletes payments, untracked orders and closed findings that are older than :keep, and than the
+-- lists.
 with old as (select now() - greatest(:keep, interval '13 months') as before),
 findings as (delete from reconciler.findings using old where closed_at < before),
 payments as (

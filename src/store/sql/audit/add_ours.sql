@@ -1,4 +1,5 @@
--- Copies the rows of ours that a :pass takes. Our row for a source's row is paid only if theirs was.
+-- Copies the rows of ours that a :pass takes. Our row for a source's row is paid only if theirs
+-- was.
 insert into reconciler.audit_orders (
     run, origin, kind, account_id, reference, transaction_id, source, source_key, state, word, name,
     amount, created_at, expires_at, options)

@@ -1,5 +1,6 @@
 -- Drops our rows for the references that the merchant's rows name now. Any other of ours for such a
--- row is an attempt that it has gone on from, unless that was paid and their row is now a new order.
+-- row is an attempt that it has gone on from, unless that was paid and their row is now a new
+-- order.
 with ours as materialized (
     select o.id, theirs.is_same from reconciler.audit_orders o, lateral (
         select (t.kind, t.reference) = (o.kind, o.reference) as is_same
