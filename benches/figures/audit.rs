@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::{
-    lift_the_limit, peak_memory_of,
+    cpu, lift_the_limit, peak_memory_of,
     support::{day::Day, shop::Shop, *},
 };
 
@@ -15,7 +15,7 @@ pub async fn a_busy_day() {
         day.send(&shop).await;
         shop.sql("analyze orders").await;
         for run in ["first", "second"] {
-            let began = Instant::now();
+            let (began, simulated) = (Instant::now(), cpu(&shop.simulator));
             let audit =
                 Process::start(&mut shop.command(&["audit", "--date", &day.date(), "--json"]));
             let mut memory = 0.0;
@@ -25,8 +25,10 @@ pub async fn a_busy_day() {
             }
             let (took, report) = (began.elapsed().as_secs_f64(), audit.finish().await.ok().json());
             println!(
-                "{count} orders, {run} run: {} requests, {took:.1} s, {memory:.1} MB",
-                report["requests"]
+                "{count} orders, {run} run: {} requests, {took:.1} s of which the simulator \
+                 took {:.1}, {memory:.1} MB",
+                report["requests"],
+                cpu(&shop.simulator) - simulated
             );
         }
         println!("{} of those requests were pages", shop.requests("list").await.len());

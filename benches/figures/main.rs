@@ -90,6 +90,14 @@ fn peak_memory_of(process: &Process) -> Option<f64> {
     Some(kilobytes.parse::<f64>().ok()? * 1024.0 / 1e6)
 }
 
+/// CPU time of all threads, in seconds.
+fn cpu(process: &Process) -> f64 {
+    let threads = fs::read_dir(format!("/proc/{}/task", process.id())).unwrap();
+    let nanoseconds =
+        threads.map(|thread| fs::read_to_string(thread.unwrap().path().join("schedstat")).unwrap());
+    nanoseconds.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
+}
+
 fn percentile(mut values: Vec<f64>, share: f64) -> f64 {
     values.sort_by(f64::total_cmp);
     values[((values.len() - 1) as f64 * share).round() as usize]

@@ -1,24 +1,13 @@
 //! What an idle daemon costs, and how soon it wakes.
 
-use std::{
-    fs,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
 
 use crate::{
-    peak_memory, percentile,
+    cpu, peak_memory, percentile,
     support::{day::Day, shop::Shop, *},
 };
-
-/// CPU time of all threads, in seconds.
-fn cpu(process: &Process) -> f64 {
-    let threads = fs::read_dir(format!("/proc/{}/task", process.id())).unwrap();
-    let nanoseconds =
-        threads.map(|thread| fs::read_to_string(thread.unwrap().path().join("schedstat")).unwrap());
-    nanoseconds.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
-}
 
 pub async fn measure() {
     let mut rig = Shop::on(Rig::with_own_postgres().await).await;

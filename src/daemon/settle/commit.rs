@@ -4,6 +4,7 @@
 use std::{collections::HashSet, rc::Rc, sync::Arc};
 
 use sqlx::PgConnection;
+use tokio::sync::{Mutex, Semaphore};
 
 use super::{
     change::{self, ProposedChange, SavedChange, Syncing},
@@ -45,8 +46,20 @@ pub struct Committer {
     pub tables: Rc<[Table]>,
     pub prover: Rc<Prover>,
     pub metrics: Arc<Metrics>,
-    /// Held by `store_together`.
-    pub writing: tokio::sync::Mutex<()>,
+    pub writing: WriteTurns,
+}
+
+/// One batch runs the merchant's SQL while the one before it is saved. Two that ran it at once could
+/// deadlock on the rows that their `then`s share.
+pub struct WriteTurns {
+    pub(super) open: Semaphore,
+    pub(super) theirs: Mutex<()>,
+}
+
+impl Default for WriteTurns {
+    fn default() -> Self {
+        Self { open: Semaphore::new(2), theirs: Mutex::new(()) }
+    }
 }
 
 impl Committer {

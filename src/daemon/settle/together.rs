@@ -20,7 +20,6 @@ use crate::{
     store::{Change, describe, save_locked, write_backs},
 };
 
-/// Two at once would only wait for each other on any row that every `then` updates.
 const LONGEST_WAIT_FOR_TURN: Duration = Duration::from_secs(2);
 
 impl Committer {
@@ -47,7 +46,8 @@ impl Committer {
         }
         let mut stored = Vec::new();
         for ((source, _), mut group) in groups.into_iter().filter(|(_, group)| group.len() > 1) {
-            let Ok(_turn) = timeout(LONGEST_WAIT_FOR_TURN, self.writing.lock()).await else {
+            let Ok(_turn) = timeout(LONGEST_WAIT_FOR_TURN, self.writing.open.acquire()).await
+            else {
                 break;
             };
             while !group.is_empty() {
@@ -77,7 +77,11 @@ impl Committer {
             let changes = changes.map(|(before, answer, after)| {
                 Change::new(before, after, || (Actor::Reconciler, answer.evidence()))
             });
+            let Ok(turn) = timeout(LONGEST_WAIT_FOR_TURN, self.writing.theirs.lock()).await else {
+                return Ok(Vec::new());
+            };
             let written = table.write_many(conn, changes.collect()).await?;
+            drop(turn);
             save_locked(conn, &written).await.map(|()| written)
         });
         let written = written.await?;

@@ -47,7 +47,7 @@ pub struct Rig {
     pub gateway: String,
     pub folder: tempfile::TempDir,
     environment: BTreeMap<String, String>,
-    simulator: Process,
+    pub simulator: Process,
     /// What the simulator has been given, by kind and id.
     payments: RefCell<BTreeMap<String, Value>>,
     pub server: Arc<Server>,
