@@ -1,10 +1,15 @@
 //! What is stuck inside Postgres costs healthy work nothing. Cost is counted, not timed.
 
+use tokio::sync::Semaphore;
+
 use crate::{
     callback::App,
     sources::{PAYMENTS, with_payments},
     support::*,
 };
+
+/// Each of these keeps a core busy. All at once, they can starve a login of its five seconds.
+static HEAVY: Semaphore = Semaphore::const_new(2);
 
 /// Waits until the daemon's sessions have ended, for that is when they report their counts.
 async fn statistic(rig: &Rig, query: &str) -> i64 {
@@ -39,6 +44,7 @@ async fn spoiled(edit: &str) -> Rig {
 
 #[tokio::test]
 async fn rows_that_cannot_be_read_are_not_read_one_by_one() {
+    let _turn = HEAVY.acquire().await;
     for edit in ["total = 'lots'", "total = '-1'"] {
         let rig = spoiled(edit).await;
         let before = transactions_made(&rig).await;
@@ -61,6 +67,7 @@ async fn rows_that_cannot_be_read_are_not_read_one_by_one() {
 
 #[tokio::test]
 async fn rows_that_name_anothers_transaction_are_not_tried_at_every_reading() {
+    let _turn = HEAVY.acquire().await;
     let mut rig = spoiled("ref = 'R1'").await;
     rig.set("log.level", "debug");
     let before = transactions_made(&rig).await;
@@ -73,6 +80,7 @@ async fn rows_that_name_anothers_transaction_are_not_tried_at_every_reading() {
 
 #[tokio::test]
 async fn a_row_that_is_mended_in_another_table_is_found_among_many_broken_ones() {
+    let _turn = HEAVY.acquire().await;
     let rig = with_payments(2500).await;
     rig.sql("create table tries as select id as payment, ref from payments, generate_series(1, 2); create index on tries (payment)").await;
     rig.settings(&PAYMENTS.replace(r#""ref""#, r#""select ref from tries where payment = id""#));
@@ -95,6 +103,7 @@ async fn owing(setting: (&str, &str)) -> (Rig, std::sync::Arc<App>) {
 
 #[tokio::test]
 async fn held_callbacks_are_not_searched_for_each_other_one_and_go_when_their_hold_ends() {
+    let _turn = HEAVY.acquire().await;
     for dry_run in ["false", "true"] {
         let (mut rig, app) = owing(("source.0.dry_run", dry_run)).await;
         rig.sql("update reconciler.transactions set revision = revision + 1, write_due_at = now() + interval '1 hour'").await;
@@ -118,6 +127,7 @@ async fn held_callbacks_are_not_searched_for_each_other_one_and_go_when_their_ho
 
 #[tokio::test]
 async fn a_first_write_does_not_wait_for_the_retries_of_refused_ones() {
+    let _turn = HEAVY.acquire().await;
     let (mut rig, _app) = owing(("source.0.dry_run", "false")).await;
     rig.set("polling.first_check", "1h");
     rig.sql("insert into payments (id, ref) values (2000, 'NEW')").await;
@@ -145,6 +155,7 @@ async fn a_first_write_does_not_wait_for_the_retries_of_refused_ones() {
 
 #[tokio::test]
 async fn callbacks_that_a_dry_run_still_held_go_soon_after_it_has_stopped() {
+    let _turn = HEAVY.acquire().await;
     let (mut rig, app) = owing(("source.0.dry_run", "true")).await;
     rig.sql("alter table payments drop constraint closed").await;
     rig.set("source.0.dry_run", "false");
@@ -162,6 +173,7 @@ async fn callbacks_that_a_dry_run_still_held_go_soon_after_it_has_stopped() {
 
 #[tokio::test]
 async fn a_row_that_fails_in_any_way_stops_no_other_and_those_outside_where_are_left_alone() {
+    let _turn = HEAVY.acquire().await;
     let rig = with_payments(50).await;
     rig.sql(
         "create function opened(ref text) returns text language plpgsql as $$ begin
