@@ -81,8 +81,8 @@ impl Rig {
         Self::on(Arc::new(Server::start()), turn).await.migrated().await
     }
 
-    /// With a Postgres of its own and no other test running: a simulator that is starved of CPU
-    /// would see evenly spaced requests in bunches.
+    /// With a Postgres of its own and no other test running: processes that are starved of CPU
+    /// send and see evenly spaced requests in bunches.
     pub async fn alone() -> Self {
         let turn = (None, Some(MACHINE.write().await));
         Self::on(Arc::new(Server::start()), turn).await.migrated().await
@@ -391,16 +391,17 @@ impl Rig {
         self.requests(call).await
     }
 
-    /// The shortest time between two inquiries about one transaction, in microseconds.
     pub async fn closest_pair(&self) -> i64 {
-        let mut last = HashMap::new();
-        let gaps = self
-            .requests("inquiry")
-            .await
-            .into_iter()
-            .filter_map(|seen| Some(seen.at - last.insert(seen.reference, seen.at)?));
-        gaps.min().expect("nothing was asked about twice")
+        closest_pair(&self.requests("inquiry").await)
     }
+}
+
+/// The shortest time between two inquiries about one transaction, in microseconds.
+pub fn closest_pair(inquiries: &[Seen]) -> i64 {
+    let mut last = HashMap::new();
+    let gaps =
+        inquiries.iter().filter_map(|seen| Some(seen.at - last.insert(&seen.reference, seen.at)?));
+    gaps.min().expect("nothing was asked about twice")
 }
 
 fn variable(key: &str) -> String {
