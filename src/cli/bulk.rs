@@ -11,7 +11,7 @@ use super::{
     period::Period,
 };
 use crate::{
-    config::refuse,
+    config::{Settings, refuse},
     domain::{Time, status::Review, transaction::Transaction},
     store::{
         explain,
@@ -25,7 +25,8 @@ pub struct Selection {
     #[command(flatten)]
     pub which: Which,
     /// In place of a reference: all that are flagged, for this reason if one is given
-    #[arg(long, value_parser = one_of::<Review>(), value_name = "REASON", hide_possible_values = true)]
+    #[arg(long, value_name = "REASON")]
+    #[arg(value_parser = one_of::<Review>(), hide_possible_values = true)]
     review: Option<Option<Review>>,
     #[command(flatten)]
     period: Period,
@@ -78,7 +79,7 @@ struct Line<'a> {
 
 impl Selection {
     /// `None` if one transaction is named.
-    pub fn filter(&self) -> anyhow::Result<Option<Filter>> {
+    pub fn filter(&self, settings: &Settings) -> anyhow::Result<Option<Filter>> {
         let Self { which, review, period, .. } = self;
         let selects = review.is_some() || period.is_set();
         match which.names_one() {
@@ -97,6 +98,7 @@ impl Selection {
                 Ok(Some(Filter {
                     kind,
                     account,
+                    default_account: settings.default_account.clone(),
                     review: *review,
                     since,
                     until,
@@ -109,10 +111,11 @@ impl Selection {
     pub async fn on_one(
         &self,
         conn: &mut PgConnection,
+        settings: &Settings,
         action: &impl Action,
     ) -> anyhow::Result<()> {
         let mut transaction = conn.begin().await?;
-        let (row, now) = self.which.lock(&mut transaction).await?;
+        let (row, now) = self.which.lock(&mut transaction, settings).await?;
         match action.act(&mut transaction, row, now).await? {
             Outcome::Done(row, message) => {
                 transaction.commit().await?;

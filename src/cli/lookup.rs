@@ -5,6 +5,7 @@ use sqlx::PgConnection;
 
 use super::output::{one_of, or_blank, printable, rupiah, table, time};
 use crate::{
+    config::Settings,
     domain::{
         Time,
         audit::Finding,
@@ -27,7 +28,7 @@ pub struct Which {
     /// Only this kind
     #[arg(long, value_parser = one_of::<Kind>(), hide_possible_values = true)]
     pub kind: Option<Kind>,
-    /// Only this account_id
+    /// Only this account; a row that names none is in the default one
     #[arg(long)]
     account: Option<String>,
     /// The transaction with this id
@@ -53,8 +54,12 @@ impl Which {
         self.reference.as_deref().map_or_else(|| format!("id {}", or_blank(self.id)), printable)
     }
 
-    pub async fn find(&self, conn: &mut PgConnection) -> anyhow::Result<Transaction> {
-        match self.try_find(conn, Case::Exact).await? {
+    pub async fn find(
+        &self,
+        conn: &mut PgConnection,
+        settings: &Settings,
+    ) -> anyhow::Result<Transaction> {
+        match self.try_find(conn, settings, Case::Exact).await? {
             Some(row) => Ok(row),
             None => Err(self.not_found(conn).await),
         }
@@ -90,6 +95,7 @@ impl Which {
     pub async fn try_find(
         &self,
         conn: &mut PgConnection,
+        settings: &Settings,
         case: Case,
     ) -> anyhow::Result<Option<Transaction>> {
         let (account, id) = (self.account(), self.id.map(TransactionId));
@@ -98,6 +104,7 @@ impl Which {
             case,
             kind: self.kind,
             account: account.as_ref(),
+            default_account: &settings.default_account,
             id,
         };
         let mut found = lookup::transactions(conn, &search).await?;
@@ -113,8 +120,12 @@ impl Which {
     }
 
     /// As `find`, locked for the transaction on `conn`, with the database's clock.
-    pub async fn lock(&self, conn: &mut PgConnection) -> anyhow::Result<(Transaction, Time)> {
-        let id = self.find(conn).await?.id;
+    pub async fn lock(
+        &self,
+        conn: &mut PgConnection,
+        settings: &Settings,
+    ) -> anyhow::Result<(Transaction, Time)> {
+        let id = self.find(conn, settings).await?.id;
         rows::lock(conn, id)
             .await
             .context("cannot lock the transaction; try again")?

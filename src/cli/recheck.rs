@@ -17,10 +17,10 @@ use crate::{
 struct Recheck;
 
 pub async fn recheck(settings: &Settings, selection: Selection) -> anyhow::Result<()> {
-    let filter = selection.filter()?;
+    let filter = selection.filter(settings)?;
     let mut conn = briefly(connect(settings)).await?;
     match filter {
-        None => briefly(selection.on_one(&mut conn, &Recheck)).await,
+        None => briefly(selection.on_one(&mut conn, settings, &Recheck)).await,
         Some(filter) => selection.on_many(&mut conn, filter, selection.yes, &Recheck).await,
     }
 }

@@ -26,7 +26,7 @@ struct Resend {
 }
 
 pub async fn resend(settings: &Settings, selection: Selection) -> anyhow::Result<()> {
-    let filter = selection.filter()?;
+    let filter = selection.filter(settings)?;
     let (mut conn, has_callback) = briefly(async {
         let mut conn = connect(settings).await?;
         let has_callback = deliveries::are_queued(&mut conn).await?;
@@ -35,7 +35,7 @@ pub async fn resend(settings: &Settings, selection: Selection) -> anyhow::Result
     .await?;
     let action = Resend { has_callback, is_sure: filter.is_none() || selection.yes };
     match filter.map(|filter| Filter { by_events: true, ..filter }) {
-        None => briefly(selection.on_one(&mut conn, &action)).await,
+        None => briefly(selection.on_one(&mut conn, settings, &action)).await,
         Some(filter) => {
             let acts = selection.yes || filter.since.is_some();
             selection.on_many(&mut conn, filter, acts, &action).await

@@ -61,11 +61,13 @@ struct Decision {
 
 pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
     let Args { selection, status, note, by } = args;
-    let filter = selection.filter()?;
+    let filter = selection.filter(settings)?;
     let (mut conn, tables) = briefly(async {
         let (mut conn, mut tables) = (connect(settings).await?, Vec::new());
         let only = match filter {
-            None => Some(selection.which.find(&mut conn).await?.source_row.map(|it| it.source)),
+            None => Some(
+                selection.which.find(&mut conn, settings).await?.source_row.map(|it| it.source),
+            ),
             Some(_) => None,
         };
         for source in &settings.sources {
@@ -79,7 +81,7 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
     let known_flag = filter.as_ref().and_then(|filter| filter.review.flatten());
     let decision = Decision { status, note, by: who(by), tables, known_flag };
     match filter.map(|filter| Filter { is_open: true, ..filter }) {
-        None => briefly(selection.on_one(&mut conn, &decision)).await,
+        None => briefly(selection.on_one(&mut conn, settings, &decision)).await,
         Some(filter) => selection.on_many(&mut conn, filter, selection.yes, &decision).await,
     }
 }

@@ -87,8 +87,8 @@ pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
         refuse!("give a reference, or --id");
     }
     let mut conn = connect(settings).await?;
-    let found = match args.which.try_find(&mut conn, Case::Exact).await? {
-        None => args.which.try_find(&mut conn, Case::Any).await?,
+    let found = match args.which.try_find(&mut conn, settings, Case::Exact).await? {
+        None => args.which.try_find(&mut conn, settings, Case::Any).await?,
         found => found,
     };
     let Some(row) = found else {

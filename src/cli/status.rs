@@ -9,8 +9,11 @@ use super::{
 };
 use crate::{
     config::Settings,
-    domain::forecast::Forecast,
-    store::reports::{self, Flagged, Overview},
+    domain::{Time, forecast::Forecast},
+    store::{
+        deliveries,
+        reports::{self, Flagged, Overview},
+    },
 };
 
 #[derive(Serialize)]
@@ -19,17 +22,21 @@ struct Status {
     overview: Overview,
     forecast: Forecast,
     flags: Vec<Flagged>,
+    callbacks_held_until: Option<Time>,
 }
 
 pub async fn status(settings: &Settings, format: Format) -> anyhow::Result<()> {
     let mut conn = connect(settings).await?;
     let overview = reports::overview(&mut conn).await?;
     let forecast = reports::forecast(&mut conn, settings, &overview.pauses).await?;
-    let status = Status { overview, forecast, flags: reports::flagged(&mut conn).await? };
+    let flags = reports::flagged(&mut conn).await?;
+    let callbacks_held_until = deliveries::endpoint_held_until(&mut conn).await?;
+    let status = Status { overview, forecast, flags, callbacks_held_until };
     format.print(&status, || describe(&status))
 }
 
-fn describe(Status { overview, forecast: ahead, flags }: &Status) -> String {
+fn describe(status: &Status) -> String {
+    let Status { overview, forecast: ahead, flags, callbacks_held_until } = status;
     let if_any = |count: i64| or_blank((count > 0).then_some(count));
     let groups = overview.groups.iter().map(|group| {
         [
@@ -89,6 +96,12 @@ fn describe(Status { overview, forecast: ahead, flags }: &Status) -> String {
         (overview.callbacks_waiting, "Callbacks waiting"),
     ] {
         parts.extend((count > 0).then(|| format!("{what}: {count}")));
+    }
+    if callbacks_held_until.is_some() {
+        parts.push(format!(
+            "Callbacks are held until {}, as your app asked with Retry-After.",
+            time(*callbacks_held_until)
+        ));
     }
     parts.join("\n\n")
 }

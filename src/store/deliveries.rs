@@ -105,9 +105,16 @@ pub async fn retry(
 /// No replica sends any event for this long.
 pub async fn hold_endpoint(conn: &mut PgConnection, wait: Duration) -> sqlx::Result<()> {
     let hold = sqlx::query(
-        "update reconciler.fleet set callbacks_held_until = greatest(callbacks_held_until, now() + $1)",
+        "update reconciler.fleet
+         set callbacks_held_until = greatest(callbacks_held_until, now() + $1)",
     );
     hold.bind(interval(wait)).execute(conn).await.map(drop)
+}
+
+pub async fn endpoint_held_until(conn: &mut PgConnection) -> sqlx::Result<Option<Time>> {
+    let held =
+        "select callbacks_held_until from reconciler.fleet where callbacks_held_until > now()";
+    sqlx::query_scalar(held).fetch_optional(conn).await
 }
 
 /// The app has accepted an event. Those that it had refused twice since the last were waiting out
@@ -115,7 +122,8 @@ pub async fn hold_endpoint(conn: &mut PgConnection, wait: Duration) -> sqlx::Res
 pub async fn app_is_back(conn: &mut PgConnection) -> sqlx::Result<()> {
     let release = sqlx::query(
         "update reconciler.deliveries
-         set strikes = 0, next_attempt_at = least(next_attempt_at, case when strikes > 1 then now() end)
+         set strikes = 0,
+             next_attempt_at = least(next_attempt_at, case when strikes > 1 then now() end)
          where event_id = any (array(
              select event_id from reconciler.deliveries
              where strikes > 0 and not is_being_sent for update skip locked))",

@@ -16,6 +16,7 @@ pub struct Filter {
     pub status: Option<Status>,
     pub kind: Option<Kind>,
     pub account: Option<AccountId>,
+    pub default_account: AccountId,
     /// `Some(None)` is any flag.
     pub review: Option<Option<Review>>,
     /// Only those that are pending or flagged.
@@ -40,6 +41,7 @@ pub async fn next_page(
         status = filter.status,
         kind = filter.kind,
         account = &filter.account,
+        default_account = &filter.default_account,
         flagged = filter.review.is_some(),
         review = filter.review.flatten(),
         is_open = filter.is_open,

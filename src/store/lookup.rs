@@ -25,13 +25,15 @@ pub struct Search<'a> {
     pub case: Case,
     pub kind: Option<Kind>,
     pub account: Option<&'a AccountId>,
+    pub default_account: &'a AccountId,
     pub id: Option<TransactionId>,
 }
 
 /// The rows that go by nearly `text`: with it as a part, or but for a slip or two.
 pub async fn near(conn: &mut PgConnection, text: &str) -> sqlx::Result<Vec<Transaction>> {
     let names = sqlx::query_as(
-        "select id, array_remove(array[reference, merchant_reference, singapay_id, source_key], null)
+        "select id,
+             array_remove(array[reference, merchant_reference, singapay_id, source_key], null)
          from reconciler.transactions order by id desc limit $1",
     );
     let names: Vec<(TransactionId, Vec<String>)> = names.bind(NEWEST).fetch_all(&mut *conn).await?;
@@ -63,14 +65,15 @@ pub async fn transactions(
         (None, _) => &["select * from reconciler.transactions where id = $2"],
         (_, Case::Exact) => &[
             "select * from reconciler.transactions t
-             where reference = $1 or reconciler.is_on_number(t, reconciler.trimmed($1)) order by id",
+             where reference = $1 or reconciler.is_on_number(t, reconciler.trimmed($1))
+             order by id",
             "select * from reconciler.transactions
              where $1 in (merchant_reference, singapay_id) order by id",
             "select * from reconciler.transactions where source_key = $1 order by id",
         ],
         (_, Case::Any) => &["select * from reconciler.transactions
-             where lower(reconciler.trimmed($1)) in
-                 (lower(reference), lower(merchant_reference), lower(singapay_id), lower(source_key))
+             where lower(reconciler.trimmed($1)) in (lower(reference), lower(merchant_reference),
+                 lower(singapay_id), lower(source_key))
              order by id"],
     };
     for &query in queries {
@@ -79,13 +82,24 @@ pub async fn transactions(
         rows.retain(|row| {
             search.kind.is_none_or(|kind| kind == row.terms.kind)
                 && search.id.is_none_or(|id| id == row.id)
-                && search.account.is_none_or(|account| Some(account) == row.terms.account.as_ref())
         });
+        if let Some(account) = search.account {
+            keep_in_account(&mut rows, account, search.default_account);
+        }
         if !rows.is_empty() {
             return Ok(rows);
         }
     }
     Ok(Vec::new())
+}
+
+/// Those that spell the account as it was given; failing that, those that are in it all the same.
+fn keep_in_account(rows: &mut Vec<Transaction>, account: &AccountId, default: &AccountId) {
+    let spells_it = |row: &Transaction| row.terms.account.as_ref() == Some(account);
+    match rows.iter().any(spells_it) {
+        true => rows.retain(spells_it),
+        false => rows.retain(|row| row.terms.account_or(default) == *account),
+    }
 }
 
 /// The newest entries on a VA number or link, in any account, and the one that `owner`

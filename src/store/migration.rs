@@ -8,7 +8,7 @@ use tokio::time::sleep;
 
 use super::{
     connection::{Connector, LONGEST_WAIT, Outage, OutageCause, connect, outage_in, within},
-    schema::{ASK_FOR_SCHEMA, if_denied, migrator, outstanding},
+    schema::{ask_for_schema, if_denied, migrator, outstanding},
 };
 
 /// An advisory lock of our own, so that an app's sqlx migrations never wait for ours.
@@ -41,8 +41,9 @@ async fn apply(conn: &mut PgConnection) -> anyhow::Result<usize> {
     let create = "do $$ begin
         if to_regnamespace('reconciler') is null then create schema reconciler; end if;
     end $$";
+    let fix = ask_for_schema(&mut transaction).await?;
     let created = sqlx::raw_sql(create).execute(&mut *transaction).await;
-    created.map_err(|error| if_denied(error, ASK_FOR_SCHEMA))?;
+    created.map_err(|error| if_denied(error, &fix))?;
     let migrated = migrator().run(&mut *transaction).await;
     migrated.map_err(|error| if_denied(error, "run `migrate` as the role that owns it"))?;
     transaction.commit().await?;

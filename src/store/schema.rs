@@ -7,9 +7,6 @@ use super::connection::sqlstate;
 
 const HISTORY: &str = "reconciler.migrations";
 
-pub const ASK_FOR_SCHEMA: &str =
-    "have an administrator run: create schema reconciler authorization <this role>";
-
 pub(super) fn migrator() -> Migrator {
     let mut migrator = sqlx::migrate!();
     migrator.dangerous_set_table_name(HISTORY);
@@ -110,6 +107,13 @@ pub async fn disabled_trigger(conn: &mut PgConnection) -> sqlx::Result<Option<St
              reconciler.{table} enable trigger user"
         )
     }))
+}
+
+/// The fix for a role that may not create the schema.
+pub async fn ask_for_schema(conn: &mut PgConnection) -> sqlx::Result<String> {
+    let role: String =
+        sqlx::query_scalar("select quote_ident(current_user)").fetch_one(conn).await?;
+    Ok(format!("have an administrator run: create schema reconciler authorization {role}"))
 }
 
 pub async fn may_create(conn: &mut PgConnection) -> sqlx::Result<bool> {

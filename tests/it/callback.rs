@@ -176,12 +176,14 @@ async fn retry_after_holds_every_event_in_every_replica() {
     assert!(
         rig.cli(&["show", &first]).await.ok().says("try 1 failed: HTTP 429; the next try is at")
     );
+    assert!(rig.cli(&["status"]).await.ok().says("Callbacks are held until"));
 
     app.answers(204);
     rig.once_after("9 minutes").await;
     assert_eq!(app.attempts.lock().unwrap().len(), tried);
     rig.once_after("1 minute").await;
     assert_eq!(app.attempts.lock().unwrap().len(), tried + 200);
+    assert!(rig.cli(&["status", "--json"]).await.ok().json()["callbacks_held_until"].is_null());
 }
 
 #[tokio::test]

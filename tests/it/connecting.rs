@@ -109,3 +109,17 @@ async fn tls_is_verified_in_full_and_each_refusal_names_its_fix() {
     rig.set("database.url", &by_address);
     rig.cli(&["run"]).await.failed(1, "subjectAltName");
 }
+
+#[tokio::test]
+async fn a_role_that_may_not_create_the_schema_is_given_a_statement_that_works() {
+    let mut rig = Rig::unmigrated().await;
+    let (role, url) = rig.role("").await;
+    rig.sql("drop schema reconciler").await;
+    rig.set("database.url", &url);
+    let fix = format!("create schema reconciler authorization {role}");
+    for command in ["check", "migrate"] {
+        rig.cli(&[command]).await.failed(1, &fix);
+    }
+    rig.sql(fix).await;
+    rig.cli(&["migrate"]).await.ok();
+}

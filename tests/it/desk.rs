@@ -138,3 +138,24 @@ async fn a_file_has_every_row_that_matches() {
     );
     assert_eq!(csv.lines().count(), 2);
 }
+
+#[tokio::test]
+async fn an_account_has_the_rows_that_name_it_and_those_that_default_to_it() {
+    let rig = Rig::new().await;
+    rig.sql(
+        "insert into reconciler.transactions (kind, reference, amount, account_id) values
+             ('card', 'A', 1, null), ('card', 'A', 2, 'OTHER'), ('card', 'B', 3, ' OTHER '),
+             ('card', 'C', 4, ''), ('card', 'D', 5, null), ('card', 'D', 6, 'MAIN')",
+    )
+    .await;
+    for (account, count) in [("MAIN", 4), ("OTHER", 2)] {
+        let run = rig.cli(&["recheck", "--kind", "card", "--account", account]).await.ok();
+        assert!(run.says(&format!("Selected: {count}.")), "{run:?}");
+    }
+    // Of two in one account, the one that spells it out is meant.
+    for (reference, account, amount) in [("A", "MAIN", 1), ("B", "OTHER", 3), ("D", "MAIN", 6)] {
+        let run = rig.cli(&["show", reference, "--account", account]).await.ok();
+        assert!(run.says(&format!("Rp {amount}")), "{run:?}");
+    }
+    rig.cli(&["recheck", "C", "--account", "OTHER"]).await.failed(1, "no transaction matches");
+}

@@ -45,10 +45,8 @@ pub async fn check<'a>(
              `singapay-reconciler migrate`",
         )?;
     } else if !schema::may_create(&mut conn).await? {
-        findings.fail(
-            "database",
-            format!("this role cannot create the schema; {}", schema::ASK_FOR_SCHEMA),
-        )?;
+        let fix = schema::ask_for_schema(&mut conn).await?;
+        findings.fail("database", format!("this role cannot create the schema; {fix}"))?;
     } else {
         findings.ok("database", "connected; `run` or `migrate` will set up the schema")?;
     }

@@ -2,7 +2,8 @@
 -- conditions that are not in use fall away.
 select * from reconciler.transactions t
 where (:status::text is null or status = :status) and (:kind::text is null or kind = :kind)
-    and (:account::text is null or account_id = :account)
+    and (:account::text is null
+        or :account in (account_id, reconciler.account_of(t, :default_account)))
     and (not :flagged or review_reason is not null)
     and (:review::text is null or review_reason = :review)
     and (not :is_open or status = 'pending' or review_reason is not null)
@@ -11,6 +12,6 @@ where (:status::text is null or status = :status) and (:kind::text is null or ki
             select from reconciler.events
             where transaction_id = t.id and at >= coalesce(:since::timestamptz, '-infinity')
                 and at < coalesce(:until::timestamptz, 'infinity'))
-        else created_at >= coalesce(:since, '-infinity') and created_at < coalesce(:until, 'infinity')
-        end
+        else created_at >= coalesce(:since, '-infinity')
+            and created_at < coalesce(:until, 'infinity') end
 order by id desc limit :most
