@@ -75,8 +75,8 @@ impl FromStr for Zone {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let mut names = chrono_tz::TZ_VARIANTS.iter().map(|zone| zone.name());
         names.find(|name| name.eq_ignore_ascii_case(text) && !name.contains('+')).map(Self).ok_or(
-            "must be the name of a time zone, such as UTC, Asia/Jakarta (WIB), Asia/Makassar (WITA) \
-             or Asia/Jayapura (WIT)",
+            "must be the name of a time zone, such as UTC, Asia/Jakarta (WIB), Asia/Makassar \
+             (WITA) or Asia/Jayapura (WIT)",
         )
     }
 }

@@ -41,6 +41,7 @@ pub struct Prepared<'a> {
     pub db: Postgres,
     pub connector: Rc<Connector>,
     pub gateway: Rc<Gateway>,
+    pub requests: SpareRequests,
     pub in_flight: Rc<InFlightLimit>,
     pub health: Arc<Health>,
     pub metrics: Arc<Metrics>,
@@ -122,7 +123,7 @@ pub fn build(
         },
         prover: builder.committer.prover.clone(),
         daily_audit: settings.audit.daily_at.map(|at| {
-            let requests = builder.committer.prover.requests.clone();
+            let requests = with.requests.clone();
             Daily { at, auditor: Auditor::new(settings, db, requests, tables.clone(), stop) }
         }),
         chores: Chores {
@@ -155,11 +156,11 @@ pub fn build(
 
 impl<'a> Builder<'a> {
     fn new(with: &'a Prepared<'a>) -> Self {
-        let Prepared { settings, singapay, tables, db, gateway, metrics, stop, .. } = with;
+        let Prepared { settings, tables, db, gateway, requests, metrics, stop, .. } = with;
         let policies = Rc::new(settings.policies.clone());
         let dispatcher = gateway.dispatcher.clone();
         let prover = Rc::new(Prover {
-            requests: SpareRequests::new(settings, singapay, db, gateway.clone()),
+            requests: requests.clone(),
             db: db.clone(),
             tables: tables.clone(),
             default_account: settings.default_account.clone(),

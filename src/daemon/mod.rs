@@ -37,7 +37,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use self::{
-    gateway::Gateway,
+    gateway::{Gateway, SpareRequests},
     jobs::{Jobs, Prepared},
     postgres::Postgres,
     reload::Reloader,
@@ -96,6 +96,7 @@ pub async fn run(
         settings: &settings,
         singapay: &singapay,
         tables: tables.into(),
+        requests: SpareRequests::new(&settings, &singapay, &db, gateway.clone()),
         db,
         gateway,
         connector,
@@ -108,12 +109,12 @@ pub async fn run(
     let storing = spawn_local(Rc::new(batches).run(inbox));
     let mut loops = Loops::new();
     if let Some(hangups) = hangups {
-        let Prepared { db, connector, gateway, stop, .. } = &prepared;
+        let Prepared { db, connector, gateway, requests, stop, .. } = &prepared;
         let reloader = Reloader {
             db: db.clone(),
             connector: connector.clone(),
             gateway: gateway.clone(),
-            requests: jobs.prover.requests.clone(),
+            requests: requests.clone(),
             callbacks: jobs.callbacks.clone(),
             sources: settings.sources.clone(),
             singapay: singapay.clone(),

@@ -63,7 +63,8 @@ async fn columns(conn: &mut PgConnection, relation: &str) -> sqlx::Result<Vec<Co
              ) as indexed,
              exists (
                  select from pg_index
-                 where indrelid = attrelid and indisunique and indnkeyatts = 1 and indkey[0] = attnum
+                 where indrelid = attrelid and indisunique and indnkeyatts = 1
+                     and indkey[0] = attnum
              ) as is_unique
          from pg_attribute
          where attrelid = $1::regclass and attnum > 0 and not attisdropped

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
 
+use super::statements::PAGE;
 use crate::{
     domain::text::Text,
     store::{is_outage, sqlstate},
@@ -82,5 +83,28 @@ impl FailureSearch {
         keys: &[String],
     ) -> sqlx::Result<Vec<String>> {
         Ok(self.run(conn, keys).await?.into_iter().map(|(key, _)| key).collect())
+    }
+}
+
+/// Takes a [`FailureSearch`] through a whole table, a page of keys at a time.
+pub(super) struct FailureWalk<'a> {
+    all_keys: &'a Arc<str>,
+    search: &'a FailureSearch,
+    after: Option<String>,
+    pub failing: Vec<String>,
+}
+
+impl<'a> FailureWalk<'a> {
+    pub fn new(all_keys: &'a Arc<str>, search: &'a FailureSearch) -> Self {
+        Self { all_keys, search, after: None, failing: Vec::new() }
+    }
+
+    /// Returns whether there may be another.
+    pub async fn next_page(&mut self, conn: &mut PgConnection) -> sqlx::Result<bool> {
+        let page = sqlx::query_scalar(AssertSqlSafe(self.all_keys.clone())).bind(&self.after);
+        let keys: Vec<String> = page.persistent(false).fetch_all(&mut *conn).await?;
+        self.failing.extend(self.search.keys(conn, &keys).await?);
+        self.after = keys.last().cloned();
+        Ok(keys.len() >= PAGE)
     }
 }

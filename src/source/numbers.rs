@@ -7,8 +7,7 @@ use sqlx::{AssertSqlSafe, PgConnection};
 use tokio::time::Instant;
 
 use super::{
-    failures::unless_a_row_fails,
-    statements::{NumberSearches, PAGE},
+    failures::{FailureWalk, unless_a_row_fails},
     table::{Table, Unsearchable},
     zone::in_zone,
 };
@@ -16,7 +15,6 @@ use crate::domain::{invoice::Number, kind::Kind};
 
 struct Search<'a> {
     source: &'a str,
-    sql: &'a NumberSearches,
     kind: Kind,
     numbers: &'a [Number],
 }
@@ -43,10 +41,7 @@ impl Table {
         if layout.no_invoices.is_some() {
             return Ok(Vec::new());
         }
-        let (search, sql) = (
-            Search { source: &self.name, sql: &layout.sql.numbers, kind, numbers },
-            &layout.sql.numbers,
-        );
+        let (search, sql) = (Search { source: &self.name, kind, numbers }, &layout.sql.numbers);
         if let Some(found) = search.run(conn, &sql.changed, None).await? {
             return Ok(found);
         }
@@ -59,7 +54,9 @@ impl Table {
         }
         let mut found = search.run(conn, &sql.guarded, Some(&known)).await?;
         if found.is_none() {
-            known.keys = search.all_failing(conn).await?;
+            let mut walk = FailureWalk::new(&sql.all_keys, &sql.unreadable);
+            while walk.next_page(conn).await? {}
+            known.keys = walk.failing;
             known.numberless = sql.numberless.keys(conn, &known.keys).await?;
             found = search.run(conn, &sql.guarded, Some(&known)).await?;
         }
@@ -84,19 +81,5 @@ impl Search<'_> {
         let query =
             known.into_iter().fold(query, |query, it| query.bind(&it.keys).bind(&it.numberless));
         unless_a_row_fails(query.fetch_all(conn).await)
-    }
-
-    async fn all_failing(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<String>> {
-        let (mut failing, mut after) = (Vec::new(), None);
-        loop {
-            let page = sqlx::query_scalar(AssertSqlSafe(self.sql.all_keys.clone()));
-            let mut keys: Vec<String> =
-                page.bind(after).persistent(false).fetch_all(&mut *conn).await?;
-            failing.extend(self.sql.unreadable.keys(conn, &keys).await?);
-            if keys.len() < PAGE {
-                return Ok(failing);
-            }
-            after = keys.pop();
-        }
     }
 }

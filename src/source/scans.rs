@@ -4,7 +4,11 @@ use std::sync::Arc;
 
 use sqlx::{AssertSqlSafe, FromRow, postgres::PgRow};
 
-use super::{failures::unless_a_row_fails, statements::PAGE, table::Table, zone::in_zone};
+use super::{
+    failures::{FailureWalk, unless_a_row_fails},
+    table::Table,
+    zone::in_zone,
+};
 use crate::{
     domain::{kind::Kind, lists::Span, transaction::AccountId},
     store::{
@@ -68,21 +72,13 @@ impl<'a> Scanner<'a> {
     }
 
     async fn all_broken(&self) -> sqlx::Result<Vec<String>> {
-        let (layout, mut broken, mut after) = (self.table.layout(), Vec::new(), None);
+        let (Self { table, db, .. }, layout) = (self, self.table.layout());
+        let mut walk = FailureWalk::new(&layout.sql.numbers.all_keys, &layout.sql.scans.unreadable);
         loop {
-            let page = async |conn: &mut sqlx::PgConnection| {
-                let all = sqlx::query_scalar(AssertSqlSafe(layout.sql.numbers.all_keys.clone()));
-                let keys: Vec<String> =
-                    all.bind(&after).persistent(false).fetch_all(&mut *conn).await?;
-                broken.extend(layout.sql.scans.unreadable.keys(conn, &keys).await?);
-                Ok(keys)
-            };
-            let mut keys =
-                self.db.run(async |conn| in_zone(conn, &self.table.settings, page).await).await?;
-            if keys.len() < PAGE {
-                return Ok(broken);
+            let page = async |conn: &mut _| walk.next_page(conn).await;
+            if !db.run(async |conn| in_zone(conn, &table.settings, page).await).await? {
+                return Ok(walk.failing);
             }
-            after = keys.pop();
         }
     }
 }

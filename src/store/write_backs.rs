@@ -125,7 +125,8 @@ pub async fn lock_plain(
     let revisions = Vec::from_iter(rows.iter().map(|row| row.revision));
     named!(
         query_scalar,
-        "select wanted.id from unnest(:ids::bigint[], :revisions::bigint[]) as wanted (id, revision),
+        "select wanted.id
+         from unnest(:ids::bigint[], :revisions::bigint[]) as wanted (id, revision),
              lateral (
                  select from reconciler.transactions t
                  where (t.id, t.revision) = (wanted.id, wanted.revision) and not exists (

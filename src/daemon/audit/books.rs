@@ -2,45 +2,23 @@
 
 use std::time::Duration;
 
-use super::run::Running;
+use super::{run::Running, sample::Sample};
 use crate::{
     domain::{
         audit::{DAY, Gap, GapReason},
         channel::AccountChannel,
         lists::Span,
         source_row::WordMeaning,
-        text::Text,
     },
     source::{Scanner, Table},
     store::audit::orders::{self, Pass, Theirs},
 };
 
 const KEYS_AT_ONCE: usize = 500;
-const KEYS_SHOWN: usize = 5;
 
 pub struct Books<'a> {
     run: &'a Running<'a>,
     scanners: Vec<Scanner<'a>>,
-}
-
-/// Rows of a source that could not be taken.
-#[derive(Default)]
-struct LeftOut {
-    count: usize,
-    some_keys: Vec<String>,
-}
-
-impl LeftOut {
-    fn add(&mut self, key: &str) {
-        self.count += 1;
-        self.some_keys.extend((self.count <= KEYS_SHOWN).then(|| Text::new(key).to_string()));
-    }
-
-    fn gap(&self, reason: GapReason, what: &str) -> Option<Gap> {
-        let (count, keys) = (self.count, self.some_keys.join(", "));
-        let more = if count > KEYS_SHOWN { ", ..." } else { "" };
-        (count > 0).then(|| Gap::new(reason, format!("{what}: {count} (keys {keys}{more})")))
-    }
 }
 
 impl<'a> Books<'a> {
@@ -94,9 +72,9 @@ impl<'a> Books<'a> {
                     let is_undated = table.settings.read.created_at.is_none();
                     let its = [
                         is_undated.then(|| Gap::new(GapReason::SourceUndated, detail)),
-                        unreadable.gap(GapReason::RowsUnreadable, "rows that cannot be read"),
-                        unsent
-                            .gap(GapReason::NoReference, "rows marked paid that have no reference"),
+                        unreadable
+                            .gap(GapReason::RowsUnreadable, "rows that cannot be read, by key"),
+                        unsent.gap(GapReason::NoReference, "paid rows with no reference, by key"),
                     ];
                     gaps.extend(its.into_iter().flatten().map(|gap| gap.of_source(&table.name)));
                 }
@@ -112,9 +90,9 @@ async fn copy_rows(
     run: &Running<'_>,
     table: &Table,
     keys: &[String],
-) -> sqlx::Result<(LeftOut, LeftOut)> {
+) -> sqlx::Result<(Sample, Sample)> {
     let (Running { auditor, turn, days, .. }, db) = (run, &run.auditor.db);
-    let (mut unreadable, mut unsent) = (LeftOut::default(), LeftOut::default());
+    let (mut unreadable, mut unsent) = (Sample::default(), Sample::default());
     for keys in keys.chunks(KEYS_AT_ONCE) {
         let (rows, _) = db.run(async |conn| table.rows(conn, keys).await).await?;
         let mut readable = Vec::new();

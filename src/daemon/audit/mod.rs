@@ -11,6 +11,7 @@ mod inquiries;
 mod lists;
 mod outcome;
 mod run;
+mod sample;
 mod scope;
 
 use std::{cell::RefCell, rc::Rc, time::Duration};

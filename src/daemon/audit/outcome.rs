@@ -1,15 +1,13 @@
 //! What a run's comparisons come to, and what they leave uncovered.
 
-use std::collections::BTreeSet;
-
-use super::{asking::Miss, compare::Compared, explain::Suspect, lists::List, scope::Scope};
+use super::{
+    asking::Miss, compare::Compared, explain::Suspect, lists::List, sample::Sample, scope::Scope,
+};
 use crate::domain::{
     audit::{Class, Gap, GapReason, OrderState, Totals},
     channel::AccountChannel,
     kind::Kind,
 };
-
-const EXAMPLES: usize = 5;
 
 #[derive(Default)]
 pub struct Outcome {
@@ -27,24 +25,6 @@ pub struct Doubts {
     in_flight: Sample,
     unknown_statuses: Sample,
     unknown_words: Sample,
-}
-
-#[derive(Default)]
-struct Sample {
-    count: usize,
-    examples: BTreeSet<String>,
-}
-
-impl Sample {
-    fn add(&mut self, example: &str) {
-        self.count += 1;
-        self.examples.extend((self.examples.len() < EXAMPLES).then(|| example.into()));
-    }
-
-    fn gap(self, reason: GapReason, what: &str) -> Option<Gap> {
-        let (count, examples) = (self.count, Vec::from_iter(self.examples).join(", "));
-        (count > 0).then(|| Gap::new(reason, format!("{what}: {count} ({examples})")))
-    }
 }
 
 impl Doubts {

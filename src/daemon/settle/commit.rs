@@ -49,8 +49,8 @@ pub struct Committer {
     pub writing: WriteTurns,
 }
 
-/// One batch runs the merchant's SQL while the one before it is saved. Two that ran it at once could
-/// deadlock on the rows that their `then`s share.
+/// One batch runs the merchant's SQL while the one before it is saved. Two that ran it at once
+/// could deadlock on the rows that their `then`s share.
 pub struct WriteTurns {
     pub(super) open: Semaphore,
     pub(super) theirs: Mutex<()>,

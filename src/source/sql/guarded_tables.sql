@@ -19,7 +19,8 @@ from pg_class c, lateral (
         string_agg(quote_ident(polname), ', ') filter (where not polpermissive) as restrictions
     from pg_policy
     where polrelid = c.oid and polqual is not null
-        and polcmd::text in ('*', case $1 when 'select' then 'r' when 'delete' then 'd' else 'w' end)
+        and polcmd::text
+            in ('*', case $1 when 'select' then 'r' when 'delete' then 'd' else 'w' end)
         and exists (
             select from unnest(polroles) as role
             where case role when 0 then true else pg_has_role(role, 'usage') end)

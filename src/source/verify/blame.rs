@@ -3,6 +3,7 @@
 use anyhow::anyhow;
 use sqlx::PgConnection;
 
+use super::words::is_target;
 use crate::{
     config::{self, SettingsError},
     source::statements::OurColumns,
@@ -99,11 +100,4 @@ async fn grant(
         _ => return None,
     };
     Some(format!("run: grant {grant} to {role}"))
-}
-
-/// Whether `statement` begins with this table.
-pub fn is_target(statement: &str, table: &str) -> bool {
-    let words = statement.split([' ', '\n', '\t', '(']).filter(|word| !word.is_empty());
-    let mut names = words.take(3).filter_map(|word| word.rsplit('.').next());
-    names.any(|word| word.trim_matches('"').eq_ignore_ascii_case(table))
 }

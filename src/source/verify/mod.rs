@@ -5,6 +5,7 @@ mod blame;
 mod policies;
 mod shape;
 mod verifier;
+mod words;
 mod writes;
 
 use std::{collections::BTreeMap, rc::Rc};

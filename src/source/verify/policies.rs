@@ -4,8 +4,8 @@ use anyhow::bail;
 use sqlx::{AssertSqlSafe, Connection, FromRow, PgConnection};
 
 use super::{
-    blame::is_target,
     verifier::{Depth, Verifier},
+    words::{has_word, is_target, verb},
 };
 use crate::{
     config::Action,
@@ -57,7 +57,7 @@ impl Verifier<'_> {
         let query = format!("select {reads} from {main} limit 0");
         for table in guarded(self.conn, runner(&query), Command::Select).await? {
             // A policy's own subquery is locked too, and is none of our business.
-            if table.name == *main || *is_invoked || names(reads, &table) {
+            if table.name == *main || *is_invoked || has_word(reads, &table.bare_name) {
                 self.weigh(&table, Command::Select).await?;
             }
         }
@@ -78,14 +78,14 @@ impl Verifier<'_> {
         command: Option<Command>,
         plan: impl AsyncFn(&mut PgConnection) -> sqlx::Result<()>,
     ) -> anyhow::Result<()> {
-        let inserts = statement.trim_start().to_lowercase().starts_with("insert");
+        let inserts = verb(statement) == "insert";
         for command in [Command::Select].into_iter().chain(command) {
             let tables = match guarded(self.conn, &plan, command).await {
                 // The made-up key does not suit it.
                 Err(error) if sqlstate(&error).starts_with("22") => break,
                 tables => tables?,
             };
-            for table in tables.iter().filter(|table| names(statement, table)) {
+            for table in tables.iter().filter(|table| has_word(statement, &table.bare_name)) {
                 // An insert that a policy refuses does fail.
                 let is_concerned = match (command, is_target(statement, &table.bare_name)) {
                     (Command::Select, is_target) => !(is_target && inserts),
@@ -149,14 +149,6 @@ impl Verifier<'_> {
         self.advice.extend((!self.advice.contains(&advice)).then_some(advice));
         Ok(())
     }
-}
-
-fn names(sql: &str, table: &Guarded) -> bool {
-    let is_in_name = |it: char| it.is_alphanumeric() || it == '_';
-    let (sql, name) = (sql.to_lowercase(), table.bare_name.to_lowercase());
-    sql.match_indices(&name).any(|(at, _)| {
-        !sql[..at].ends_with(is_in_name) && !sql[at + name.len()..].starts_with(is_in_name)
-    })
 }
 
 fn runner(query: &str) -> impl AsyncFn(&mut PgConnection) -> sqlx::Result<()> {

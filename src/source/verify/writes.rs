@@ -9,6 +9,7 @@ use super::{
     blame::Needs,
     policies::Command,
     verifier::{Depth, Verifier},
+    words::{has_word, verb},
 };
 use crate::{
     config::{self, refuse},
@@ -191,13 +192,4 @@ async fn explain(
     let explain = sqlx::query(AssertSqlSafe(format!("explain {statement}"))).bind(row_key);
     let explain = (1..texts).fold(explain, |query, _| query.bind(None::<&str>));
     explain.bind(None::<Json<()>>).execute(conn).await.map(drop)
-}
-
-fn verb(statement: &str) -> String {
-    statement.split_whitespace().next().unwrap_or_default().to_lowercase()
-}
-
-fn has_word(statement: &str, word: &str) -> bool {
-    let mut words = statement.split(|it: char| !it.is_alphanumeric() && it != '_');
-    words.any(|it| it.eq_ignore_ascii_case(word))
 }

@@ -153,7 +153,8 @@ fn nothing_to_send(mut row: Transaction, shape: Option<WebhookShape>, now: Time)
         Some(_) => (
             Review::UnmappedStatus,
             format!(
-                "Singapay has not said {status}, so it has no webhook; set your row's status yourself"
+                "Singapay has not said {status}, so it has no webhook; set your row's status \
+                 yourself"
             ),
         ),
     };

@@ -129,7 +129,8 @@ pub async fn close(
         "update reconciler.findings set closed_at = now()
          where closed_at is null and run <> :run and (day between :first and :last
                  or ordered_on between :first and :last and day between :first and :last::date + 7)
-             and (kind, account_id) not in (select * from unnest(:kinds::text[], :accounts::text[]))",
+             and (kind, account_id)
+                 not in (select * from unnest(:kinds::text[], :accounts::text[]))",
         run,
         first = days.first,
         last = days.last,

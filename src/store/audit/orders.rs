@@ -101,11 +101,13 @@ pub async fn add_entries(
     named!(
         query,
         "insert into reconciler.audit_orders (run, origin, kind, account_id, reference, name)
-         select :run, 'entry', :kind, :account, case when kind = :kind then reference else entry_id end,
+         select :run, 'entry', :kind, :account,
+             case when kind = :kind then reference else entry_id end,
              min(merchant_reference) filter (where status = 'success')
          from reconciler.payments
          where listed_at >= :from and listed_at < :to and kind = :list and account_id = :account
-             and (coalesce(status in ('success', 'pending'), true) or not reconciler.is_invoice(:kind))
+             and (coalesce(status in ('success', 'pending'), true)
+                 or not reconciler.is_invoice(:kind))
          group by 5",
         run,
         kind,

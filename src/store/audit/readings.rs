@@ -57,7 +57,8 @@ pub async fn begin(
 ) -> sqlx::Result<i64> {
     named!(
         query_scalar,
-        "insert into reconciler.audit_readings (kind, account_id, read_from, read_to, began_at, reading)
+        "insert into reconciler.audit_readings
+             (kind, account_id, read_from, read_to, began_at, reading)
          values (:kind, :account, :from, :to, :began_at, :reading) returning id",
         kind = channel.kind,
         account = &channel.account,
@@ -95,7 +96,8 @@ pub async fn asks(
     references: &[String],
 ) -> sqlx::Result<HashMap<String, Ask>> {
     let query = sqlx::query_as(
-        "select a.reference, asked_at, failed from unnest($3::text[]) as wanted (reference), lateral (
+        "select a.reference, asked_at, failed
+         from unnest($3::text[]) as wanted (reference), lateral (
              select * from reconciler.audit_asks
              where (reference, kind, account_id) = (wanted.reference, $1, $2) offset 0) as a",
     );
@@ -126,7 +128,8 @@ pub async fn note_ask(
 
 pub async fn forget_old(conn: &mut PgConnection) -> sqlx::Result<()> {
     let forget = sqlx::query(
-        "with asks as (delete from reconciler.audit_asks where asked_at < now() - interval '100 days')
+        "with asks as (
+             delete from reconciler.audit_asks where asked_at < now() - interval '100 days')
          delete from reconciler.audit_readings
          where read_to < now() - interval '1 year'
              or reading is not null and began_at < now() - interval '1 day'",

@@ -1,6 +1,8 @@
 -- Hastens the events of :id that are waiting, or else queues its latest again. It ends any hold on
 -- the endpoint.
-with waiting as materialized (select event_id from reconciler.deliveries where transaction_id = :id),
+with waiting as materialized (
+    select event_id from reconciler.deliveries where transaction_id = :id
+),
 hastened as (
     update reconciler.deliveries set next_attempt_at = least(next_attempt_at, now())
     where transaction_id = :id and not is_being_sent

@@ -1,5 +1,5 @@
--- Takes the longest-due write-back, or webhook, among some sources and flags. It is put off at once,
--- so that a row on which the attempt itself fails does not stand in front of the others.
+-- Takes the longest-due write-back, or webhook, among some sources and flags. It is put off at
+-- once, so that a row on which the attempt itself fails does not stand in front of the others.
 update reconciler.transactions
 set revision = revision + 1, write_due_at = now() + interval '10 seconds'
 where id = (

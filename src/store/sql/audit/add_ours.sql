@@ -4,7 +4,8 @@ insert into reconciler.audit_orders (
     run, origin, kind, account_id, reference, transaction_id, source, source_key, state, word, name,
     amount, created_at, expires_at, options)
 select :run, case when source is null then 'own' else 'linked' end, kind,
-    reconciler.account_of(t, :default_account), reconciler.trimmed(reference), id, source, source_key,
+    reconciler.account_of(t, :default_account), reconciler.trimmed(reference),
+    id, source, source_key,
     case
         when status = 'success' and (source is null or source_word is not null
             or source_meaning = 'success' or verdict is distinct from status) then 'paid'

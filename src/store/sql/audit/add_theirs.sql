@@ -2,7 +2,8 @@
 insert into reconciler.audit_orders (
     run, origin, kind, account_id, reference, transaction_id, source, source_key, state, word, name,
     amount, created_at, expires_at, options)
-select :run, 'source', theirs.kind, account_id, theirs.reference, ours.id, :source, key, state, word,
+select :run, 'source', theirs.kind, account_id, theirs.reference,
+    ours.id, :source, key, state, word,
     name, amount, coalesce(theirs.created_at, ours.created_at), expires_at, options
 from jsonb_to_recordset(:rows) as theirs (
         key text, kind text, account_id text, reference text, state text, word text, name text,

@@ -4,7 +4,8 @@ with found as materialized (
     select distinct on (identity) * from (
         select *,
             md5(row(type, replace(kind, '_number', ''), account_id, source, source_key,
-                case when source is null then transaction_id end, coalesce(payment, reference))::text)
+                case when source is null then transaction_id end,
+                coalesce(payment, reference))::text)
                 as identity,
             md5(row(order_state, trim_scale(amount), trim_scale(difference), is_refunded)::text)
                 as facts
