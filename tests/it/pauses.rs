@@ -9,7 +9,8 @@ fn count(logs: &[Finished], event: &str) -> usize {
 #[tokio::test]
 async fn a_429_pauses_every_replica_and_outlives_a_restart() {
     let mut rig = Rig::new().await;
-    rig.set("singapay.rate_limit", "2/s");
+    // Slow enough for the pause to be stored before the other replica's next slot.
+    rig.set("singapay.rate_limit", "1/2s");
     rig.scenario(json!({"faults": [{"call": "inquiry", "times": 1, "reply": {"http": 429, "headers": {"retry-after": "8"}}}]})).await;
     rig.track_paid("card", "C", 4).await;
     let (first, second) = (rig.daemon().await, rig.daemon().await);
