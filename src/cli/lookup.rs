@@ -72,11 +72,11 @@ impl Which {
         };
         let offer =
             (!near.is_empty()).then(|| format!(". These come near:\n{}", candidates(&near)));
-        anyhow!(
-            "no transaction matches {}; it was never tracked, or its row was skipped{}",
-            self.name(),
-            or_blank(offer)
-        )
+        let why = match self.kind.is_some() || self.account.is_some() {
+            true => "try it without --kind and --account",
+            false => "it was never tracked, or its row was skipped",
+        };
+        anyhow!("no transaction matches {}; {why}{}", self.name(), or_blank(offer))
     }
 
     /// What our copy of the lists holds under this reference.
@@ -88,7 +88,10 @@ impl Which {
     pub async fn findings(&self, conn: &mut PgConnection) -> sqlx::Result<Vec<Finding>> {
         let Some(text) = self.text() else { return Ok(Vec::new()) };
         let mut found = findings::named(conn, text).await?;
-        found.retain(|it| self.kind.is_none_or(|kind| kind == it.kind));
+        found.retain(|it| {
+            self.kind.is_none_or(|kind| kind == it.kind)
+                && self.account.as_ref().is_none_or(|account| *account == it.account_id.0)
+        });
         Ok(found)
     }
 

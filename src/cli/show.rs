@@ -104,7 +104,7 @@ pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
                     "No transaction matches, but Singapay lists this for {} {}.\n\n{}",
                     first.kind,
                     printable(first.entry.reference.as_str()),
-                    payments_table(&payments, None)
+                    payments_table(&payments, None, &settings.default_account)
                 ),
                 None => "No transaction matches.".into(),
             }];
@@ -139,7 +139,8 @@ pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
                 ));
             }
             if !payments.is_empty() {
-                parts.push(payments_table(&payments, Some(row.id)));
+                let account = row.terms.account_or(&settings.default_account);
+                parts.push(payments_table(&payments, Some(row.id), &account));
             }
             parts.extend(audited(&findings));
             parts.join("\n\n")
@@ -251,12 +252,21 @@ fn event_line(event: &PastEvent) -> [String; 5] {
     ]
 }
 
-fn payments_table(payments: &[ListedPayment], shown: Option<TransactionId>) -> String {
-    let lines = payments.iter().map(|payment| payment_line(payment, shown));
+/// A payment that is not in `account` says where it is.
+fn payments_table(
+    payments: &[ListedPayment],
+    shown: Option<TransactionId>,
+    account: &AccountId,
+) -> String {
+    let lines = payments.iter().map(|payment| payment_line(payment, shown, account));
     table(&["PAYMENT", "MADE", "SAYS", ">AMOUNT", "PAID FOR"], lines)
 }
 
-fn payment_line(payment: &ListedPayment, shown: Option<TransactionId>) -> [String; 5] {
+fn payment_line(
+    payment: &ListedPayment,
+    shown: Option<TransactionId>,
+    account: &AccountId,
+) -> [String; 5] {
     let Entry { id, made_at, record, .. } = &payment.entry;
     let order =
         match (payment.transaction_id, payment.source.as_ref().zip(payment.source_key.as_ref())) {
@@ -266,11 +276,14 @@ fn payment_line(payment: &ListedPayment, shown: Option<TransactionId>) -> [Strin
             (None, None) if payment.kind.is_invoice() => "no order".into(),
             (None, None) => String::new(),
         };
+    let elsewhere =
+        (payment.account_id != *account).then(|| format!("in account {}", payment.account_id));
+    let order = Vec::from_iter([order].into_iter().filter(|it| !it.is_empty()).chain(elsewhere));
     [
         id.0.clone(),
         time(*made_at),
         or_blank(record.report.singapay_status.as_ref()),
         rupiah(record.report.reported_amount),
-        order,
+        order.join(", "),
     ]
 }

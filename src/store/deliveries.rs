@@ -112,8 +112,8 @@ pub async fn hold_endpoint(conn: &mut PgConnection, wait: Duration) -> sqlx::Res
 }
 
 pub async fn endpoint_held_until(conn: &mut PgConnection) -> sqlx::Result<Option<Time>> {
-    let held =
-        "select callbacks_held_until from reconciler.fleet where callbacks_held_until > now()";
+    let held = "select callbacks_held_until from reconciler.fleet
+        where callbacks and callbacks_held_until > now()";
     sqlx::query_scalar(held).fetch_optional(conn).await
 }
 

@@ -82,24 +82,16 @@ pub async fn transactions(
         rows.retain(|row| {
             search.kind.is_none_or(|kind| kind == row.terms.kind)
                 && search.id.is_none_or(|id| id == row.id)
+                && search.account.is_none_or(|account| {
+                    row.terms.account.as_ref() == Some(account)
+                        || row.terms.account_or(search.default_account) == *account
+                })
         });
-        if let Some(account) = search.account {
-            keep_in_account(&mut rows, account, search.default_account);
-        }
         if !rows.is_empty() {
             return Ok(rows);
         }
     }
     Ok(Vec::new())
-}
-
-/// Those that spell the account as it was given; failing that, those that are in it all the same.
-fn keep_in_account(rows: &mut Vec<Transaction>, account: &AccountId, default: &AccountId) {
-    let spells_it = |row: &Transaction| row.terms.account.as_ref() == Some(account);
-    match rows.iter().any(spells_it) {
-        true => rows.retain(spells_it),
-        false => rows.retain(|row| row.terms.account_or(default) == *account),
-    }
 }
 
 /// The newest entries on a VA number or link, in any account, and the one that `owner`

@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use sqlx::{Connection, PgConnection};
 use tokio::time::sleep;
 
 use super::{
-    connection::{Connector, LONGEST_WAIT, Outage, OutageCause, connect, outage_in, within},
+    connection::{
+        Connector, LONGEST_WAIT, Outage, OutageCause, connect, describe, outage_in, sqlstate,
+        within,
+    },
     schema::{ask_for_schema, if_denied, migrator, outstanding},
 };
 
@@ -42,8 +45,11 @@ async fn apply(conn: &mut PgConnection) -> anyhow::Result<usize> {
         if to_regnamespace('reconciler') is null then create schema reconciler; end if;
     end $$";
     let fix = ask_for_schema(&mut transaction).await?;
-    let created = sqlx::raw_sql(create).execute(&mut *transaction).await;
-    created.map_err(|error| if_denied(error, &fix))?;
+    match sqlx::raw_sql(create).execute(&mut *transaction).await {
+        // The fix ends the line, so that it can be copied.
+        Err(error) if sqlstate(&error) == "42501" => bail!("{}; {fix}", describe(&error)),
+        created => created?,
+    };
     let migrated = migrator().run(&mut *transaction).await;
     migrated.map_err(|error| if_denied(error, "run `migrate` as the role that owns it"))?;
     transaction.commit().await?;

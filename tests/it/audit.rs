@@ -308,3 +308,29 @@ async fn rows_that_it_cannot_use_are_named_and_stop_nothing() {
         shop.cli(&[&["audit"], &arguments[..]].concat()).await.failed(2, error);
     }
 }
+
+#[tokio::test]
+async fn a_day_of_which_most_rows_cannot_be_read_is_not_clean() {
+    let (shop, mut day) = (shop().await, Day::ago(2));
+    day.both("qris", 100.0, "SUKSES", "paid");
+    day.order("gopay", "1", 200.0, "SUKSES");
+    day.send(&shop).await;
+    assert_eq!(day.audit(&shop).await.ok().json()["verdict"], "clean");
+    shop.sql("update orders set kind = 'gopay'").await;
+    let audit = day.audit(&shop).await.failed(1, "rows that cannot be read");
+    assert_eq!(audit.json()["verdict"], "incomplete");
+}
+
+#[tokio::test]
+async fn show_keeps_the_findings_and_payments_of_accounts_apart() {
+    let (mut shop, mut day) = (shop().await, Day::ago(2));
+    shop.set("audit.kinds", "va_number");
+    day.entry("va_number", "7009", 100.0, "paid");
+    day.send(&shop).await;
+    assert_eq!(findings(&day.audit(&shop).await).len(), 1);
+    assert!(shop.cli(&["show", "7009", "--account", "MAIN"]).await.ok().says("no_order"));
+    shop.cli(&["show", "7009", "--account", "OTHER"]).await.failed(1, "no transaction matches");
+
+    shop.cli(&["track", "va_number", "7009", "--amount", "100", "--account", "OTHER"]).await.ok();
+    assert!(shop.cli(&["show", "7009"]).await.ok().says("no order, in account MAIN"));
+}

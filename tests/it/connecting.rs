@@ -118,7 +118,7 @@ async fn a_role_that_may_not_create_the_schema_is_given_a_statement_that_works()
     rig.set("database.url", &url);
     let fix = format!("create schema reconciler authorization {role}");
     for command in ["check", "migrate"] {
-        rig.cli(&[command]).await.failed(1, &fix);
+        rig.cli(&[command]).await.failed(1, &format!("{fix}\n"));
     }
     rig.sql(fix).await;
     rig.cli(&["migrate"]).await.ok();

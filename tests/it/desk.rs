@@ -152,10 +152,14 @@ async fn an_account_has_the_rows_that_name_it_and_those_that_default_to_it() {
         let run = rig.cli(&["recheck", "--kind", "card", "--account", account]).await.ok();
         assert!(run.says(&format!("Selected: {count}.")), "{run:?}");
     }
-    // Of two in one account, the one that spells it out is meant.
-    for (reference, account, amount) in [("A", "MAIN", 1), ("B", "OTHER", 3), ("D", "MAIN", 6)] {
+    for (reference, account, amount) in [("A", "MAIN", 1), ("B", "OTHER", 3)] {
         let run = rig.cli(&["show", reference, "--account", account]).await.ok();
         assert!(run.says(&format!("Rp {amount}")), "{run:?}");
     }
-    rig.cli(&["recheck", "C", "--account", "OTHER"]).await.failed(1, "no transaction matches");
+    let resolve = ["resolve", "D", "--account", "MAIN", "--status", "failed", "--note", "x"];
+    rig.cli(&resolve).await.failed(1, "2 transactions match");
+    for narrower in [["--account", "OTHER"], ["--kind", "qris"]] {
+        let run = rig.cli(&[&["recheck", "C"], &narrower[..]].concat()).await;
+        assert!(!run.failed(1, "no transaction matches").says("never tracked"));
+    }
 }

@@ -64,16 +64,20 @@ impl<'a> Books<'a> {
             db.run(async |conn| orders::add_ours(conn, turn.id, pass, span, default).await).await?;
             for scanner in &mut self.scanners {
                 let (table, keys) = (scanner.table, scanner.keys(pass, span).await?);
-                let (mut unreadable, unsent) = copy_rows(self.run, table, &keys).await?;
+                let Copied { count, mut unreadable, unsent } =
+                    copy_rows(self.run, table, &keys).await?;
                 if pass == Pass::Dated {
                     scanner.broken.iter().for_each(|key| unreadable.add(key));
                     let detail = "it has no read.created_at, so only its rows that the daemon has \
                         tracked or that Singapay lists are checked";
                     let is_undated = table.settings.read.created_at.is_none();
+                    // A stray row is only named, but a day that is mostly unread is not clean.
+                    let makes_incomplete = unreadable.count() > count;
                     let its = [
                         is_undated.then(|| Gap::new(GapReason::SourceUndated, detail)),
                         unreadable
-                            .gap(GapReason::RowsUnreadable, "rows that cannot be read, by key"),
+                            .gap(GapReason::RowsUnreadable, "rows that cannot be read, by key")
+                            .map(|gap| Gap { makes_incomplete, ..gap }),
                         unsent.gap(GapReason::NoReference, "paid rows with no reference, by key"),
                     ];
                     gaps.extend(its.into_iter().flatten().map(|gap| gap.of_source(&table.name)));
@@ -85,14 +89,18 @@ impl<'a> Books<'a> {
     }
 }
 
-/// Returns the rows of the run's days that cannot be read, and the paid ones with no reference.
-async fn copy_rows(
-    run: &Running<'_>,
-    table: &Table,
-    keys: &[String],
-) -> sqlx::Result<(Sample, Sample)> {
+#[derive(Default)]
+struct Copied {
+    count: usize,
+    /// These two are of the run's days.
+    unreadable: Sample,
+    /// Paid, with no reference.
+    unsent: Sample,
+}
+
+async fn copy_rows(run: &Running<'_>, table: &Table, keys: &[String]) -> sqlx::Result<Copied> {
     let (Running { auditor, turn, days, .. }, db) = (run, &run.auditor.db);
-    let (mut unreadable, mut unsent) = (Sample::default(), Sample::default());
+    let mut copied = Copied::default();
     for keys in keys.chunks(KEYS_AT_ONCE) {
         let (rows, _) = db.run(async |conn| table.rows(conn, keys).await).await?;
         let mut readable = Vec::new();
@@ -100,13 +108,14 @@ async fn copy_rows(
             match &row.terms {
                 Ok(terms) => readable.push(Theirs::new(key, row, terms, &auditor.default_account)),
                 Err(_) if row.created_at.is_some_and(|at| !days.holds(at)) => {}
-                Err(_) if !row.is_unsent() => unreadable.add(key),
-                Err(_) if row.meaning == WordMeaning::Success => unsent.add(key),
+                Err(_) if !row.is_unsent() => copied.unreadable.add(key),
+                Err(_) if row.meaning == WordMeaning::Success => copied.unsent.add(key),
                 Err(_) => {}
             }
         }
+        copied.count += readable.len();
         db.run(async |conn| orders::add_theirs(conn, turn.id, &table.name, &readable).await)
             .await?;
     }
-    Ok((unreadable, unsent))
+    Ok(copied)
 }

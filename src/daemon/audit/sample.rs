@@ -26,6 +26,10 @@ impl Sample {
         }
     }
 
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
     pub fn gap(self, reason: GapReason, what: &str) -> Option<Gap> {
         let (count, examples) = (self.count, Vec::from_iter(self.examples).join(", "));
         let more = if self.has_more { ", ..." } else { "" };
