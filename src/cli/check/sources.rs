@@ -52,7 +52,7 @@ pub async fn check<'a>(
         false => "can be read, which is all that its actions need",
     };
     findings.ok(&subject, can)?;
-    if let Some(why) = table.against_batches().filter(|_| source.has_action(Action::Update)) {
+    if let Some(why) = table.against_batches() {
         findings.ok(&subject, format!("each row is written in a transaction of its own: {why}"))?;
     }
     table.advice().iter().try_for_each(|advice| findings.warn(&subject, advice))?;

@@ -12,7 +12,7 @@ use super::{
     words::{has_word, verb},
 };
 use crate::{
-    config::{self, refuse},
+    config::{self, Action, refuse},
     domain::status::Status,
     source::{
         catalog::Column,
@@ -101,6 +101,9 @@ impl Verifier<'_> {
 
     /// Why each row must be written in a transaction of its own, if it must.
     pub(super) async fn against_batches(&mut self) -> sqlx::Result<Option<String>> {
+        if !self.source.has_action(Action::Update) {
+            return Ok(None);
+        }
         if let Some(is_on) = self.source.batch_writes {
             return Ok((!is_on).then(|| "batch_writes is off".into()));
         }
