@@ -10,11 +10,7 @@ use super::{
 };
 use crate::{
     config::Settings,
-    domain::{
-        Time,
-        transaction::Transaction,
-        webhook::{Webhook, WebhookState},
-    },
+    domain::{Time, source_row::SourceRow, transaction::Transaction, webhook::WebhookState},
     store::{Change, deliveries, listing::Filter, save},
 };
 
@@ -53,21 +49,18 @@ impl Action for Resend {
         let (name, may_write) = (name(&row), row.may_write());
         let left = |why: &str| Ok(Outcome::Left(why.into()));
         let message = match row.source_row.as_mut().filter(|it| it.write_due_at.is_some()) {
-            Some(theirs) if theirs.webhook.is_some() => {
-                match &theirs.webhook {
-                    _ if !may_write => {
-                        return left("its webhook is held by its flag; `resolve` it");
-                    }
-                    Some(webhook) if webhook.may_be_on_its_way(now) => {
-                        return left("its webhook may be on its way; try again in half a minute");
-                    }
-                    Some(webhook) if webhook.state != WebhookState::Refused && !self.is_sure => {
-                        return left("your handler may hear its webhook twice; --yes sends it");
-                    }
-                    _ => {}
+            Some(SourceRow { webhook: Some(webhook), write_due_at, .. }) => {
+                if !may_write {
+                    return left("its webhook is held by its flag; `resolve` it");
                 }
-                theirs.webhook = theirs.webhook.take().map(|it| Webhook::requested(it, now));
-                theirs.write_due_at = Some(now);
+                if webhook.may_be_on_its_way(now) {
+                    return left("its webhook may be on its way; try again in half a minute");
+                }
+                if webhook.state != WebhookState::Refused && !self.is_sure {
+                    return left("your handler may hear its webhook twice; --yes sends it");
+                }
+                webhook.request(now);
+                *write_due_at = Some(now);
                 save(conn, &[Change { row: row.clone(), event: None }]).await?;
                 format!("The webhook for {name} is due now, if your row is still pending.")
             }

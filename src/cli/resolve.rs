@@ -64,16 +64,13 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
     let filter = selection.filter(settings)?;
     let (mut conn, tables) = briefly(async {
         let (mut conn, mut tables) = (connect(settings).await?, Vec::new());
-        let only = match filter {
-            None => Some(
-                selection.which.find(&mut conn, settings).await?.source_row.map(|it| it.source),
-            ),
-            Some(_) => None,
-        };
-        for source in &settings.sources {
-            if only.as_ref().is_none_or(|only| only.as_ref() == Some(&source.name)) {
-                tables.push(source::verify(&mut conn, source).await?);
-            }
+        let mut sources = Vec::from_iter(&settings.sources);
+        if filter.is_none() {
+            let theirs = selection.which.find(&mut conn, settings).await?.source_row;
+            sources.retain(|source| theirs.as_ref().is_some_and(|it| it.source == source.name));
+        }
+        for source in sources {
+            tables.push(source::verify(&mut conn, source).await?);
         }
         Ok((conn, tables))
     })

@@ -68,8 +68,8 @@ impl Webhook {
         Self { state: WebhookState::Unanswered, wait_until, body: Some(body) }
     }
 
-    pub fn requested(self, now: Time) -> Self {
-        Self { state: WebhookState::Requested, wait_until: now, ..self }
+    pub fn request(&mut self, now: Time) {
+        (self.state, self.wait_until) = (WebhookState::Requested, now);
     }
 
     pub fn may_be_on_its_way(&self, now: Time) -> bool {

@@ -7,7 +7,7 @@ use sqlx::{FromRow, PgConnection, Row, postgres::PgRow, types::Json};
 
 use super::{
     details,
-    types::{counter, report},
+    types::{counter, report, their_row},
 };
 use crate::domain::{
     Time,
@@ -70,7 +70,7 @@ impl FromRow<'_, PgRow> for StoredPayment {
             changed_at: row.try_get("changed_at")?,
             interchangeable: row.try_get("interchangeable")?,
             transaction_id: row.try_get("transaction_id")?,
-            their_row: row.try_get::<Option<_>, _>("source")?.zip(row.try_get("source_key")?),
+            their_row: their_row(row)?,
         })
     }
 }

@@ -203,3 +203,8 @@ pub fn count(row: &PgRow, column: &str) -> sqlx::Result<u32> {
 pub fn channel(row: &PgRow) -> sqlx::Result<AccountChannel> {
     Ok(AccountChannel { kind: row.try_get("kind")?, account: row.try_get("account_id")? })
 }
+
+/// The source and key of a row of the merchant's, if it names one.
+pub fn their_row(row: &PgRow) -> sqlx::Result<Option<(String, String)>> {
+    Ok(row.try_get::<Option<_>, _>("source")?.zip(row.try_get("source_key")?))
+}

@@ -64,23 +64,9 @@ impl<'a> Books<'a> {
             db.run(async |conn| orders::add_ours(conn, turn.id, pass, span, default).await).await?;
             for scanner in &mut self.scanners {
                 let (table, keys) = (scanner.table, scanner.keys(pass, span).await?);
-                let Copied { count, mut unreadable, unsent } =
-                    copy_rows(self.run, table, &keys).await?;
+                let copied = copy_rows(self.run, table, &keys).await?;
                 if pass == Pass::Dated {
-                    scanner.broken.iter().for_each(|key| unreadable.add(key));
-                    let detail = "it has no read.created_at, so only its rows that the daemon has \
-                        tracked or that Singapay lists are checked";
-                    let is_undated = table.settings.read.created_at.is_none();
-                    // A stray row is only named, but a day that is mostly unread is not clean.
-                    let makes_incomplete = unreadable.count() > count;
-                    let its = [
-                        is_undated.then(|| Gap::new(GapReason::SourceUndated, detail)),
-                        unreadable
-                            .gap(GapReason::RowsUnreadable, "rows that cannot be read, by key")
-                            .map(|gap| Gap { makes_incomplete, ..gap }),
-                        unsent.gap(GapReason::NoReference, "paid rows with no reference, by key"),
-                    ];
-                    gaps.extend(its.into_iter().flatten().map(|gap| gap.of_source(&table.name)));
+                    gaps.extend(copied.gaps(scanner));
                 }
             }
         }
@@ -96,6 +82,26 @@ struct Copied {
     unreadable: Sample,
     /// Paid, with no reference.
     unsent: Sample,
+}
+
+impl Copied {
+    fn gaps(self, Scanner { table, broken, .. }: &Scanner) -> impl Iterator<Item = Gap> {
+        let Self { count, mut unreadable, unsent } = self;
+        broken.iter().for_each(|key| unreadable.add(key));
+        let detail = "it has no read.created_at, so only its rows that the daemon has tracked or \
+            that Singapay lists are checked";
+        let is_undated = table.settings.read.created_at.is_none();
+        // A stray row is only named, but a day that is mostly unread is not clean.
+        let makes_incomplete = unreadable.count() > count;
+        let gaps = [
+            is_undated.then(|| Gap::new(GapReason::SourceUndated, detail)),
+            unreadable
+                .gap(GapReason::RowsUnreadable, "rows that cannot be read, by key")
+                .map(|gap| Gap { makes_incomplete, ..gap }),
+            unsent.gap(GapReason::NoReference, "paid rows with no reference, by key"),
+        ];
+        gaps.into_iter().flatten().map(|gap| gap.of_source(&table.name))
+    }
 }
 
 async fn copy_rows(run: &Running<'_>, table: &Table, keys: &[String]) -> sqlx::Result<Copied> {

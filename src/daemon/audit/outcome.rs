@@ -38,13 +38,12 @@ impl Doubts {
             _ if class == Class::InFlight => self.in_flight.add(line.reference()),
             _ => {}
         }
-        let unknown = line
-            .order
-            .as_ref()
-            .filter(|it| it.state == OrderState::Unknown && line.payment().is_none());
-        unknown
-            .into_iter()
-            .for_each(|it| self.unknown_words.add(it.word.as_deref().unwrap_or("null")));
+        if let Some(order) = &line.order
+            && order.state == OrderState::Unknown
+            && line.payment().is_none()
+        {
+            self.unknown_words.add(order.word.as_deref().unwrap_or("null"));
+        }
     }
 
     pub fn gaps(self, miss: Option<Miss>) -> impl Iterator<Item = Gap> {

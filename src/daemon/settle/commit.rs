@@ -116,11 +116,11 @@ impl Committer {
         };
         let left = batch.iter().zip(&stored).filter(|(_, stored)| !**stored).map(|(it, _)| it);
         let written = HashSet::<_>::from_iter(self.store_together(&Vec::from_iter(left)).await);
-        batch
-            .iter()
-            .zip(&mut stored)
-            .for_each(|(it, stored)| *stored |= written.contains(&it.row.id));
-        for (checked, stored) in batch.iter().zip(&mut stored).filter(|(_, stored)| !**stored) {
+        for (checked, stored) in batch.iter().zip(&mut stored) {
+            *stored |= written.contains(&checked.row.id);
+            if *stored {
+                continue;
+            }
             match self.store_one(checked).await {
                 Ok(done) => *stored = done,
                 Err(error) => self.db.tolerate("storing an answer", error)?,

@@ -16,7 +16,7 @@ use crate::{
         text::Text,
         transaction::AccountId,
     },
-    store::{details, lists, payments},
+    store::{details, lists, payments, types::their_row},
 };
 
 impl FromRow<'_, PgRow> for Listed {
@@ -42,10 +42,7 @@ impl FromRow<'_, PgRow> for Listed {
 }
 
 pub(super) fn order_key(row: &PgRow) -> sqlx::Result<OrderKey> {
-    Ok(OrderKey {
-        transaction_id: row.try_get("transaction_id")?,
-        their_row: row.try_get::<Option<_>, _>("source")?.zip(row.try_get("source_key")?),
-    })
+    Ok(OrderKey { transaction_id: row.try_get("transaction_id")?, their_row: their_row(row)? })
 }
 
 /// Call it in a transaction. An invoice's entries are matched as any other reader's are.
