@@ -50,8 +50,11 @@ async fn an_apps_own_sqlx_migrations_are_undisturbed() {
 #[tokio::test]
 async fn released_migrations_are_never_edited() {
     let rig = Rig::new().await;
-    let query = "select version, left(encode(checksum, 'hex'), 16) from reconciler.migrations where version <= 1";
-    assert_eq!(rig.lines(query).await, ["1 dccffeca85ad7b65"]);
+    let query = "select version, left(encode(checksum, 'hex'), 16) from reconciler.migrations where version <= 4 order by 1";
+    assert_eq!(
+        rig.lines(query).await,
+        ["1 dccffeca85ad7b65", "2 27f29df517fbcf35", "3 75d96ac0e110ad0a", "4 c55a42e50d2ea471"]
+    );
 }
 
 #[tokio::test]

@@ -1,24 +1,28 @@
-//! From a database that the release with schema 1 filled.
+//! From the databases that earlier releases filled.
 
 use chrono::{DateTime, Utc};
 use sqlx::{AssertSqlSafe, Executor};
 
 use crate::{
     callback::App,
-    support::{shop::*, *},
+    support::{handler::Handler, shop::*, *},
+    webhooks::{FULFIL, RESEND, with_writes},
 };
 
-const DUMP: &str = include_str!("../fixtures/schema-1/dump.sql");
-
-/// As it was dumped, but a minute ago, with the simulator holding what it held then.
-async fn left_by_schema_1() -> Shop {
+/// As it was dumped, but a minute ago.
+async fn restored(dump: &str) -> Rig {
     let rig = Rig::unmigrated().await;
-    rig.sql(DUMP).await;
+    rig.sql(dump).await;
     rig.settings(SETTINGS);
-    let dumped_at = DUMP.lines().find_map(|line| line.strip_prefix("-- Dumped at ")).unwrap();
+    let dumped_at = dump.lines().find_map(|line| line.strip_prefix("-- Dumped at ")).unwrap();
     let since = Utc::now() - dumped_at.parse::<DateTime<Utc>>().unwrap();
     rig.pass_time(&format!("{} seconds", 60 - since.num_seconds())).await;
+    rig
+}
 
+/// With the simulator holding what it held then.
+async fn left_by_schema_1() -> Shop {
+    let rig = restored(include_str!("../fixtures/schema-1/dump.sql")).await;
     let listed = "select json_agg(json_build_object(
             'kind', kind, 'id', ltrim(entry_id, 'VA')::int, 'reference', reference, 'status', 'paid',
             'amount', entry #>> '{record,reported_amount}', 'created_at', made_at, 'processed_at', made_at))
@@ -146,4 +150,60 @@ async fn a_role_that_was_granted_the_old_tables_can_run_on_the_new() {
     shop.set("database.migrate", "false");
     shop.once().await;
     assert_eq!(shop.words().await[12], "SUKSES booked 1");
+}
+
+/// Orders 1 and 2 have a finding each, and one of those is accepted. The webhooks of orders 4 to 9
+/// were: fulfilled, accepted with no effect, refused with a 401, refused with two 500s, given up on
+/// by a proxy, and not yet due.
+async fn left_by_schema_4() -> Shop {
+    let rig = restored(include_str!("../fixtures/schema-4/dump.sql")).await;
+    let listed = "select json_agg(json_build_object(
+            'kind', kind, 'id', ltrim(entry_id, 'VA')::int, 'reference', reference, 'status', 'paid',
+            'amount', reported_amount, 'created_at', made_at, 'processed_at', made_at))
+        from reconciler.payments";
+    let payments: Value = serde_json::from_str(&rig.line(listed).await).unwrap();
+    rig.scenario(json!({"payments": payments})).await;
+    Shop::as_it_is(rig, 100)
+}
+
+#[tokio::test]
+async fn findings_acceptances_and_webhooks_of_schema_4_go_on_from_where_they_were() {
+    let mut shop = left_by_schema_4().await;
+    let handler = Handler::start(&shop, FULFIL).await;
+    with_writes(&shop, &handler, &format!("{RESEND}\nwrite.expired.status = 'KADALUARSA'"));
+    let app = App::start(&mut shop, 204).await;
+    let stored = async |shop: &Shop| {
+        let mut stored = Vec::new();
+        for query in [
+            "select id, kind, reference, amount, created_at, expires_at, status, review_reason,
+                 settled_at, singapay_id, fee, last_error, write_due_at, webhook_state, webhook_body
+             from reconciler.transactions order by id",
+            "select * from reconciler.events order by id",
+            "select event_id, webhook_id, attempts, next_attempt_at from reconciler.deliveries order by 1",
+            "select entry_id, reference, made_at, transaction_id from reconciler.payments order by 1",
+            "select id, type, reference, accepted_at, accepted_by, note from reconciler.findings order by 1",
+        ] {
+            stored.extend(shop.lines(query).await);
+        }
+        stored
+    };
+    let before = stored(&shop).await;
+    let body = "select convert_from(webhook_body, 'utf8') from reconciler.transactions where reference = '7006'";
+    let body = shop.line(body).await;
+    shop.cli(&["migrate"]).await.ok();
+    assert_eq!(stored(&shop).await, before);
+    assert_eq!(shop.cli(&["status", "--json"]).await.ok().json()["findings_open"], 1);
+
+    shop.order(11, VA, "7011", "-1h", "1d", "MENUNGGU").await;
+    shop.pay(VA, "7011", "0s").await;
+    for _ in 0..2 {
+        shop.once_after("11 minutes").await;
+    }
+    let (paid, flagged) = ("SUKSES booked 1", "MENUNGGU write_failed");
+    assert_eq!(
+        shop.words().await[3..],
+        [paid, flagged, paid, paid, paid, paid, "KADALUARSA", paid]
+    );
+    assert_eq!((handler.heard("7005").len(), handler.heard("7006")), (0, vec![body]));
+    assert_eq!(app.told("7004"), ["transaction.success"]);
 }

@@ -13,18 +13,18 @@ use crate::{
 };
 
 /// It takes the first order on the number, whatever its word if none is pending.
-const FULFIL: &str = "with found as (select id from orders where number = $1 order by word <> 'MENUNGGU', id limit 1),
+pub const FULFIL: &str = "with found as (select id from orders where number = $1 order by word <> 'MENUNGGU', id limit 1),
         booked as (insert into ledger select id from found, pg_sleep(0.05))
     update orders set word = 'SUKSES' where id = (select id from found)";
 
-const RESEND: &str = "write.success = { action = 'webhook', status = 'SUKSES' }";
+pub const RESEND: &str = "write.success = { action = 'webhook', status = 'SUKSES' }";
 
-fn with_writes(shop: &Shop, handler: &Handler, writes: &str) {
+pub fn with_writes(shop: &Shop, handler: &Handler, writes: &str) {
     let (reading, _) = SETTINGS.split_once("write.success").unwrap();
     shop.settings(&format!("{reading}{writes}\nwebhook.url = '{}'", handler.url));
 }
 
-async fn open(writes: &str) -> (Shop, Arc<Handler>) {
+pub async fn open(writes: &str) -> (Shop, Arc<Handler>) {
     let shop = Shop::open().await;
     let handler = Handler::start(&shop, FULFIL).await;
     with_writes(&shop, &handler, writes);
@@ -32,7 +32,7 @@ async fn open(writes: &str) -> (Shop, Arc<Handler>) {
 }
 
 /// An order on the VA `id` that was paid half an hour ago.
-async fn paid(shop: &Shop, id: u32) {
+pub async fn paid(shop: &Shop, id: u32) {
     shop.order(id, VA, &id.to_string(), "-1h", "1d", "MENUNGGU").await;
     shop.pay(VA, &id.to_string(), "-30m").await;
 }
