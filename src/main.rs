@@ -3,6 +3,7 @@
 mod cli;
 mod config;
 mod daemon;
+mod delivery;
 mod domain;
 mod observe;
 mod simulator;

@@ -10,12 +10,11 @@ use crate::{
 const ROWS: usize = 20_000;
 
 pub async fn against_the_peer() {
-    let mut runs =
-        [("our own table", Vec::new()), ("a source", Vec::new()), ("Graphile Worker", Vec::new())];
+    let names = ["our own table", "a source", "a source with batch_writes", "Graphile Worker"];
+    let mut runs = names.map(|name| (name, Vec::new()));
     for _ in 0..5 {
-        for ((name, all), run) in
-            runs.iter_mut().zip([reconciler().await, source().await, peer().await])
-        {
+        let each = [reconciler().await, source(false).await, source(true).await, peer().await];
+        for ((name, all), run) in runs.iter_mut().zip(each) {
             println!("{name}: {:.0} rows/s in {:.1} MB", run.0, run.1);
             all.push(run);
         }
@@ -27,21 +26,23 @@ pub async fn against_the_peer() {
     for (name, rate, memory) in medians {
         println!(
             "median of {name}: {rate:.0} rows/s, {:.1} times the peer, in {memory:.1} MB at most",
-            rate / medians[2].1
+            rate / medians[3].1
         );
     }
 }
 
-async fn source() -> (f64, f64) {
+async fn source(batch_writes: bool) -> (f64, f64) {
     let mut shop = Shop::on(Rig::with_own_postgres().await).await;
     lift_the_limit(&mut shop);
+    shop.set("source.0.batch_writes", &batch_writes.to_string());
     shop.everything_is("success").await;
     shop.sql(format!(
-        "insert into orders (id, kind, number)
+        "alter table ledger add id bigserial primary key, add at timestamptz default clock_timestamp();
+         insert into orders (id, kind, number)
          select n, 'disbursement', 'P' || n from generate_series(1, {ROWS}) n"
     ))
     .await;
-    let figures = measure(&shop, &mut shop.command(&["run"]), "reconciler.events").await;
+    let figures = measure(&shop, &mut shop.command(&["run"]), "ledger").await;
     assert_eq!(
         shop.line("select count(distinct order_id) = count(*), count(*) from ledger").await,
         format!("t {ROWS}")
@@ -83,7 +84,7 @@ async fn peer() -> (f64, f64) {
     measure(&rig, &mut worker("run"), "payout_events").await
 }
 
-/// Rows a second from the first inquiry to the last event, and peak memory.
+/// Rows a second from the first inquiry to the last line in `events`, and peak memory.
 async fn measure(rig: &Rig, worker: &mut Command, events: &str) -> (f64, f64) {
     assert_eq!(
         rig.line("select current_setting('fsync'), current_setting('synchronous_commit')").await,

@@ -1,22 +1,30 @@
 //! Acts on one transaction, or on all that some flags select, each in a transaction of its own.
 
-use anyhow::{bail, ensure};
+use std::collections::BTreeMap;
+
+use anyhow::{Context, bail, ensure};
 use serde::Serialize;
 use sqlx::{Connection, PgConnection};
 
 use super::{
     briefly,
     lookup::Which,
-    output::{Detail, Format, name, one_of, or_blank, print, printable, rupiah, time},
+    output::{Detail, Format, name, one_of, or_blank, print, printable, rupiah, table, time},
     period::Period,
 };
 use crate::{
     config::{Settings, refuse},
-    domain::{Time, status::Review, transaction::Transaction},
+    domain::{
+        Time,
+        kind::Kind,
+        money::Amount,
+        status::{Review, Status},
+        transaction::Transaction,
+    },
     store::{
         explain,
         listing::{self, Filter},
-        outage_in, rows,
+        outage_in, rows, write_backs,
     },
 };
 
@@ -37,6 +45,9 @@ pub struct Selection {
     pub format: Format,
 }
 
+/// For each kind: how many rows, and their amount.
+type Totals = BTreeMap<Kind, (usize, Amount)>;
+
 /// What came of one row.
 pub enum Outcome {
     Done(Box<Transaction>, String),
@@ -47,6 +58,11 @@ pub enum Outcome {
 pub trait Action {
     /// Why a row that is selected among many must be left alone, if it must.
     fn spares(&self, _row: &Transaction) -> Option<String> {
+        None
+    }
+
+    /// The source whose table it may write for `row`. That source's turn is taken first.
+    fn source_to_update(&self, _row: &Transaction) -> Option<&str> {
         None
     }
 
@@ -114,8 +130,10 @@ impl Selection {
         settings: &Settings,
         action: &impl Action,
     ) -> anyhow::Result<()> {
+        let seen = self.which.find(conn, settings).await?;
         let mut transaction = conn.begin().await?;
-        let (row, now) = self.which.lock(&mut transaction, settings).await?;
+        let locked = lock(&mut transaction, &seen, action).await?;
+        let (row, now) = locked.context("the transaction has just been deleted")?;
         match action.act(&mut transaction, row, now).await? {
             Outcome::Done(row, message) => {
                 transaction.commit().await?;
@@ -133,7 +151,7 @@ impl Selection {
         acts: bool,
         action: &impl Action,
     ) -> anyhow::Result<()> {
-        let (mut results, mut broken_off) = (Vec::new(), None);
+        let (mut results, mut broken_off, mut selected) = (Vec::new(), None, Totals::new());
         'pages: loop {
             let page = briefly(async { Ok(listing::next_page(conn, &mut filter).await?) }).await?;
             if page.is_empty() {
@@ -158,6 +176,11 @@ impl Selection {
                 if !self.format.json {
                     print(text(&row, word, &message))?;
                 }
+                if word == Word::Selected {
+                    let (count, sum) = selected.entry(row.terms.kind).or_default();
+                    let amount = row.terms.amount.or(row.report.reported_amount);
+                    (*count, *sum) = (*count + 1, sum.plus(amount.unwrap_or_default()));
+                }
                 results.push((word, self.format.json.then(|| Box::new((row, message)))));
                 if broken_off.is_some() {
                     break 'pages;
@@ -174,7 +197,8 @@ impl Selection {
             _ if results.is_empty() => "No transactions match.".into(),
             true => format!("\nDone: {}. Left: {left}. Failed: {failed}.", count(Word::Done)),
             false => format!(
-                "\nSelected: {}. Left: {left}. Nothing was changed; add --yes to act.",
+                "{}\nSelected: {}. Left: {left}. Nothing was changed; add --yes to act.",
+                totals(&selected),
                 count(Word::Selected)
             ),
         })?;
@@ -184,6 +208,19 @@ impl Selection {
     }
 }
 
+/// Call it first in a transaction. It also reads the database's clock.
+async fn lock(
+    conn: &mut PgConnection,
+    row: &Transaction,
+    action: &impl Action,
+) -> anyhow::Result<Option<(Transaction, Time)>> {
+    if let Some(source) = action.source_to_update(row) {
+        let has_turn = write_backs::take_turn_on_source(conn, source).await?;
+        ensure!(has_turn, "nothing was changed: another write to your table is slow; try again");
+    }
+    rows::lock(conn, row.id).await.context("cannot lock the transaction; try again")
+}
+
 /// `seen` is the row as it was selected.
 async fn act(
     conn: &mut PgConnection,
@@ -191,7 +228,7 @@ async fn act(
     action: &impl Action,
 ) -> anyhow::Result<Outcome> {
     let mut transaction = conn.begin().await?;
-    let locked = rows::lock(&mut transaction, seen.id).await?;
+    let locked = lock(&mut transaction, seen, action).await?;
     let is_as_seen = |row: &Transaction| {
         !row.differs_from(seen) && (row.verdict, &row.terms) == (seen.verdict, &seen.terms)
     };
@@ -207,18 +244,36 @@ async fn act(
 
 fn text(row: &Transaction, word: Word, message: &str) -> String {
     let flag = or_blank(row.review.map(|review| format!(", {review}")));
-    let reported = row.report.reported_amount.map(|it| format!(" (Singapay has {})", it.rupiah()));
-    let amount = rupiah(row.terms.amount) + &or_blank(reported);
     let what = match word {
         Word::Done => printable(message),
         Word::Selected => format!(
-            "{}: {}{flag}, {}, {}",
+            "{}: {}{flag}, {}, {}; {}",
             name(row),
             row.status,
-            amount,
-            time(Some(row.created_at))
+            rupiah(row.terms.amount),
+            time(Some(row.created_at)),
+            singapay_says(row)
         ),
-        Word::Left | Word::Failed => format!("{}: {}", name(row), printable(message)),
+        Word::Left => format!("{}: {} ({})", name(row), printable(message), singapay_says(row)),
+        Word::Failed => format!("{}: {}", name(row), printable(message)),
     };
     format!("{word:<8}  {:>7}  {what}", row.id.0)
+}
+
+/// An amount is given only where it was paid, because Singapay also gives one for an unpaid code.
+fn singapay_says(row: &Transaction) -> String {
+    let Some(status) = &row.report.singapay_status else {
+        return "Singapay has given no status".into();
+    };
+    let is_paid =
+        row.verdict == Some(Status::Success) || row.review == Some(Review::AmountMismatch);
+    let paid = row.report.reported_amount.filter(|_| is_paid);
+    format!("Singapay says {status}{}", or_blank(paid.map(|it| format!(", {}", it.rupiah()))))
+}
+
+fn totals(selected: &Totals) -> String {
+    let lines = (selected.iter())
+        .map(|(kind, (count, sum))| [kind.to_string(), count.to_string(), sum.rupiah()]);
+    let table = table(&["KIND", ">SELECTED", ">AMOUNT"], lines);
+    or_blank((!selected.is_empty()).then(|| format!("\n{table}\n")))
 }

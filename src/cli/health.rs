@@ -10,7 +10,7 @@ use anyhow::{Context, ensure};
 use super::output::print;
 use crate::{
     config::{Settings, refuse},
-    singapay::http_client,
+    singapay::http_client_builder,
 };
 
 pub async fn health(settings: &Settings) -> anyhow::Result<()> {
@@ -25,7 +25,8 @@ pub async fn health(settings: &Settings) -> anyhow::Result<()> {
         });
     }
     let url = format!("http://{address}/healthz").parse()?;
-    let request = http_client(&url, None)?.get(url).timeout(Duration::from_secs(3));
+    let request =
+        http_client_builder(&url, None)?.build()?.get(url).timeout(Duration::from_secs(3));
     let reply = request.send().await.context("the daemon does not answer")?;
     let (status, text) = (reply.status(), reply.text().await?);
     ensure!(status.is_success(), "{}", text.trim());

@@ -1,13 +1,12 @@
 //! Finds the one transaction that a person means.
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{anyhow, bail};
 use sqlx::PgConnection;
 
 use super::output::{one_of, or_blank, printable, rupiah, table, time};
 use crate::{
     config::Settings,
     domain::{
-        Time,
         audit::Finding,
         kind::Kind,
         transaction::{AccountId, Transaction, TransactionId},
@@ -16,14 +15,12 @@ use crate::{
         audit::findings,
         lookup::{self, Case, Search},
         payments::StoredPayment,
-        rows,
     },
 };
 
 #[derive(clap::Args)]
 pub struct Which {
-    /// The transaction's reference; failing that, its merchant_reference, Singapay's id or your
-    /// row's key
+    /// The transaction's reference, its merchant_reference, Singapay's id or your row's key
     reference: Option<String>,
     /// Only this kind
     #[arg(long, value_parser = one_of::<Kind>(), hide_possible_values = true)]
@@ -121,19 +118,6 @@ impl Which {
         }
         Ok(found.pop())
     }
-
-    /// As `find`, locked for the transaction on `conn`, with the database's clock.
-    pub async fn lock(
-        &self,
-        conn: &mut PgConnection,
-        settings: &Settings,
-    ) -> anyhow::Result<(Transaction, Time)> {
-        let id = self.find(conn, settings).await?.id;
-        rows::lock(conn, id)
-            .await
-            .context("cannot lock the transaction; try again")?
-            .context("the transaction has just been deleted")
-    }
 }
 
 fn candidates(rows: &[Transaction]) -> String {
@@ -145,6 +129,8 @@ fn candidates(rows: &[Transaction]) -> String {
             terms.reference.clone(),
             or_blank(terms.account.as_ref()),
             or_blank(terms.merchant_reference.as_ref()),
+            or_blank(row.source_row.as_ref().map(|source_row| &source_row.key)),
+            or_blank(row.report.singapay_id.as_ref()),
             rupiah(terms.amount),
             row.status.to_string(),
             time(Some(row.created_at)),
@@ -157,6 +143,8 @@ fn candidates(rows: &[Transaction]) -> String {
             "REFERENCE",
             "ACCOUNT",
             "MERCHANT REFERENCE",
+            "YOUR KEY",
+            "SINGAPAY'S ID",
             ">AMOUNT",
             "STATUS",
             "CREATED",

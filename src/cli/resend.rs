@@ -9,12 +9,16 @@ use super::{
     output::name,
 };
 use crate::{
-    config::Settings,
-    domain::{Time, source_row::SourceRow, transaction::Transaction, webhook::WebhookState},
-    store::{Change, deliveries, listing::Filter, save},
+    config::{Settings, Source},
+    domain::{
+        Time, description::describe, source_row::SourceRow, transaction::Transaction,
+        webhook::WebhookState,
+    },
+    store::{Change, deliveries, endpoints, listing::Filter, save},
 };
 
-struct Resend {
+struct Resend<'a> {
+    sources: &'a [Source],
     /// The fleet has a `[callback]`.
     has_callback: bool,
     /// A webhook may be sent even if the handler may have heard it, or may yet from Singapay.
@@ -29,7 +33,11 @@ pub async fn resend(settings: &Settings, selection: Selection) -> anyhow::Result
         Ok((conn, has_callback))
     })
     .await?;
-    let action = Resend { has_callback, is_sure: filter.is_none() || selection.yes };
+    let action = Resend {
+        sources: &settings.sources,
+        has_callback,
+        is_sure: filter.is_none() || selection.yes,
+    };
     match filter.map(|filter| Filter { by_events: true, ..filter }) {
         None => briefly(selection.on_one(&mut conn, settings, &action)).await,
         Some(filter) => {
@@ -39,7 +47,7 @@ pub async fn resend(settings: &Settings, selection: Selection) -> anyhow::Result
     }
 }
 
-impl Action for Resend {
+impl Action for Resend<'_> {
     async fn act(
         &self,
         conn: &mut PgConnection,
@@ -47,20 +55,30 @@ impl Action for Resend {
         now: Time,
     ) -> anyhow::Result<Outcome> {
         let (name, may_write) = (name(&row), row.may_write());
+        let shape = describe(row.terms.kind).webhook;
         let left = |why: &str| Ok(Outcome::Left(why.into()));
         let message = match row.source_row.as_mut().filter(|it| it.write_due_at.is_some()) {
-            Some(SourceRow { webhook: Some(webhook), write_due_at, .. }) => {
+            Some(SourceRow {
+                source, webhook: Some(webhook), write_due_at, write_from, ..
+            }) => {
                 if !may_write {
                     return left("its webhook is held by its flag; `resolve` it");
                 }
                 if webhook.may_be_on_its_way(now) {
                     return left("its webhook may be on its way; try again in half a minute");
                 }
-                if webhook.state != WebhookState::Refused && !self.is_sure {
+                if (webhook.state, webhook.tries) != (WebhookState::TurnedAway, 0) && !self.is_sure
+                {
                     return left("your handler may hear its webhook twice; --yes sends it");
                 }
                 webhook.request(now);
-                *write_due_at = Some(now);
+                (*write_due_at, *write_from) = (Some(now), Some(now));
+                let settings = self.sources.iter().find(|it| it.name == *source);
+                if let Some((settings, shape)) =
+                    settings.and_then(|it| it.webhook.as_ref()).zip(shape)
+                {
+                    endpoints::lift_hold(conn, &settings.handler(shape).to_string()).await?;
+                }
                 save(conn, &[Change { row: row.clone(), event: None }]).await?;
                 format!("The webhook for {name} is due now, if your row is still pending.")
             }

@@ -16,17 +16,18 @@ use super::{
 };
 use crate::{
     config::Settings,
-    daemon::change::{self, ProposedChange, SavedChange, Syncing},
+    daemon::change::{self, ProposedChange, SavedChange},
     domain::{
         Time,
         answer::Evidence,
+        bulk,
         proof::Standing,
         source_row::SourceState,
         status::{Review, Status},
         transaction::{Actor, Transaction},
         transitions::Party,
     },
-    source::{self, Table},
+    source::{self, Syncing, Table},
     store::listing::Filter,
 };
 
@@ -85,18 +86,13 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
 
 impl Action for Decision {
     fn spares(&self, row: &Transaction) -> Option<String> {
-        let may_be_paid = |flag: &Review| {
-            matches!(flag, Review::AmountMismatch | Review::AmountMissing | Review::Conflict)
-        };
-        if let Some(flag) = row.review.filter(may_be_paid)
-            && !self.status.moved_money()
-            && self.known_flag != Some(flag)
-        {
-            return Some(format!("money may have moved; select it with --review {flag}"));
-        }
-        let said = row.verdict.filter(|said| said.is_final() && row.status != self.status)?;
-        (said.moved_money() != self.status.moved_money())
-            .then(|| format!("Singapay says {said}; to overrule that, resolve it by itself"))
+        bulk::spared(row, self.status, self.known_flag).map(|why| why.to_string())
+    }
+
+    fn source_to_update(&self, row: &Transaction) -> Option<&str> {
+        let source = &row.source_row.as_ref()?.source;
+        let table = self.tables.iter().find(|it| it.name == *source && it.updates(self.status))?;
+        Some(&table.name)
     }
 
     async fn act(
@@ -114,7 +110,7 @@ impl Action for Decision {
             row,
             actor: Actor::Operator(self.by.clone()),
             evidence: Evidence { note: Some(self.note.clone()), ..Evidence::default() },
-            sync: Syncing::Yes,
+            sync: Syncing::Update,
             mapping: Standing::Untested,
         };
         let applied = change::apply(conn, &self.tables, before, proposal, now).await?;
@@ -152,6 +148,7 @@ fn describe(SavedChange { before, after, dry_run, .. }: &SavedChange) -> String 
         _ if after.owes_write() && source_row.webhook.is_some() => {
             " The daemon takes care of its webhook; see `show`.".into()
         }
+        _ if after.owes_write() => " The write to your table is owed; see `show`.".into(),
         _ if source_row.state == SourceState::Written
             && before
                 .source_row

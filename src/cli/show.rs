@@ -15,9 +15,11 @@ use crate::{
         audit::Finding,
         invoice::Entry,
         kind::Kind,
+        problem::ErrorCode,
         source_row::SourceState,
+        text::Text,
         transaction::{AccountId, Transaction, TransactionId},
-        webhook::WebhookState,
+        webhook::{Webhook, WebhookState},
     },
     store::{
         audit::findings,
@@ -41,9 +43,17 @@ struct Shown<'a> {
     #[serde(flatten)]
     detail: Detail<'a>,
     events: &'a [PastEvent],
+    webhook: Option<WebhookTries<'a>>,
     callback: Option<&'a WaitingCallback>,
     payments: &'a [ListedPayment],
     findings: &'a [Finding],
+}
+
+#[derive(Serialize)]
+struct WebhookTries<'a> {
+    /// Those that may have run the app's code.
+    tries: u32,
+    last_refusal: Option<&'a Text>,
 }
 
 /// Payments for which there is no transaction.
@@ -126,6 +136,8 @@ pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
         &Shown {
             detail: Detail::from(&row),
             events: &events,
+            webhook: (row.webhook())
+                .map(|it| WebhookTries { tries: it.tries, last_refusal: it.refusal.as_ref() }),
             callback: callback.as_ref(),
             payments: &payments,
             findings: &findings,
@@ -176,21 +188,9 @@ fn facts(row: &Transaction, callback: Option<&WaitingCallback>) -> String {
         };
         format!("{}, row {}: {state}", source_row.source, source_row.key)
     });
-    let webhook = row.source_row.as_ref().and_then(|source_row| source_row.webhook.as_ref());
-    let webhook = webhook.map(|webhook| {
-        let next = time(Some(webhook.wait_until));
-        match (webhook.state, row.owes_write()) {
-            (WebhookState::Accepted, _) => "accepted by your handler".into(),
-            (WebhookState::Untried | WebhookState::Requested, true) => {
-                format!("to be sent at {next}")
-            }
-            (WebhookState::Untried | WebhookState::Requested, false) => "not needed".into(),
-            (WebhookState::Refused, true) => format!("refused; the next try is at {next}"),
-            (WebhookState::Unanswered, true) => format!("not answered; the next try is at {next}"),
-            (WebhookState::Refused | WebhookState::Unanswered, false) => {
-                "tried, and no longer needed".into()
-            }
-        }
+    let webhook = row.webhook().map(|webhook| where_it_stands(row, webhook));
+    let tries = row.webhook().filter(|webhook| webhook.tries > 1).map(|webhook| {
+        format!("{} may have run your handler; see that the order is booked once", webhook.tries)
     });
     let callback =
         callback.map(|WaitingCallback { attempts, last_error, next_attempt_at, .. }| {
@@ -207,6 +207,8 @@ fn facts(row: &Transaction, callback: Option<&WaitingCallback>) -> String {
         ("Merchant reference", or_blank(terms.merchant_reference.as_ref())),
         ("Source", or_blank(source)),
         ("Webhook", or_blank(webhook)),
+        ("Webhook tries", or_blank(tries)),
+        ("Last refusal", or_blank(row.webhook().and_then(|webhook| webhook.refusal.as_ref()))),
         ("Callback", or_blank(callback)),
         ("Created", time(Some(row.created_at))),
         ("Expires", time(terms.expires_at)),
@@ -229,6 +231,24 @@ fn facts(row: &Transaction, callback: Option<&WaitingCallback>) -> String {
             .filter(|(_, value)| !value.is_empty())
             .map(|(label, value)| [label.into(), value]),
     )
+}
+
+fn where_it_stands(row: &Transaction, webhook: &Webhook) -> String {
+    let next = time(Some(webhook.wait_until));
+    let is_halted = row.polling.error_code() == Some(ErrorCode::WriteHeld);
+    match webhook.state {
+        WebhookState::Accepted => "accepted by your handler".into(),
+        WebhookState::Untried if !row.owes_write() => "not needed".into(),
+        WebhookState::Requested if !row.owes_write() && webhook.tries == 0 => "not needed".into(),
+        _ if !row.owes_write() => "tried, and no longer needed".into(),
+        WebhookState::Requested => format!("to be sent at {next}"),
+        _ if is_halted => "held for a person; see the last error".into(),
+        WebhookState::Untried => format!("to be sent at {next}"),
+        WebhookState::TurnedAway => format!("refused; the next try is at {next}"),
+        WebhookState::MayHaveRun => {
+            format!("not accepted, but your handler may have run; the next step is at {next}")
+        }
+    }
 }
 
 fn event_line(event: &PastEvent) -> [String; 5] {

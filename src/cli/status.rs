@@ -11,7 +11,7 @@ use crate::{
     config::Settings,
     domain::{Time, forecast::Forecast},
     store::{
-        deliveries,
+        deliveries, endpoints,
         reports::{self, Flagged, Overview},
     },
 };
@@ -30,7 +30,10 @@ pub async fn status(settings: &Settings, format: Format) -> anyhow::Result<()> {
     let overview = reports::overview(&mut conn).await?;
     let forecast = reports::forecast(&mut conn, settings, &overview.pauses).await?;
     let flags = reports::flagged(&mut conn).await?;
-    let callbacks_held_until = deliveries::endpoint_held_until(&mut conn).await?;
+    let callbacks_held_until = match deliveries::are_queued(&mut conn).await? {
+        true => endpoints::held_until(&mut conn, endpoints::CALLBACK).await?,
+        false => None,
+    };
     let status = Status { overview, forecast, flags, callbacks_held_until };
     format.print(&status, || describe(&status))
 }
@@ -99,7 +102,8 @@ fn describe(status: &Status) -> String {
     }
     if callbacks_held_until.is_some() {
         parts.push(format!(
-            "Callbacks are held until {}, as your app asked with Retry-After.",
+            "Callbacks are held until {}, because your app cannot be reached or has asked for a \
+             rest.",
             time(*callbacks_held_until)
         ));
     }

@@ -1,12 +1,12 @@
 //! `[[source]]`, as written. `source::verify` holds it against the database.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use serde::Deserialize;
 
 use super::{
     error::{SettingsError, refuse},
-    values::{List, Parsed, Zone, words},
+    values::{List, Parsed, Span, Zone, words},
     webhook::Webhook,
 };
 use crate::domain::{source_row::WordMeaning, status::Status, transaction::AccountId};
@@ -29,8 +29,9 @@ pub struct Source {
     pub dry_run: bool,
     time_zone: Option<Parsed<Zone>>,
     check_mapping: Option<bool>,
-    /// Unset, it is on unless something in the database may depend on a transaction for each row.
-    pub batch_writes: Option<bool>,
+    /// The merchant's word that several orders may be written in one transaction.
+    #[serde(default)]
+    pub batch_writes: bool,
     pub read: Read,
     #[serde(default)]
     write: Writes,
@@ -75,6 +76,7 @@ pub struct Write {
     #[serde(default)]
     pub columns: BTreeMap<String, String>,
     pub then: Option<String>,
+    after: Option<Parsed<Span>>,
 }
 
 words! {
@@ -84,6 +86,11 @@ words! {
 impl Write {
     pub fn action(&self) -> Action {
         self.action.0
+    }
+
+    /// How long an update leaves to Singapay's own webhook, if that is set.
+    pub fn after(&self) -> Option<Duration> {
+        self.after.map(|after| after.0.0)
     }
 }
 
@@ -103,6 +110,16 @@ impl Source {
     /// `None` for a status that has no block.
     pub fn action(&self, status: Status) -> Option<Action> {
         self.writes().find(|(written, _)| *written == status).map(|(_, write)| write.action())
+    }
+
+    /// How long after Singapay has ended a transaction the action for `status` is taken.
+    pub fn delay(&self, status: Status) -> Duration {
+        let write = self.writes().find(|(written, _)| *written == status).map(|(_, write)| write);
+        let delay = write.and_then(|write| match write.action() {
+            Action::Webhook => self.webhook.as_ref().map(|webhook| webhook.after),
+            Action::Update | Action::None => write.after(),
+        });
+        delay.unwrap_or_default()
     }
 
     pub fn has_action(&self, action: Action) -> bool {
@@ -209,6 +226,11 @@ fn validate_write(
     let key = format!("{at}.write.{status}");
     if write.action() != Action::Update && (write.then.is_some() || !write.columns.is_empty()) {
         refuse!(r#"{key} has `columns` or `then`, which only action = "update" uses; remove them"#);
+    }
+    if write.action() != Action::Update && write.after.is_some() {
+        refuse!(
+            r#"{key}.after is only for action = "update"; a webhook waits for {at}.webhook.after"#
+        );
     }
     if write.action() == Action::Webhook && source.webhook.is_none() {
         refuse!("{key} sends a webhook, and {at}.webhook.url is missing; add [source.webhook]");

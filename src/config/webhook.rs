@@ -9,11 +9,14 @@ use super::{
     error::{SettingsError, refuse},
     values::{Parsed, Span, private_url, web_url},
 };
-use crate::domain::description::WebhookShape;
+use crate::domain::{description::WebhookShape, webhook::Limits};
 
 const SECTION: &str = "source.webhook";
 /// Singapay repeats a refused delivery for about eight minutes.
 const AFTER: Duration = Duration::from_secs(10 * 60);
+/// Singapay itself repeats a 500 or a time-out once.
+const MAX_TRIES: u32 = 2;
+const MAX_AGE: Duration = Duration::from_secs(7 * 24 * 3600);
 
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "Section")]
@@ -21,6 +24,7 @@ pub struct Webhook {
     money_in: Handler,
     money_out: Handler,
     pub after: Duration,
+    pub limits: Limits,
 }
 
 #[derive(Clone)]
@@ -40,6 +44,8 @@ struct Section {
     #[serde(default)]
     allow_http: bool,
     after: Option<Parsed<Span>>,
+    max_tries: Option<u32>,
+    max_age: Option<Parsed<Span>>,
 }
 
 impl TryFrom<Section> for Webhook {
@@ -48,18 +54,32 @@ impl TryFrom<Section> for Webhook {
     fn try_from(section: Section) -> Result<Self, SettingsError> {
         let money_in = section.handler("url", &section.url)?;
         let payouts = section.payout_url.as_ref().map(|url| section.handler("payout_url", url));
+        let after = section.after.map_or(AFTER, |after| after.0.0);
+        let limits = Limits {
+            max_tries: section.max_tries.unwrap_or(MAX_TRIES),
+            max_age: section.max_age.map_or(MAX_AGE, |max_age| max_age.0.0),
+        };
+        if limits.max_tries == 0 {
+            refuse!(
+                r#"{SECTION}.max_tries must be 1 or more; to send nothing, use action = "none""#
+            );
+        }
+        if section.max_age.is_some() && limits.max_age <= after {
+            refuse!("{SECTION}.max_age must be longer than {SECTION}.after, or nothing is sent");
+        }
         Ok(Self {
             money_out: payouts.transpose()?.unwrap_or_else(|| money_in.clone()),
             money_in,
-            after: section.after.map_or(AFTER, |after| after.0.0),
+            after,
+            limits,
         })
     }
 }
 
 impl Webhook {
-    /// One that needs TLS, if either does.
-    pub fn most_secure(&self) -> &Handler {
-        if self.money_in.address.scheme() == "https" { &self.money_in } else { &self.money_out }
+    /// For money in, and for money out.
+    pub fn handlers(&self) -> [&Handler; 2] {
+        [&self.money_in, &self.money_out]
     }
 
     pub fn handler(&self, shape: WebhookShape) -> &Handler {

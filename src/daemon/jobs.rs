@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     audit::{Auditor, Daily},
-    callback::{Callbacks, Endpoint},
+    callback::{App, Callbacks},
     chores::Chores,
     dispatch::Dispatch,
     gateway::{Gateway, SpareRequests},
@@ -18,7 +18,7 @@ use super::{
     schedule::{InFlightLimit, Scheduler},
     settle::{
         AnswerToStore, Batches, Committer, InvoiceFailures, Matcher, Matching, Outcomes,
-        TheirOrders,
+        TheirOrders, WriteTurns,
     },
     signals::Wakeup,
     sources::{Handlers, Sources, Webhooks, WriteBacks},
@@ -78,13 +78,13 @@ struct Builder<'a> {
 /// Also returns what stores the answers, which must outlast the jobs.
 pub fn build(
     with: &Prepared,
-    endpoint: Option<Endpoint>,
+    app: Option<App>,
     handlers: Vec<(String, Option<Handlers>)>,
 ) -> (Jobs, Batches, UnboundedReceiver<AnswerToStore>) {
     let Prepared { settings, tables, db, health, metrics, stop, .. } = with;
     let builder = Builder::new(with);
     let (answers, inbox) = mpsc::unbounded_channel();
-    let callbacks = endpoint.map(|endpoint| Rc::new(builder.callbacks(endpoint)));
+    let callbacks = app.map(|app| Rc::new(builder.callbacks(app)));
     let mut wakeups = vec![
         ("reconciler_wake", builder.dispatcher.clone()),
         ("reconciler_numbers", builder.matcher.clone()),
@@ -105,6 +105,7 @@ pub fn build(
             stop: stop.clone(),
         },
         write_backs: WriteBacks {
+            their_orders: builder.their_orders(),
             db: db.clone(),
             committer: builder.committer.clone(),
             tables: tables.clone(),
@@ -112,6 +113,7 @@ pub fn build(
             stop: stop.clone(),
         },
         webhooks: Webhooks {
+            their_orders: builder.their_orders(),
             db: db.clone(),
             committer: builder.committer.clone(),
             sources: handlers,
@@ -171,7 +173,7 @@ impl<'a> Builder<'a> {
         });
         let committer = Rc::new(Committer {
             prover,
-            writing: Default::default(),
+            turns: WriteTurns::new(db.pool.clone(), tables),
             db: db.clone(),
             policies: policies.clone(),
             tables: tables.clone(),
@@ -194,6 +196,7 @@ impl<'a> Builder<'a> {
             gateway: gateway.clone(),
             default_account: settings.default_account.clone(),
             resending: self.sources_where(|table| table.settings.may_resend()),
+            dated: self.sources_where(|table| table.settings.read.created_at.is_some()),
             va_route: Cell::new(None),
             answers,
         };
@@ -244,15 +247,16 @@ impl<'a> Builder<'a> {
         }
     }
 
+    fn their_orders(&self) -> TheirOrders {
+        let Prepared { db, tables, .. } = self.with;
+        TheirOrders { db: db.clone(), committer: self.committer.clone(), tables: tables.clone() }
+    }
+
     fn matching(&self) -> Matching {
-        let Prepared { settings, tables, db, health, stop, .. } = self.with;
+        let Prepared { settings, db, health, stop, .. } = self.with;
         Matching {
             db: db.clone(),
-            their_orders: TheirOrders {
-                db: db.clone(),
-                committer: self.committer.clone(),
-                tables: tables.clone(),
-            },
+            their_orders: self.their_orders(),
             outcomes: Outcomes {
                 db: db.clone(),
                 committer: self.committer.clone(),
@@ -302,12 +306,12 @@ impl<'a> Builder<'a> {
         wanted.map(|table| table.name.clone()).collect()
     }
 
-    fn callbacks(&self, endpoint: Endpoint) -> Callbacks {
+    fn callbacks(&self, app: App) -> Callbacks {
         let Prepared { db, health, metrics, stop, .. } = self.with;
         Callbacks {
             db: db.clone(),
-            endpoint: Rc::new(endpoint).into(),
-            pace: Default::default(),
+            app: Rc::new(app).into(),
+            released_at: Cell::default(),
             dry_runs: self.sources_where(|table| table.dry_run),
             wakeup: Wakeup::default(),
             health: health.clone(),

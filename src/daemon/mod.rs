@@ -60,7 +60,7 @@ pub async fn run(
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
     let singapay = settings.singapay.clone()?;
-    let callback = settings.callback.clone()?.map(callback::Endpoint::new).transpose()?;
+    let callback = settings.callback.clone()?.map(callback::App::new).transpose()?;
     let handlers = sources::Handlers::of_live(&settings.sources)?;
     let (health, metrics) =
         (Arc::new(Health::default()), Arc::new(Metrics::new(&settings.rate_limit)?));

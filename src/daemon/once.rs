@@ -53,7 +53,9 @@ async fn do_what_is_due(jobs: &mut Jobs, db: &Postgres) -> anyhow::Result<()> {
         }
         jobs.write_backs.run_once(&[Owed::Unrefused]).await?;
     }
+    jobs.write_backs.run_once(&[Owed::Unrefused]).await?;
     jobs.webhooks.run_once().await?;
+    jobs.write_backs.flag_late().await?;
     if let Some(callbacks) = &jobs.callbacks {
         callbacks.run_once().await?;
     }

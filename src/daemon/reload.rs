@@ -7,7 +7,7 @@ use tokio::signal::unix::Signal;
 use tracing::{error, info, warn};
 
 use super::{
-    callback::{Callbacks, Endpoint},
+    callback::{App, Callbacks},
     gateway::{Gateway, SpareRequests},
     postgres::Postgres,
     startup,
@@ -89,13 +89,11 @@ impl Reloader {
             within(LONGEST_WAIT, tried).await.context("the new database.url does not work")?;
             changed.push("database".into());
         }
-        let endpoint = match self.callbacks.as_ref().zip(callback) {
-            Some((job, new)) if job.endpoint.borrow().settings != new => {
-                Some((job, Endpoint::new(new)?))
-            }
+        let app = match self.callbacks.as_ref().zip(callback) {
+            Some((job, new)) if job.app.borrow().settings != new => Some((job, App::new(new)?)),
             _ => None,
         };
-        changed.extend(endpoint.is_some().then(|| "callback".into()));
+        changed.extend(app.is_some().then(|| "callback".into()));
 
         let singapay = Singapay {
             credentials: singapay.credentials,
@@ -121,8 +119,8 @@ impl Reloader {
             self.connector.replace(new.database);
             [&self.db.pool, &self.db.queue].into_iter().for_each(|pool| pool.renew());
         }
-        if let Some((job, endpoint)) = endpoint {
-            job.endpoint.replace(Rc::new(endpoint));
+        if let Some((job, app)) = app {
+            job.app.replace(Rc::new(app));
         }
         if !tokens.is_empty() {
             self.gateway.client.replace(Rc::new(client));

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Time,
     details::Details,
-    invoice::Doubt,
+    invoice::{Doubt, WRONG_ZONE},
     money::{Amount, Figures},
     problem::{ErrorCode, Problem},
     status::Status,
@@ -31,7 +31,7 @@ pub enum Answer {
     Unpaid { as_of: Time, until: Option<Time> },
     /// The list was read whole after the invoice's window ended, and holds no payment for it.
     Lapsed { as_of: Time },
-    /// A payment that may or may not be this invoice's.
+    /// A record that may or may not be this order's.
     Ambiguous(Record, Doubt),
     /// More of the list must be read before anything can be said of this invoice.
     Unread,
@@ -51,6 +51,9 @@ pub struct Record {
     /// Set only when it is not IDR.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub foreign_currency: Option<Text>,
+    /// When Singapay made the record, if the reply says. It is not stored.
+    #[serde(skip)]
+    pub made_at: Option<Time>,
     /// Set if Singapay sends a webhook for this status. It is no part of an event's evidence.
     #[serde(skip)]
     pub details: Option<Box<Details>>,
@@ -109,6 +112,19 @@ pub struct Evidence {
 }
 
 impl Answer {
+    /// For a payout whose order was made at `ordered_at`. Singapay finds it by the merchant's own
+    /// reference, so one that is used again finds the earlier payout.
+    pub fn unless_older_than(self, ordered_at: Time) -> Self {
+        match self {
+            Self::Record(record)
+                if record.made_at.is_some_and(|at| at + WRONG_ZONE < ordered_at) =>
+            {
+                Self::Ambiguous(record, Doubt::EarlierPayout)
+            }
+            answer => answer,
+        }
+    }
+
     pub fn error(&self) -> Option<Problem> {
         match self {
             Self::Invalid(why) | Self::Failed(why) | Self::Deferred(why) => Some(why.clone()),

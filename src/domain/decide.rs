@@ -7,6 +7,7 @@ use super::{
     answer::{AmountCheck, Answer, Report},
     description::describe,
     kind::Kind,
+    problem::ErrorCode,
     schedule::{Jitter, Pace},
     status::{Review, Status},
     transaction::Transaction,
@@ -71,6 +72,9 @@ pub fn decide(
     note_check(&mut row, answer, policy, now);
 
     let age = row.age(now);
+    // An invoice may rightly be open for as long as its expiry says.
+    let waits_from = row.expiry().filter(|_| row.terms.kind.is_invoice()).max(Some(row.began()));
+    let is_old = waits_from.is_some_and(|from| from + policy.review_after <= now);
     let finding = finding_of(&row, answer);
     if was_never_sent(&row, answer, age >= policy.not_found_grace) {
         row.review = None;
@@ -80,7 +84,7 @@ pub fn decide(
     if row.status.is_final() {
         revisit(&mut row, finding, now);
     } else {
-        let overdue = (age >= policy.review_after).then_some(Review::Overdue);
+        let overdue = (is_old && !row.is_closed_by_app()).then_some(Review::Overdue);
         row.review = match (finding, answer) {
             (Finding::Final(status), _) => {
                 row.change_status(status, Party::Singapay, now);
@@ -99,16 +103,21 @@ pub fn decide(
         row.verdict = Some(status);
     }
 
-    let after_gap = now + policy.pace.gap(age, row.review.is_some(), jitter);
+    let after_gap = now
+        + policy.pace.gap(age, row.review.is_some() || is_old && !row.status.is_final(), jitter);
     // The next payment, or a decision on another order, may end an open invoice's doubt.
     let stays_watched = row.terms.kind.is_invoice()
         && !row.status.is_final()
         && row.review != Some(Review::Invalid);
+    // A flag that is about their row takes nothing from the rechecks on what Singapay has said.
+    let keeps_rechecks = row.is_confirmed() && !matches!(finding, Finding::Doubt(_));
     let next = match (finding, answer) {
         // The question is still open (the other VA route, a fresh token), so no long gap.
         (_, Answer::NotFound { conclusive: false } | Answer::Deferred(_)) => Some(now),
         (Finding::Nothing, _) => Some(after_gap),
-        _ if row.review.is_some_and(Review::stops_checks) && !stays_watched => None,
+        _ if row.review.is_some_and(Review::stops_checks) && !stays_watched && !keeps_rechecks => {
+            None
+        }
         (Finding::Doubt(_), _) if row.review.is_some() => Some(after_gap),
         _ if row.status.is_final() => after_the_end(&row, policy, now, after_gap),
         (_, Answer::Unpaid { until: Some(until), .. }) => Some(after_gap.min(*until)),
@@ -130,12 +139,14 @@ fn was_never_sent(row: &Transaction, answer: &Answer, past_grace: bool) -> bool 
 }
 
 fn note_check(row: &mut Transaction, answer: &Answer, policy: &Policy, now: Time) {
+    let write_is_in_trouble =
+        row.owes_write() && row.polling.error_code().is_some_and(ErrorCode::is_about_write_back);
+    // What has kept the list from being read says more than that it is unread.
+    let keeps_error = *answer == Answer::Unread || write_is_in_trouble && answer.error().is_none();
     let polling = &mut row.polling;
     polling.attempts = polling.attempts.saturating_add(1);
     polling.last_checked_at = Some(now);
-    // What has kept the list from being read says more than that it is unread.
-    polling.last_error =
-        polling.last_error.take().filter(|_| *answer == Answer::Unread).or(answer.error());
+    polling.last_error = polling.last_error.take().filter(|_| keeps_error).or(answer.error());
     // Counted from the reply, the one moment known to be after the request arrived. An invoice
     // has no requests of its own: its list's reader keeps the interval.
     polling.not_before = (!row.terms.kind.is_invoice()).then(|| now + policy.pace.interval());

@@ -44,7 +44,9 @@ pub fn follow(
         state != source_row.state && matches!(state, SourceState::Left | SourceState::Detached);
     if let_go && before.review == Some(Review::Invalid) && row.review == before.review {
         row.review = None;
-        row.check_at((!row.status.is_final()).then_some(now));
+        if !row.status.is_final() {
+            row.check_at(Some(now));
+        }
     }
     let owed = match state {
         SourceState::Open | SourceState::Returned => row.status.is_final(),
@@ -54,7 +56,10 @@ pub fn follow(
     };
     if disagrees {
         row.review = Some(Review::Conflict);
-        row.check_at(None);
+        // Singapay may yet change its word, whatever their row goes on to do.
+        if !row.is_confirmed() {
+            row.check_at(None);
+        }
     } else {
         // Only a conflict with their row ends here, never one between us and Singapay.
         let at_peace = row.is_confirmed();
@@ -65,12 +70,9 @@ pub fn follow(
     let meaning = (state == SourceState::Left).then_some(theirs.meaning);
     row.left_at = match state {
         SourceState::Open | SourceState::Returned => None,
-        SourceState::Left
-            if meaning == Some(WordMeaning::Success) && source_row.meaning != meaning =>
-        {
-            Some(now)
+        SourceState::Left | SourceState::Detached => {
+            left_at(before, source_row, &row, meaning, now)
         }
-        SourceState::Left | SourceState::Detached => row.left_at.or(Some(now)),
         SourceState::Written => row.left_at,
     };
     if let Some(source_row) = &mut row.source_row {
@@ -79,7 +81,31 @@ pub fn follow(
         source_row.fingerprint = theirs.fingerprint.clone();
         source_row.write_due_at = owed.then(|| source_row.write_due_at.unwrap_or(now));
     }
+    let is_closed = row.is_closed_by_app();
+    row.clear_review_if(|review| review == Review::Overdue && is_closed);
     row
+}
+
+/// When we saw the order leave pending, or later saw it being marked paid.
+fn left_at(
+    before: &Transaction,
+    source_row: &SourceRow,
+    row: &Transaction,
+    meaning: Option<WordMeaning>,
+    now: Time,
+) -> Option<Time> {
+    let is_paid = |meaning| matches!(meaning, Some(WordMeaning::Success | WordMeaning::Refunded));
+    let had_left = matches!(source_row.state, SourceState::Left | SourceState::Detached);
+    let was_paid = is_paid(source_row.meaning) || had_left && before.status.moved_money();
+    if !is_paid(meaning) || was_paid {
+        return row.left_at.or((!was_paid).then_some(now));
+    }
+    // Discovery does not watch a row that has ended in peace. It may have been marked weeks ago, in
+    // cash, so we know only that this was before its new `settled_at`.
+    let was_watched = matches!(source_row.state, SourceState::Open | SourceState::Returned)
+        || !before.status.is_final()
+        || before.review.is_some();
+    (was_watched || row.status == before.status).then_some(now)
 }
 
 /// Their row is pending. Returns its state, and whether the two rows disagree.
@@ -90,14 +116,16 @@ fn while_pending(
     theirs: &TheirRow,
     now: Time,
 ) -> (SourceState, bool) {
+    let terms = theirs.terms.as_ref().ok();
+    let is_renewed = terms.is_some_and(|terms| is_renewed(before, source_row, terms));
     // Put back after we wrote it. Writing again would run `then` twice.
-    if source_row.word.is_some() {
+    if source_row.word.is_some() && !is_renewed {
         return (SourceState::Written, true);
     }
-    let terms = theirs.terms.as_ref().ok();
-    let extended = before.terms.kind.is_invoice()
-        && matches!(row.status, Status::Pending | Status::Expired)
-        && terms.is_some_and(|terms| terms.expires_at != before.terms.expires_at);
+    let extended = is_renewed
+        || before.terms.kind.is_invoice()
+            && matches!(row.status, Status::Pending | Status::Expired)
+            && terms.is_some_and(|terms| terms.expires_at != before.terms.expires_at);
     let redated = theirs.created_at.filter(|theirs_at| {
         before.terms.kind.is_invoice()
             && theirs.fingerprint != source_row.fingerprint
@@ -147,14 +175,24 @@ fn while_pending(
         }
         _ => row.terms.expires_at = terms.and_then(|terms| terms.expires_at),
     }
-    (
-        if source_row.state == SourceState::Open {
-            SourceState::Open
-        } else {
-            SourceState::Returned
-        },
-        false,
-    )
+    row.source_row.iter_mut().for_each(|source_row| source_row.word = None);
+    let is_open = source_row.state == SourceState::Open || is_renewed;
+    (if is_open { SourceState::Open } else { SourceState::Returned }, false)
+}
+
+/// Whether an order that was marked expired, and never paid, is pending with a later expiry: the
+/// customer has chosen to pay again.
+fn is_renewed(before: &Transaction, source_row: &SourceRow, terms: &Terms) -> bool {
+    let was_expired = match source_row.word {
+        // A success that is still owed has not replaced the `expired` that we wrote.
+        Some(_) => {
+            before.status == Status::Expired || before.status.moved_money() && before.owes_write()
+        }
+        None => source_row.meaning == Some(WordMeaning::Expired) && !before.status.moved_money(),
+    };
+    let is_later = before.terms.expires_at.is_some()
+        && terms.expires_at.is_none_or(|at| Some(at) > before.terms.expires_at);
+    before.terms.kind.is_invoice() && before.resolved_at.is_none() && was_expired && is_later
 }
 
 /// Returns whether their word and ours disagree about the money.

@@ -3,8 +3,10 @@
 pub mod answer;
 pub mod attempts;
 pub mod audit;
+pub mod bulk;
 pub mod channel;
 pub mod decide;
+pub mod delivery;
 pub mod description;
 pub mod details;
 pub mod follow;

@@ -38,7 +38,7 @@ pub enum ErrorCode {
     ListUnread,
     MatchFailed,
     WriteRefused,
-    /// An earlier attempt at the order stands against its write.
+    /// Its write waits for a person: trying again could book the order twice.
     WriteHeld,
     /// An `expired` is not written while the source's mapping is contradicted, or being tested.
     MappingInDoubt,

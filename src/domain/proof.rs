@@ -93,14 +93,14 @@ impl SampleRow {
     pub fn window(&self) -> Span {
         Span {
             from: self.created_at.map_or(Time::UNIX_EPOCH, |at| at - SKEW),
-            to: self.terms.expires_at.map_or(Time::MAX_UTC, |at| at + SKEW),
+            to: self.terms.expiry(self.created_at).map_or(Time::MAX_UTC, |at| at + SKEW),
         }
     }
 
     /// Its window, and as far around it as a wrong zone could have moved that.
     pub fn surroundings(&self) -> Span {
         let Span { from, to } = self.window();
-        let to = if self.terms.expires_at.is_some() { to + WRONG_ZONE } else { to };
+        let to = if self.terms.expiry(self.created_at).is_some() { to + WRONG_ZONE } else { to };
         Span { from: from - WRONG_ZONE, to }
     }
 
@@ -243,8 +243,10 @@ impl SampleRow {
     pub fn with(&self, finding: &Finding) -> String {
         let own = match (finding, self.created_at, self.terms.amount) {
             (Finding::OutsideWindow { .. }, Some(made_at), _) => {
-                let end =
-                    self.terms.expires_at.map_or(String::new(), |end| format!(" to {}", wib(end)));
+                let end = self
+                    .terms
+                    .expiry(self.created_at)
+                    .map_or(String::new(), |end| format!(" to {}", wib(end)));
                 format!(", which is from {}{end}", wib(made_at))
             }
             (Finding::OtherAmount(_), _, Some(amount)) => {

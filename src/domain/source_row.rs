@@ -1,8 +1,13 @@
 //! What one of our rows remembers of the merchant's row that it came from.
 
+use std::time::Duration;
+
 use strum::{EnumString, IntoStaticStr};
 
 use super::{Time, details::Details, webhook::Webhook};
+
+/// A write or a webhook that is still owed this long after it was due is flagged.
+pub const WRITE_IS_LATE: Duration = Duration::from_secs(15 * 60);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct SourceRow {
@@ -16,6 +21,8 @@ pub struct SourceRow {
     pub fingerprint: Option<Fingerprint>,
     /// Set while a write-back is owed.
     pub write_due_at: Option<Time>,
+    /// When that write first came due. Its retries do not move this.
+    pub write_from: Option<Time>,
     pub write_attempts: u32,
     /// From Singapay's last answer.
     pub details: Option<Box<Details>>,
@@ -23,6 +30,17 @@ pub struct SourceRow {
 }
 
 impl SourceRow {
+    /// Notes that the settings allow its write from `allowed_at`. Time that passed before the
+    /// daemon could first write, as in a dry run, does not make the write late.
+    pub fn note_write_from(&mut self, allowed_at: Time, now: Time) {
+        let has_been_due = self.write_from.filter(|from| allowed_at.max(*from) <= now);
+        self.write_from = Some(has_been_due.unwrap_or(allowed_at.max(now)));
+    }
+
+    pub fn write_is_late(&self, now: Time) -> bool {
+        self.write_from.is_some_and(|from| from + WRITE_IS_LATE <= now)
+    }
+
     /// A webhook's body outlives any new details but those of another status.
     pub fn keep_details(&mut self, details: Option<Box<Details>>) {
         let status = |details: &Option<Box<Details>>| details.as_ref().map(|it| it.status);

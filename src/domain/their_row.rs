@@ -30,6 +30,20 @@ impl TheirRow {
         self.terms.as_ref().is_err_and(|problem| problem.code == ErrorCode::NoReference)
     }
 
+    /// Two rows with one key stand as one that cannot be read. It is pending if either is.
+    pub fn share_key_with(&mut self, other: &Self) {
+        self.meaning = match (self.meaning, other.meaning) {
+            (WordMeaning::Pending, _) | (_, WordMeaning::Pending) => WordMeaning::Pending,
+            (one, other) if one == other => one,
+            _ => WordMeaning::Other,
+        };
+        self.word.take_if(|word| Some(&*word) != other.word.as_ref());
+        self.fingerprint = Some(Fingerprint(format!("shared-{}", <&str>::from(self.meaning))));
+        self.created_at = self.created_at.min(other.created_at);
+        self.terms = Err(ErrorCode::BadSourceRow
+            .saying("another row has the same key; choose a key that is unique within `where`"));
+    }
+
     pub fn gone() -> Self {
         Self {
             meaning: WordMeaning::Other,

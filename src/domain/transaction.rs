@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Time,
     answer::Report,
+    details::Details,
     invoice::{Number, WHITE_SPACE},
     kind::Kind,
     money::Amount,
@@ -14,6 +15,7 @@ use super::{
     source_row::{SourceRow, SourceState},
     status::{Review, Status},
     text::Text,
+    webhook::Webhook,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -105,9 +107,20 @@ impl Polling {
     }
 }
 
+/// An expiry that is not after the order's creation is an app's way to say "none", or a mistake.
+/// The view `reconciler.orders` has the same rule.
+pub fn expiry(expires_at: Option<Time>, created_at: Option<Time>) -> Option<Time> {
+    expires_at.filter(|at| Some(*at) > created_at)
+}
+
 impl Terms {
     pub fn account_or(&self, default: &AccountId) -> AccountId {
         self.account.as_ref().map_or_else(|| default.clone(), |own| own.or(default))
+    }
+
+    /// When an order that was made at `created_at` ends.
+    pub fn expiry(&self, created_at: Option<Time>) -> Option<Time> {
+        expiry(self.expires_at, created_at)
     }
 
     pub fn number(&self) -> Number {
@@ -144,6 +157,47 @@ impl Transaction {
 
     pub fn began(&self) -> Time {
         self.began_at.unwrap_or(self.created_at)
+    }
+
+    pub fn expiry(&self) -> Option<Time> {
+        self.terms.expiry(Some(self.created_at))
+    }
+
+    /// Whether the app has closed the order, so that nobody is waiting for it.
+    pub fn is_closed_by_app(&self) -> bool {
+        let state = self.source_row.as_ref().map(|source_row| source_row.state);
+        state == Some(SourceState::Left) || self.terms.kind.is_invoice() && self.is_superseded()
+    }
+
+    /// When Singapay ended it, or when we learned so if Singapay does not say. Singapay's own
+    /// webhook comes from then on.
+    pub fn ended_at(&self) -> Time {
+        self.processed_at().into_iter().chain(self.settled_at).min().unwrap_or(self.created_at)
+    }
+
+    /// The earliest that it can have ended. A QRIS has no time of payment, and one that we learn of
+    /// today may have been paid months ago.
+    pub fn ended_no_sooner_than(&self) -> Time {
+        let posted_at = self.details().and_then(|details| details.posted_at);
+        self.ended_at().min(self.processed_at().or(posted_at).unwrap_or(self.began()))
+    }
+
+    fn processed_at(&self) -> Option<Time> {
+        self.report.finished_at.max(self.details().and_then(|details| details.processed_at))
+    }
+
+    /// What Singapay gave with its present status, if a source's webhook may need that.
+    pub fn details(&self) -> Option<&Details> {
+        self.source_row.as_ref()?.details.as_deref().filter(|details| details.status == self.status)
+    }
+
+    pub fn webhook(&self) -> Option<&Webhook> {
+        self.source_row.as_ref()?.webhook.as_ref()
+    }
+
+    /// Whether its status gives the order a payment that another order on its number might need.
+    pub fn books_a_matched_payment(&self) -> bool {
+        self.terms.kind.is_invoice() && self.status.moved_money() && self.resolved_at.is_none()
     }
 
     /// When the app marked it failed or cancelled, if that is how it ended.

@@ -60,7 +60,7 @@ impl Transaction {
         self.settled_at = status.is_final().then_some(now);
         if let Some(source_row) = &mut self.source_row {
             source_row.write_due_at = self.settled_at;
-            source_row.write_attempts = 0;
+            (source_row.write_from, source_row.write_attempts) = (None, 0);
         }
         true
     }

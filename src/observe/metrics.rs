@@ -11,11 +11,11 @@ use strum::VariantArray;
 use super::{health::Health, logs};
 use crate::{
     domain::{
+        delivery::{FailureKind, Outcome},
         kind::Kind,
         pause::Cause,
         rate::Rate,
         status::{Review, Status},
-        webhook::Outcome,
     },
     singapay::Fault,
     store::reports::{Group, Overview},
@@ -163,7 +163,12 @@ impl Metrics {
     }
 
     pub fn webhook(&self, outcome: &Outcome) {
-        self.webhooks.with_label_values::<&str>(&[outcome.into()]).inc();
+        let label = match outcome {
+            Outcome::Accepted => "accepted",
+            Outcome::Failed(failure) if failure.kind == FailureKind::Unanswered => "unanswered",
+            Outcome::Failed(_) => "refused",
+        };
+        self.webhooks.with_label_values(&[label]).inc();
     }
 
     pub fn set_contradicted(&self, mappings: usize) {

@@ -1,10 +1,10 @@
 //! How the daemon is watched: logs, metrics and health.
 
-pub mod future_dates;
 mod health;
 mod http;
 mod logs;
 mod metrics;
+pub mod odd_dates;
 pub mod repeats;
 
 pub use health::{Health, Loop, names};

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::Context;
 use reqwest::{
-    RequestBuilder,
+    ClientBuilder, RequestBuilder,
     header::{self, HeaderMap},
     redirect,
 };
@@ -36,7 +36,7 @@ pub struct Client {
 }
 
 /// A client for `url` that follows no redirect and takes no proxy from the environment.
-pub fn http_client(url: &Url, proxy: Option<&Url>) -> reqwest::Result<reqwest::Client> {
+pub fn http_client_builder(url: &Url, proxy: Option<&Url>) -> reqwest::Result<ClientBuilder> {
     // Fails only when it is installed already.
     #[allow(
         deprecated,
@@ -55,7 +55,7 @@ pub fn http_client(url: &Url, proxy: Option<&Url>) -> reqwest::Result<reqwest::C
         // Plain HTTP should work on a machine that has no CA certificates.
         builder = builder.tls_certs_only([]);
     }
-    builder.build()
+    Ok(builder)
 }
 
 /// The root cause alone: the outer errors repeat the URL, which may hold a secret.
@@ -68,7 +68,8 @@ pub fn transport_error(error: reqwest::Error) -> Text {
 impl Client {
     pub fn new(settings: &Singapay) -> anyhow::Result<Self> {
         Ok(Self {
-            http: http_client(&settings.base_url, settings.proxy.as_ref())
+            http: http_client_builder(&settings.base_url, settings.proxy.as_ref())
+                .and_then(ClientBuilder::build)
                 .context("cannot set up HTTPS for Singapay; are CA certificates installed?")?,
             base_url: settings.base_url.as_str().trim_end_matches('/').to_owned(),
             token_version: settings.token_version,

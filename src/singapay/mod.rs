@@ -13,7 +13,7 @@ mod sample;
 mod token;
 pub mod webhook;
 
-pub use client::{Client, http_client, transport_error, wait_asked_for};
+pub use client::{Client, http_client_builder, transport_error, wait_asked_for};
 pub use envelope::{Fault, read_trial};
 pub use page::{Page, read_page};
 pub use record::{read_answer, read_plain_answer};

@@ -80,6 +80,7 @@ pub(super) fn read_record(data: &Object, described: &Description) -> Record {
         reference: data.text(described.reference).map(Text::new),
         gross_amount: gross.0,
         foreign_currency: foreign_currency.map(Text::new),
+        made_at: data.time(&["post_timestamp", "processed_timestamp"]),
         details: None,
     };
     record.details = read_details(data, described, &record);

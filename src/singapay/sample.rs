@@ -20,7 +20,8 @@ pub async fn look_up(
 ) -> Result<Vec<(SampleRow, Finding)>, Fault> {
     let number = rows.first().map(|row| row.terms.number());
     let from = rows.iter().map(|row| row.surroundings().from).min();
-    let ends = rows.iter().map(|row| row.terms.expires_at.map(|_| row.surroundings().to));
+    let ends =
+        rows.iter().map(|row| row.terms.expiry(row.created_at).map(|_| row.surroundings().to));
     let to = ends.collect::<Option<Vec<_>>>().into_iter().flatten().max();
     let (mut entries, mut is_whole, mut reaches) = (Vec::<Entry>::new(), false, None);
     for page in 1..=MOST_PAGES {

@@ -64,7 +64,7 @@ async fn columns(conn: &mut PgConnection, relation: &str) -> sqlx::Result<Vec<Co
              exists (
                  select from pg_index
                  where indrelid = attrelid and indisunique and indnkeyatts = 1
-                     and indkey[0] = attnum
+                     and indkey[0] = attnum and indpred is null and indisvalid
              ) as is_unique
          from pg_attribute
          where attrelid = $1::regclass and attnum > 0 and not attisdropped

@@ -22,5 +22,5 @@ pub use self::{
     statements::PAGE,
     table::Table,
     verify::{verify, verify_again},
-    write::{DryRun, Occasion, Synced, WRITES_AT_ONCE},
+    write::{DryRun, Occasion, Synced, Syncing},
 };

@@ -183,10 +183,11 @@ impl Layout {
             broken.extend(failed);
             readable.retain(|key| !broken.contains_key(key));
         };
-        let mut rows = HashMap::from_iter(found.into_iter().map(|row| {
+        let mut rows = HashMap::new();
+        for row in found {
             let terms = self.terms(&row);
-            row.bare.with(terms, row.created_at.and_then(time))
-        }));
+            add(&mut rows, row.bare.with(terms, row.created_at.and_then(time)));
+        }
 
         let broken_keys = Vec::from_iter(broken.keys().cloned());
         if !broken.is_empty() {
@@ -194,7 +195,7 @@ impl Layout {
             for row in read.bind(&broken_keys).fetch_all(conn).await? {
                 let Some(error) = broken.get(&row.key) else { continue };
                 let why = format!("an expression fails on it: {error}");
-                rows.extend([row.with(Err(ErrorCode::BadSourceRow.saying(why)), None)]);
+                add(&mut rows, row.with(Err(ErrorCode::BadSourceRow.saying(why)), None));
             }
         }
         Ok((rows, broken_keys))
@@ -256,6 +257,10 @@ impl Bare {
             },
         )
     }
+}
+
+fn add(rows: &mut HashMap<String, TheirRow>, (key, row): (String, TheirRow)) {
+    rows.entry(key).and_modify(|first| first.share_key_with(&row)).or_insert(row);
 }
 
 /// `None` for `infinity`, and for anything else that our columns would refuse.

@@ -21,6 +21,20 @@ impl Table {
         self.found_by(conn, std::slice::from_ref(&self.layout().sql.sample)).await
     }
 
+    /// How many pending rows were made before `at`. `None` if some row keeps that from being told.
+    pub async fn pending_before(
+        &self,
+        conn: &mut PgConnection,
+        at: Time,
+    ) -> sqlx::Result<Option<i64>> {
+        let count = sqlx::query_scalar(AssertSqlSafe(self.layout().sql.pending_before.clone()));
+        let count = count.bind(at.timestamp() as f64).persistent(false);
+        match in_zone(conn, &self.settings, async |conn| count.fetch_one(conn).await).await {
+            Err(error) if is_about_a_row(&error) || sqlstate(&error) == "57014" => Ok(None),
+            count => count.map(Some),
+        }
+    }
+
     /// Their newest paid rows that can be read and looked up, newest first.
     pub async fn paid_rows(
         &self,

@@ -28,7 +28,6 @@ pub(super) struct Layout {
     pub(super) writes: BTreeMap<Status, Result<Update, Text>>,
     /// Why an invoice in this table could not be matched safely, if so.
     pub(super) no_invoices: Option<&'static str>,
-    pub(super) against_batches: Option<String>,
     pub(super) converts_times: bool,
     pub(super) unsearchable: RefCell<Unsearchable>,
     pub(super) advice: Vec<String>,
@@ -57,9 +56,9 @@ impl Table {
         self.layout().converts_times
     }
 
-    /// Why each row is written in a transaction of its own, if it is.
-    pub fn against_batches(&self) -> Option<String> {
-        self.layout().against_batches.clone()
+    /// Whether a row with this status is written by an update, for which a caller needs the turn.
+    pub fn updates(&self, status: Status) -> bool {
+        !self.dry_run && self.settings.action(status) == Some(config::Action::Update)
     }
 
     pub async fn is_as_it_was(&self, conn: &mut PgConnection) -> sqlx::Result<bool> {
@@ -84,12 +83,6 @@ impl Shape {
 
 pub(super) struct Update {
     pub(super) statement: Arc<str>,
-    /// The same for many rows, in which `$2` is the fingerprint.
-    pub(super) if_unchanged: Arc<str>,
-    /// As the settings have it.
-    pub(super) word: String,
-    /// The columns of ours that its values are made from.
-    pub(super) reads: Vec<&'static str>,
     pub(super) then: Option<Arc<str>>,
     /// These are for a dry run: the new status, their other columns, and a query for their values.
     pub(super) assignment: String,

@@ -102,21 +102,6 @@ pub async fn retry(
     .map(drop)
 }
 
-/// No replica sends any event for this long.
-pub async fn hold_endpoint(conn: &mut PgConnection, wait: Duration) -> sqlx::Result<()> {
-    let hold = sqlx::query(
-        "update reconciler.fleet
-         set callbacks_held_until = greatest(callbacks_held_until, now() + $1)",
-    );
-    hold.bind(interval(wait)).execute(conn).await.map(drop)
-}
-
-pub async fn endpoint_held_until(conn: &mut PgConnection) -> sqlx::Result<Option<Time>> {
-    let held = "select callbacks_held_until from reconciler.fleet
-        where callbacks and callbacks_held_until > now()";
-    sqlx::query_scalar(held).fetch_optional(conn).await
-}
-
 /// The app has accepted an event. Those that it had refused twice since the last were waiting out
 /// its absence, and are due now. One that it refuses while it takes others goes on backing off.
 pub async fn app_is_back(conn: &mut PgConnection) -> sqlx::Result<()> {
@@ -148,8 +133,8 @@ pub async fn waiting(
     let query = sqlx::query_as(
         "select event_id, attempts, last_error,
              case when not held and not reconciler.must_wait(d, '{}')
-                 then greatest(next_attempt_at, callbacks_held_until) end as next_attempt_at
-         from reconciler.deliveries d, reconciler.fleet
+                 then greatest(next_attempt_at, held_until) end as next_attempt_at
+         from reconciler.deliveries d left join reconciler.endpoints on name = 'callback'
          where transaction_id = $1 order by event_id limit 1",
     );
     query.bind(id).fetch_optional(conn).await

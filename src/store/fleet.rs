@@ -50,8 +50,8 @@ pub async fn publish_callbacks(conn: &mut PgConnection, wanted: bool) -> sqlx::R
     Ok(wanted != (changed.rows_affected() > 0))
 }
 
-/// New settings may have ended the cause: a word for a status, a mapping, a webhook's wait, or a
-/// default account.
+/// New settings may have ended the cause: a word for a status, a mapping, a wait, a webhook's
+/// limits, or a default account.
 pub async fn retry_what_settings_may_mend(
     conn: &mut PgConnection,
     has_default_account: bool,
@@ -66,8 +66,8 @@ pub async fn retry_what_settings_may_mend(
              select id from reconciler.transactions
              where review_reason in ('write_failed', 'unmapped_status')
                 or review_reason = 'invalid' and $1 and error_code = 'no_account'
-                or write_due_at > now()
-                    and (error_code = 'mapping_in_doubt' or webhook_state = 'untried')
+                or write_due_at > now() and (error_code = 'mapping_in_doubt'
+                    or webhook_state = 'untried' or write_from > now())
              for no key update skip locked)",
     )
     .bind(has_default_account)

@@ -56,42 +56,38 @@ pub async fn near(conn: &mut PgConnection, text: &str) -> sqlx::Result<Vec<Trans
     Ok(found)
 }
 
-/// By reference; failing that, by the other names, which have no index.
+/// By every name at once, though only the reference has an index: one order's key may be another's
+/// id at Singapay, and a command must not act on the wrong one.
 pub async fn transactions(
     conn: &mut PgConnection,
     search: &Search<'_>,
 ) -> sqlx::Result<Vec<Transaction>> {
-    let queries: &[&'static str] = match (search.text, search.case) {
-        (None, _) => &["select * from reconciler.transactions where id = $2"],
-        (_, Case::Exact) => &[
+    let query = match (search.text, search.case) {
+        (None, _) => "select * from reconciler.transactions where id = $2",
+        (_, Case::Exact) => {
             "select * from reconciler.transactions t
-             where reference = $1 or reconciler.is_on_number(t, reconciler.trimmed($1))
-             order by id",
+             where $1 in (reference, merchant_reference, singapay_id, source_key)
+                 or reconciler.is_on_number(t, reconciler.trimmed($1))
+             order by id"
+        }
+        (_, Case::Any) => {
             "select * from reconciler.transactions
-             where $1 in (merchant_reference, singapay_id) order by id",
-            "select * from reconciler.transactions where source_key = $1 order by id",
-        ],
-        (_, Case::Any) => &["select * from reconciler.transactions
              where lower(reconciler.trimmed($1)) in (lower(reference), lower(merchant_reference),
                  lower(singapay_id), lower(source_key))
-             order by id"],
-    };
-    for &query in queries {
-        let query = sqlx::query_as(query).bind(search.text).bind(search.id);
-        let mut rows: Vec<Transaction> = query.fetch_all(&mut *conn).await?;
-        rows.retain(|row| {
-            search.kind.is_none_or(|kind| kind == row.terms.kind)
-                && search.id.is_none_or(|id| id == row.id)
-                && search.account.is_none_or(|account| {
-                    row.terms.account.as_ref() == Some(account)
-                        || row.terms.account_or(search.default_account) == *account
-                })
-        });
-        if !rows.is_empty() {
-            return Ok(rows);
+             order by id"
         }
-    }
-    Ok(Vec::new())
+    };
+    let query = sqlx::query_as(query).bind(search.text).bind(search.id);
+    let mut rows: Vec<Transaction> = query.fetch_all(conn).await?;
+    rows.retain(|row| {
+        search.kind.is_none_or(|kind| kind == row.terms.kind)
+            && search.id.is_none_or(|id| id == row.id)
+            && search.account.is_none_or(|account| {
+                row.terms.account.as_ref() == Some(account)
+                    || row.terms.account_or(search.default_account) == *account
+            })
+    });
+    Ok(rows)
 }
 
 /// The newest entries on a VA number or link, in any account, and the one that `owner`

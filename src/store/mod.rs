@@ -15,6 +15,7 @@ pub mod clock;
 mod connection;
 pub mod deliveries;
 mod details;
+pub mod endpoints;
 pub mod events;
 pub mod fleet;
 pub mod listing;
@@ -42,4 +43,4 @@ pub use connection::{
     Connector, Db, LONGEST_WAIT, Listener, Outage, OutageCause, Remedy, SeenOutage, connect,
     describe, explain, is_busy, is_outage, outage_in, remedy, sqlstate, within,
 };
-pub use save::{Change, Event, save, save_locked};
+pub use save::{Change, Event, save};

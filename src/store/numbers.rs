@@ -50,7 +50,7 @@ pub async fn needs_thorough_round(
          or exists (
              select from reconciler.transactions t
              where reconciler.waits_in(t, :kind, :spellings) and next_check_at <= now()
-                 and (status <> 'pending' or expires_at + :skew <= now()))",
+                 and (status <> 'pending' or expires_at > created_at and expires_at + :skew <= now()))",
         kind,
         account,
         spellings = channel.spellings(default),

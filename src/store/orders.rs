@@ -113,24 +113,8 @@ impl<'a> Orders<'a> {
     ) -> sqlx::Result<ByNumber<(Payment, Time)>> {
         let Self { kind, account, .. } = self;
         let query = named!(query, sql!("unowned_payments"), kind, account, numbers, skew = SKEW);
-        gather(conn, query, "reference", |row| {
-            let state = match row.try_get("status")? {
-                Some(Status::Success) => PaymentState::Paid,
-                Some(Status::Refunded) => PaymentState::Refunded,
-                Some(_) => PaymentState::Unfinished(row.try_get("open_until")?),
-                None => PaymentState::UnknownStatus,
-            };
-            let payment = Payment {
-                id: row.try_get("id")?,
-                state,
-                figures: figures(row)?,
-                name: row.try_get("merchant_reference")?,
-                at: row.try_get("at")?,
-                dated: row.try_get("dated")?,
-            };
-            Ok((payment, row.try_get("changed_at")?))
-        })
-        .await
+        gather(conn, query, "reference", |row| Ok((payment(row)?, row.try_get("changed_at")?)))
+            .await
     }
 
     /// The rows `ours`, and on `numbers` every order that an unowned entry could concern.
@@ -153,38 +137,36 @@ impl<'a> Orders<'a> {
             earliest = WRONG_ZONE,
             latest = LATE
         );
-        gather(conn, query, "number", |row| {
-            let (status, resolved) = (row.try_get("status")?, row.try_get("resolved")?);
-            let id = match row.try_get("transaction_id")? {
-                Some(id) => OrderId::Ours(id),
-                None => OrderId::Theirs(row.try_get("untracked_id")?),
-            };
-            let (meaning, readable) = (row.try_get("meaning")?, row.try_get("readable")?);
-            let seen = row.try_get("seen_leaving")?;
-            let state = match status {
-                Some(status) => OrderState::of_ours(status, meaning, seen, resolved, readable),
-                None => OrderState::of_theirs(row.try_get("meaning")?, readable),
-            };
-            // No rule asks their names, and they are most of a long history.
-            let is_paid = matches!(state, OrderState::Paid { .. });
-            Ok(Order {
-                id,
-                state,
-                owns_payment: row.try_get("owns_payment")?,
-                pending: status == Some(Status::Pending),
-                refunded: status == Some(Status::Refunded)
-                    || meaning == Some(WordMeaning::Refunded),
-                resolved,
-                amount: row.try_get("amount")?,
-                name: if is_paid { None } else { row.try_get("name")? },
-                created_at: row.try_get("created_at")?,
-                numbered_at: row.try_get("numbered_at")?,
-                expires_at: row.try_get("expires_at")?,
-                left_at: row.try_get("left_at")?,
-                known_at: row.try_get("known_at")?,
-            })
-        })
-        .await
+        gather(conn, query, "number", order).await
+    }
+
+    /// The paid orders on `row`'s number but for `row`, each with a name for people. It is empty if
+    /// every one of them owns a payment.
+    pub async fn other_paid_orders(
+        &self,
+        conn: &mut PgConnection,
+        row: &Transaction,
+    ) -> sqlx::Result<Vec<(Order, String)>> {
+        let (Self { kind, spellings, .. }, number) = (self, row.terms.number());
+        named!(query, sql!("other_paid_orders"), number, kind, spellings, id = row.id)
+            .persistent(false)
+            .try_map(|row: PgRow| Ok((order(&row)?, row.try_get("label")?)))
+            .fetch_all(conn)
+            .await
+    }
+
+    /// The payments that those orders own and that nobody owns, in time order.
+    pub async fn other_payments(
+        &self,
+        conn: &mut PgConnection,
+        row: &Transaction,
+    ) -> sqlx::Result<Vec<Payment>> {
+        let (Self { kind, account, .. }, number) = (self, row.terms.number());
+        named!(query, sql!("other_payments"), number, kind, account, id = row.id)
+            .persistent(false)
+            .try_map(|row: PgRow| payment(&row))
+            .fetch_all(conn)
+            .await
     }
 
     /// The payments that other orders own in the windows of the rows `ours`.
@@ -231,6 +213,56 @@ async fn gather<T>(
     }
     gathered.values_mut().for_each(Vec::shrink_to_fit);
     Ok(gathered)
+}
+
+/// A row of the view `orders`.
+fn order(row: &PgRow) -> sqlx::Result<Order> {
+    let (status, resolved) = (row.try_get("status")?, row.try_get("resolved")?);
+    let id = match row.try_get("transaction_id")? {
+        Some(id) => OrderId::Ours(id),
+        None => OrderId::Theirs(row.try_get("untracked_id")?),
+    };
+    let (meaning, readable) = (row.try_get("meaning")?, row.try_get("readable")?);
+    let seen = row.try_get("seen_leaving")?;
+    let state = match status {
+        Some(status) => OrderState::of_ours(status, meaning, seen, resolved, readable),
+        None => OrderState::of_theirs(row.try_get("meaning")?, readable),
+    };
+    // No rule asks their names, and they are most of a long history.
+    let is_paid = matches!(state, OrderState::Paid { .. });
+    Ok(Order {
+        id,
+        state,
+        owns_payment: row.try_get("owns_payment")?,
+        pending: status == Some(Status::Pending),
+        refunded: status == Some(Status::Refunded) || meaning == Some(WordMeaning::Refunded),
+        resolved,
+        amount: row.try_get("amount")?,
+        name: if is_paid { None } else { row.try_get("name")? },
+        created_at: row.try_get("created_at")?,
+        numbered_at: row.try_get("numbered_at")?,
+        expires_at: row.try_get("expires_at")?,
+        left_at: row.try_get("left_at")?,
+        known_at: row.try_get("known_at")?,
+    })
+}
+
+fn payment(row: &PgRow) -> sqlx::Result<Payment> {
+    let state = match row.try_get("status")? {
+        Some(Status::Success) => PaymentState::Paid,
+        Some(Status::Refunded) => PaymentState::Refunded,
+        Some(_) => PaymentState::Unfinished(row.try_get("open_until")?),
+        None => PaymentState::UnknownStatus,
+    };
+    Ok(Payment {
+        id: row.try_get("id")?,
+        state,
+        figures: figures(row)?,
+        name: row.try_get("merchant_reference")?,
+        named_order_at: None,
+        at: row.try_get("at")?,
+        dated: row.try_get("dated")?,
+    })
 }
 
 fn figures(row: &PgRow) -> sqlx::Result<Figures> {

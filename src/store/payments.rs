@@ -50,6 +50,7 @@ impl FromRow<'_, PgRow> for StoredPayment {
             status: row.try_get("status")?,
             report: report(row)?,
             reference: Some(Text::new(reference.as_str())),
+            made_at: None,
             gross_amount: row.try_get("gross_amount")?,
             foreign_currency: row.try_get("foreign_currency")?,
             details: details::of(row)?,

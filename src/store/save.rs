@@ -89,6 +89,9 @@ struct Columns<'a> {
     from_status: Option<Status>,
     actor: Option<String>,
     evidence: Option<Json<&'a Evidence>>,
+    write_from: Option<Time>,
+    webhook_tries: i32,
+    webhook_refusal: Option<&'a Text>,
 }
 
 composite!(Columns<'_>, "reconciler.change");
@@ -97,7 +100,7 @@ impl<'a> Columns<'a> {
     fn of(Change { row, event }: &'a Change) -> Self {
         let Transaction { report, polling, source_row, .. } = row;
         let (theirs, event) = (source_row.as_ref(), event.as_ref());
-        let webhook = theirs.and_then(|theirs| theirs.webhook.as_ref());
+        let webhook = row.webhook();
         Self {
             id: row.id,
             revision: row.revision,
@@ -135,17 +138,9 @@ impl<'a> Columns<'a> {
             from_status: event.map(|event| event.from),
             actor: event.map(|event| event.actor.to_string()),
             evidence: event.map(|event| Json(&event.evidence)),
+            write_from: theirs.and_then(|theirs| theirs.write_due_at.and(theirs.write_from)),
+            webhook_tries: webhook.map_or(0, |webhook| counter(webhook.tries)),
+            webhook_refusal: webhook.and_then(|webhook| webhook.refusal.as_ref()),
         }
-    }
-}
-
-/// As `save`, at the end of a transaction on any connection, for rows that it has locked.
-pub async fn save_locked(conn: &mut PgConnection, changes: &[Change]) -> sqlx::Result<()> {
-    let by_index = "set local enable_seqscan = off; set local enable_hashjoin = off;
-        set local enable_mergejoin = off; set local plan_cache_mode = force_generic_plan";
-    sqlx::raw_sql(by_index).execute(&mut *conn).await?;
-    match save(conn, changes).await?.len() == changes.len() {
-        true => Ok(()),
-        false => Err(sqlx::Error::RowNotFound),
     }
 }

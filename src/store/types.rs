@@ -168,6 +168,7 @@ impl FromRow<'_, PgRow> for Transaction {
                     meaning: row.try_get("source_meaning")?,
                     fingerprint: row.try_get("source_fingerprint")?,
                     write_due_at: row.try_get("write_due_at")?,
+                    write_from: row.try_get("write_from")?,
                     write_attempts: count(row, "write_attempts")?,
                     details: details::of(row)?,
                     webhook: webhook(row)?,
@@ -179,8 +180,13 @@ impl FromRow<'_, PgRow> for Transaction {
 
 fn webhook(row: &PgRow) -> sqlx::Result<Option<Webhook>> {
     let Some(state) = row.try_get("webhook_state")? else { return Ok(None) };
-    let (wait_until, body) = (row.try_get("webhook_wait_until")?, row.try_get("webhook_body")?);
-    Ok(Some(Webhook { state, wait_until, body }))
+    Ok(Some(Webhook {
+        state,
+        wait_until: row.try_get("webhook_wait_until")?,
+        body: row.try_get("webhook_body")?,
+        tries: count(row, "webhook_tries")?,
+        refusal: row.try_get("webhook_refusal")?,
+    }))
 }
 
 /// Of a transaction or a payment.

@@ -1,44 +1,88 @@
 //! The write-backs that are owed, webhooks among them.
 
-use sqlx::PgConnection;
+use sqlx::{AssertSqlSafe, PgConnection};
 
+use super::connection::sqlstate;
 use crate::domain::{
     Time,
-    invoice::SKEW,
+    kind::Kind,
+    source_row::WRITE_IS_LATE,
     status::{Review, Status},
     transaction::{Transaction, TransactionId},
 };
 
 /// Each is taken by a loop of its own.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Owed {
+pub enum Owed<'a> {
     /// The merchant's table has not refused it.
     Unrefused,
     Refused,
-    Webhooks,
+    /// But for the kinds whose handler is held.
+    Webhooks {
+        held_kinds: &'a [Kind],
+    },
 }
 
 pub async fn take(
     conn: &mut PgConnection,
     sources: &[&str],
-    which: Owed,
+    which: Owed<'_>,
     due_by: Option<Time>,
-) -> sqlx::Result<Option<TransactionId>> {
+) -> sqlx::Result<Option<Transaction>> {
     let flags = ["", Review::WriteFailed.into(), Review::UnmappedStatus.into()];
-    let flags = match which {
-        Owed::Unrefused => &flags[..1],
-        Owed::Refused => &flags[1..],
-        Owed::Webhooks => &flags[..],
+    let (flags, webhooks, held_kinds) = match which {
+        Owed::Unrefused => (&flags[..1], false, &[][..]),
+        Owed::Refused => (&flags[1..], false, &[][..]),
+        Owed::Webhooks { held_kinds } => (&flags[..], true, held_kinds),
     };
-    let webhooks = which == Owed::Webhooks;
-    named!(query_scalar, sql!("take_owed"), sources, webhooks, flags, due_by)
+    named!(query_as, sql!("take_owed"), sources, webhooks, flags, due_by, held_kinds)
         .fetch_optional(conn)
         .await
 }
 
+/// The rows of these sources that have no flag, and whose write or webhook is late.
+pub async fn late(conn: &mut PgConnection, sources: &[&str]) -> sqlx::Result<Vec<TransactionId>> {
+    named!(
+        query_scalar,
+        "select id from reconciler.transactions
+         where source = any (:sources) and write_due_at is not null
+             and reconciler.write_queue(webhook_state, review_reason) in ('', 'webhook ')
+             and coalesce(write_from, write_due_at) <= now() - :late::interval
+             and webhook_state is distinct from 'accepted'",
+        sources,
+        late = WRITE_IS_LATE,
+    )
+    .persistent(false)
+    .fetch_all(conn)
+    .await
+}
+
+/// Waits until no other session is writing to the source, and keeps the turn until the transaction
+/// on `conn` ends. Returns whether it got the turn before `lock_timeout`.
+///
+/// Call it first in a transaction, because it begins that again once it has the turn. `now()` is
+/// when a transaction began, so the rows that a `then` dates with it are in the order of writing.
+pub async fn take_turn_on_source(conn: &mut PgConnection, source: &str) -> sqlx::Result<bool> {
+    let wait = sqlx::query_scalar(
+        "select hashtext($1) from pg_advisory_lock(hashtext('reconciler write'), hashtext($1))",
+    );
+    let hash: i32 = match wait.bind(source).fetch_one(&mut *conn).await {
+        Err(error) if sqlstate(&error) == "55P03" => {
+            return sqlx::raw_sql("rollback; begin").execute(conn).await.map(|_| false);
+        }
+        hash => hash?,
+    };
+    // In one message, so that a pooler cannot hand the session on while it holds the lock.
+    let key = format!("hashtext('reconciler write'), '{hash}'");
+    let keep =
+        format!("commit; begin; select pg_advisory_xact_lock({key}), pg_advisory_unlock({key})");
+    sqlx::raw_sql(AssertSqlSafe(keep)).execute(conn).await.map(|_| true)
+}
+
 /// Whether `row` may have its webhook sent as far as the others on its number go. A handler can
 /// only pick an open order of that number, and two that run at once may pick the same one. So they
-/// go one at a time, oldest first. The turn is held until the caller's transaction ends.
+/// go one at a time, oldest first, but none waits for one that waits for a person. The turn is held
+/// until the caller's transaction ends.
 pub async fn take_turn_on_number(conn: &mut PgConnection, row: &Transaction) -> sqlx::Result<bool> {
     let number = &row.terms.number();
     let lock = "select pg_try_advisory_xact_lock(hashtext('reconciler webhook'), hashtext($1))";
@@ -48,9 +92,9 @@ pub async fn take_turn_on_number(conn: &mut PgConnection, row: &Transaction) -> 
              select from reconciler.transactions t
              where reconciler.is_on_number(t, :number) and id <> :id and write_due_at is not null
                  and (webhook_state in ('unanswered', 'accepted') and webhook_wait_until > now()
-                     or source = :source and (created_at, id) < (:created_at, :id) and case
-                         when webhook_state in ('untried', 'requested') then review_reason is null
-                         else webhook_state <> 'accepted' and review_reason = 'write_failed' end))",
+                     or source = :source and (created_at, id) < (:created_at, :id)
+                         and webhook_state <> 'accepted' and (review_reason is null
+                             or review_reason = 'write_failed' and error_code <> 'write_held')))",
         number,
         id = row.id,
         source = row.source_row.as_ref().map(|source_row| &source_row.source),
@@ -60,31 +104,6 @@ pub async fn take_turn_on_number(conn: &mut PgConnection, row: &Transaction) -> 
         && is_free.fetch_one(conn).await?)
 }
 
-/// The key of another order on `row`'s number that has been marked paid since `paid_at`, and that
-/// no payment accounts for. The handler may have given it this row's.
-pub async fn unexplained_neighbour(
-    conn: &mut PgConnection,
-    row: &Transaction,
-    paid_at: Time,
-) -> sqlx::Result<Option<String>> {
-    named!(
-        query_scalar,
-        "select source_key from reconciler.orders
-         where number = :number and kind = :kind and source = :source
-             and transaction_id is distinct from :id and meaning = 'success'
-             and (created_at >= :since or seen_leaving and left_at >= :since) and not owns_payment
-         limit 1",
-        number = row.terms.number(),
-        kind = row.terms.kind,
-        source = row.source_row.as_ref().map(|source_row| &source_row.source),
-        id = row.id,
-        since = paid_at - SKEW,
-    )
-    .persistent(false)
-    .fetch_optional(conn)
-    .await
-}
-
 /// Makes due the writes that were held while the source's mapping was in doubt.
 pub async fn release_held(conn: &mut PgConnection, source: &str) -> sqlx::Result<()> {
     let release = sqlx::query(
@@ -92,7 +111,7 @@ pub async fn release_held(conn: &mut PgConnection, source: &str) -> sqlx::Result
          where id = any (array(
              select id from reconciler.transactions
              where source = $1 and write_due_at > now() and status = 'expired'
-                 and review_reason is null
+                 and (review_reason is null or error_code = 'mapping_in_doubt')
              for no key update skip locked))",
     );
     release.bind(source).execute(conn).await.map(drop)
@@ -113,30 +132,4 @@ pub async fn owe_again(
              for no key update skip locked))",
     );
     owe.bind(source).bind(statuses).execute(conn).await.map(drop)
-}
-
-/// Locks those of `rows` that are as they were read, and whose write no earlier attempt has a say
-/// in.
-pub async fn lock_plain(
-    conn: &mut PgConnection,
-    rows: &[&Transaction],
-) -> sqlx::Result<Vec<TransactionId>> {
-    let ids = Vec::from_iter(rows.iter().map(|row| row.id));
-    let revisions = Vec::from_iter(rows.iter().map(|row| row.revision));
-    named!(
-        query_scalar,
-        "select wanted.id
-         from unnest(:ids::bigint[], :revisions::bigint[]) as wanted (id, revision),
-             lateral (
-                 select from reconciler.transactions t
-                 where (t.id, t.revision) = (wanted.id, wanted.revision) and not exists (
-                     select from reconciler.transactions
-                     where (source, source_key, source_state) = (t.source, t.source_key, 'detached')
-                     offset 0)
-                 for no key update skip locked) as locked",
-        ids,
-        revisions,
-    )
-    .fetch_all(conn)
-    .await
 }

@@ -192,7 +192,7 @@ async fn an_order_that_moves_to_a_used_number_does_not_take_what_was_paid_there_
     )
     .await;
     shop.once_after("10s").await;
-    assert_eq!(shop.words().await, ["MENUNGGU overdue conflict", "KADALUARSA", "SUKSES booked 1"]);
+    assert_eq!(shop.words().await, ["MENUNGGU conflict", "KADALUARSA", "SUKSES booked 1"]);
 }
 
 #[tokio::test]

@@ -34,7 +34,7 @@ async fn a_bulk_command_only_prints_until_it_is_confirmed_and_then_reports_each_
     let resolve = async |more: &[&str]| {
         rig.cli(&[&["resolve", "--status", "success", "--note", "agreed"], more].concat()).await
     };
-    let preview = resolve(&["--review"]).await.ok();
+    let preview = resolve(&["--review", "amount_mismatch"]).await.ok();
     assert!(
         preview.says("Selected: 3.") && preview.says(r"=1+1\u{1b}[2J") && !preview.says("\x1b")
     );
@@ -48,7 +48,12 @@ async fn a_bulk_command_only_prints_until_it_is_confirmed_and_then_reports_each_
         resolve(&["--review", "amount_mismatch", "--until", "2026-03-04", "--yes", "--json"]).await;
     assert_eq!(results(&run.failed(1, "1 of them failed")), ["1 done", "2 failed"]);
     drop(lock);
-    assert!(!resolve(&["--kind", "disbursement", "--yes"]).await.ok().says("\x1b"));
+    assert!(
+        !resolve(&["--kind", "disbursement", "--review", "amount_mismatch", "--yes"])
+            .await
+            .ok()
+            .says("\x1b")
+    );
     assert_eq!(theirs(&rig).await, ["paid 1"; 4]);
     assert_eq!(
         rig.line("select count(*) from reconciler.events where evidence ->> 'note' = 'agreed'")

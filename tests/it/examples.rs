@@ -68,13 +68,11 @@ async fn a_laravel_shop_in_jakarta_time() {
     shop.everything_is("success").await;
     assert_eq!(
         dry_run_and_go_live(&mut shop).await,
-        ["65: webhook", "72: webhook", "73: sets status = 'expired'"]
+        ["65: webhook", "72: webhook", "73: leaves their row alone"]
     );
-    let rows =
-        "select status, updated_at > now() + interval '6 hours' from shop_payments order by id";
     assert_eq!(
-        shop.lines(rows).await,
-        ["shipped", "paid", "expired t", "pending", "paid", "pending"]
+        shop.lines("select status from shop_payments order by id").await,
+        ["shipped", "paid", "pending", "pending", "paid", "pending"]
     );
 }
 
@@ -122,8 +120,8 @@ async fn a_supabase_table_with_row_level_security() {
     }
     assert_eq!(
         dry_run_and_go_live(&mut shop).await,
-        ["D2: sets status = 'paid'", "D3: sets status = 'expired'"]
+        ["D2: sets status = 'paid'", "D3: leaves their row alone"]
     );
     let rows = "select status, paid_at is not null from donations order by link_reff_no";
-    assert_eq!(shop.lines(rows).await, ["paid f", "paid t", "expired f"]);
+    assert_eq!(shop.lines(rows).await, ["paid f", "paid t", "pending f"]);
 }

@@ -52,8 +52,8 @@ async fn a_link_waits_for_an_open_attempt_until_that_attempt_ends() {
     shop.once_after("21 hours 50 minutes").await;
     assert_eq!(shop.words().await[1..], ["SUKSES booked 1", "KADALUARSA", "KADALUARSA"]);
 
-    // By its age alone, its next check would be hours away.
-    assert_eq!(shop.words().await[0], "MENUNGGU overdue");
+    // By its age alone, its next check would come later than the attempt's end.
+    assert_eq!(shop.words().await[0], OPEN);
     shop.once_after("12 minutes").await;
     assert_eq!(shop.words().await[0], "KADALUARSA");
 }
@@ -117,7 +117,7 @@ async fn a_reading_that_fails_lands_on_its_own_numbers_rows() {
     }));
     shop.scenario(json!({"payments": history, "faults": [{"page": 2, "reply": {"http": 500}}]}))
         .await;
-    shop.order(1, VA, "BUSY", "-10d", "-1h", OPEN).await;
+    shop.order(1, VA, "BUSY", "-10d", "-25h", OPEN).await;
     shop.order(2, VA, "QUIET", "-11d", "-1h", OPEN).await;
     for _ in 0..4 {
         shop.once_after("6s").await;

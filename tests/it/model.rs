@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use chrono::{DateTime, TimeDelta, Utc};
 use fastrand::Rng;
 
-use self::truth::{DAY, Ending, HOUR, History, Listed, Tally, Word};
+use self::truth::{AFTER, Books, Count, DAY, Ending, HOUR, History, Listed, Tally, Word};
 use crate::support::{shop::*, *};
 
 const HISTORIES: u64 = 300;
@@ -28,9 +28,14 @@ fn spelled(word: Word) -> &'static str {
     }
 }
 
-struct Play {
+fn entry_number(singapay_id: &str) -> usize {
+    singapay_id.trim_start_matches("VA").parse().unwrap()
+}
+
+struct Play<'a> {
     shop: Shop,
-    histories: Vec<History>,
+    histories: &'a [History],
+    books: Vec<Books<'a>>,
     /// The histories' present.
     now: i64,
     /// The moment that stands for their time 0. It moves back as their time passes.
@@ -41,46 +46,101 @@ struct Play {
 
 #[tokio::test]
 async fn no_history_gets_a_wrong_word_and_clear_orders_get_no_flag() {
-    let mut shop = Shop::open().await;
-    shop.settings(&format!(
-        "{SETTINGS}also_success = ['DIKIRIM']
-         write.refunded = {{ status = 'KEMBALI', then = \"insert into written values ($1::int, 'refunded')\" }}
-         write.expired.then = \"insert into written values ($1::int, 'expired')\""
-    ));
-    shop.set("singapay.timeout", "5s");
-    shop.sql("create table written (order_id int, word text)").await;
-    let histories = (0..HISTORIES).map(History::generate).collect();
-    let mut play = Play { shop, histories, now: i64::MIN, origin: Utc::now(), listed: Vec::new() };
-
-    let (mut random, mut looks, mut next) = (Rng::with_seed(10), Vec::new(), 0);
-    while looks.last().is_none_or(|last| *last < History::END) {
-        play.go_to(next).await;
-        match random.u8(..4) {
-            0 => play.run_before_discovery().await,
-            1 => play.crash_after(Duration::from_millis(random.u64(100..900))).await,
-            _ => {}
-        }
-        play.shop.once().await;
-        looks.push(play.now);
-        next = match play.now {
-            now if now < 12 * DAY => {
-                now + random.choice([10 * 60, 3 * HOUR, 12 * HOUR, DAY]).unwrap()
-            }
-            now if now < 20 * DAY => now + 3 * DAY,
-            _ => History::END,
-        };
-    }
-    // Whatever a crash cut short has had its turn after this.
-    play.shop.once_after("2 hours").await;
-
+    let histories = Vec::from_iter((0..HISTORIES).map(History::generate));
+    let (books, endings) = Play::through(&histories, |now, random| match now {
+        now if now < 12 * DAY => random.choice([10 * 60, 3 * HOUR, 12 * HOUR, DAY]).unwrap(),
+        now if now < 20 * DAY => 3 * DAY,
+        _ => 20 * DAY,
+    })
+    .await;
     let mut tally = Tally::default();
-    for (seed, (history, endings)) in (0..).zip(play.histories.iter().zip(play.endings().await)) {
-        tally.judge(seed, history, &looks, &endings);
+    for (index, history) in histories.iter().enumerate() {
+        tally.judge(index as u64, history, &books[index].looks, &endings[index]);
     }
     tally.assert_sound();
 }
 
-impl Play {
+#[tokio::test]
+async fn in_monthly_billing_no_booking_makes_the_paid_bills_outnumber_the_payments() {
+    let histories = Vec::from_iter((0..HISTORIES).map(History::generate_billing));
+    // Some looks come just after a payment whose webhook is slow, so that its write is overtaken.
+    let slow = histories.iter().flat_map(|history| {
+        let webhooks = history.billing.iter().flat_map(|billing| &billing.webhooks);
+        webhooks.filter(|(at, it)| *at > history.payments[*it].at + 60).map(|(at, _)| at - 30)
+    });
+    let slow = std::collections::BTreeSet::from_iter(slow);
+    let (books, endings) = Play::through(&histories, |now, random| {
+        let soonest = now + random.choice([AFTER, DAY, 4 * DAY, 9 * DAY]).unwrap();
+        slow.range(soonest..).next().map_or(soonest, |at| *at) - now
+    })
+    .await;
+    let mut count = Count::default();
+    for (index, history) in histories.iter().enumerate() {
+        count.judge(index as u64, history, &books[index], &endings[index]);
+    }
+    count.assert_sound();
+}
+
+impl<'a> Play<'a> {
+    /// `gap` gives the time from one look to the next.
+    async fn through(
+        histories: &'a [History],
+        gap: impl Fn(i64, &mut Rng) -> i64,
+    ) -> (Vec<Books<'a>>, Vec<Vec<Ending>>) {
+        let mut shop = Shop::open().await;
+        let source = |name: &str, filter: &str, after: i64| {
+            let settings = SETTINGS.replace(r#"name = "shop""#, &format!("name = '{name}'"));
+            format!(
+                "{}where = '{filter}'\nalso_success = ['DIKIRIM']
+                 write.refunded = {{ status = 'KEMBALI', then = \"insert into written values ($1::int, 'refunded')\" }}
+                 write.expired.then = \"insert into written values ($1::int, 'expired')\"",
+                settings.replace("write.success = {", &format!("write.success = {{ after = '{after}s',"))
+            )
+        };
+        shop.settings(&(source("shop", "not waits", 0) + &source("waiting", "waits", AFTER)));
+        shop.set("singapay.timeout", "5s");
+        shop.sql(
+            "create table written (order_id int, word text); alter table orders add waits boolean",
+        )
+        .await;
+        let books = histories.iter().map(Books::new).collect();
+        let (now, origin, listed) = (i64::MIN, Utc::now(), Vec::new());
+        let mut play = Self { shop, histories, books, now, origin, listed };
+
+        let (mut random, mut next) = (Rng::with_seed(10), 0);
+        while play.now < histories[0].end {
+            play.go_to(next).await;
+            match random.u8(..4) {
+                0 => play.run_before_discovery().await,
+                1 => play.crash_after(Duration::from_millis(random.u64(100..900))).await,
+                _ => {}
+            }
+            play.shop.once().await;
+            play.note_writes().await;
+            next = play.now + gap(play.now, &mut random);
+        }
+        // Whatever a crash cut short has had its turn after this.
+        play.shop.once_after("2 hours").await;
+        play.note_writes().await;
+        let endings = play.endings().await;
+        (play.books, endings)
+    }
+
+    /// Tells the books what the daemon has written since the last look.
+    async fn note_writes(&mut self) {
+        let rows = sqlx::query_as("select id, word, paid_by from orders order by id");
+        let rows: Vec<(i32, String, Option<String>)> =
+            rows.fetch_all(&self.shop.pool).await.unwrap();
+        for (key, word, paid_by) in rows {
+            let (books, own) = (&mut self.books[key as usize / ROOM], key as usize % ROOM);
+            if word != spelled(books.words[own]) {
+                let written = [Word::Paid, Word::Expired, Word::Refunded];
+                let word = written.into_iter().find(|it| spelled(*it) == word).unwrap();
+                books.write(own, word, paid_by.map(|id| self.listed[entry_number(&id)].1));
+            }
+        }
+    }
+
     fn moment(&self, at: i64) -> DateTime<Utc> {
         self.origin + TimeDelta::seconds(at)
     }
@@ -96,24 +156,26 @@ impl Play {
 
         for (index, history) in self.histories.iter().enumerate() {
             let kind = if history.is_link { LINK } else { VA };
+            let words_before = self.books[index].words.clone();
+            self.books[index].pass_time(now);
             for (own, order) in history.orders.iter().enumerate() {
                 let key = index * ROOM + own;
                 let ends =
                     order.expires.map_or("null".into(), |at| format!("'{}'", self.moment(at)));
                 sql.extend(since(order.made).then(|| {
                     format!(
-                        "insert into orders (id, kind, number, name, total, made, ends)
-                         values ({key}, '{kind}', 'N{index}', 'INV-{own}', {}, '{}', {ends})",
+                        "insert into orders (id, kind, number, name, total, made, ends, waits)
+                         values ({key}, '{kind}', 'N{index}', 'INV-{own}', {}, '{}', {ends}, {})",
                         order.amount,
-                        self.moment(order.made)
+                        self.moment(order.made),
+                        history.waits()
                     )
                 }));
-                for (_, mark) in order.marks.iter().filter(|(at, _)| since(*at)) {
-                    let from = [Word::Pending, Word::Paid, Word::Expired].into_iter();
-                    let from = from.filter(|word| word.marked(*mark) != *word).map(spelled);
-                    let (to, from) = (spelled(*mark), Vec::from_iter(from).join("', '"));
+                let word = self.books[index].words[own];
+                if word != words_before[own] {
                     sql.push(format!(
-                        "update orders set word = '{to}' where id = {key} and word in ('{from}')"
+                        "update orders set word = '{}' where id = {key}",
+                        spelled(word)
                     ));
                 }
             }
@@ -156,7 +218,7 @@ impl Play {
 
     /// The lists are read and matched while another replica is slow to discover the new rows.
     async fn run_before_discovery(&self) {
-        self.shop.sql("insert into reconciler.sources (name, next_read_at) values ('shop', 'infinity') on conflict (name) do update set next_read_at = 'infinity'").await;
+        self.shop.sql("insert into reconciler.sources (name, next_read_at) values ('shop', 'infinity'), ('waiting', 'infinity') on conflict (name) do update set next_read_at = 'infinity'").await;
         let (daemon, began) = (self.shop.daemon().await, Instant::now());
         until("it has had time to match", async || began.elapsed() > Duration::from_secs(2)).await;
         daemon.stop().await;
@@ -172,12 +234,12 @@ impl Play {
     }
 
     async fn endings(&self) -> Vec<Vec<Ending>> {
-        let rows: Vec<(i32, i64, Option<String>, bool, bool, bool)> = sqlx::query_as(
+        let rows: Vec<(i32, i64, Option<String>, bool, bool, Option<bool>)> = sqlx::query_as(
             "select id, (select count(*) from ledger where order_id = id), paid_by,
                  exists (select from written w where order_id = id and w.word = 'expired'),
                  exists (select from written w where order_id = id and w.word = 'refunded'),
-                 exists (select from reconciler.transactions
-                         where source_key = o.id::text and review_reason <> 'overdue')
+                 (select bool_or(coalesce(review_reason <> 'overdue', false))
+                  from reconciler.transactions where source_key = o.id::text)
              from orders o order by id",
         )
         .fetch_all(&self.shop.pool)
@@ -185,8 +247,9 @@ impl Play {
         .unwrap();
         let mut endings = vec![Vec::new(); self.histories.len()];
         for (key, booked, paid_by, expired, refunded, flagged) in rows {
-            let paid_by = paid_by.map(|id| id.trim_start_matches("VA").parse().unwrap());
-            let ending = Ending { booked: booked as usize, paid_by, expired, refunded, flagged };
+            let (booked, paid_by) = (booked as usize, paid_by.as_deref().map(entry_number));
+            let (was_tracked, flagged) = (flagged.is_some(), flagged == Some(true));
+            let ending = Ending { was_tracked, booked, paid_by, expired, refunded, flagged };
             endings[key as usize / ROOM].push(ending);
         }
         endings

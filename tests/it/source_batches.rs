@@ -1,4 +1,4 @@
-//! Many of a source's rows, written in one transaction.
+//! How many of a source's rows are written in one transaction, and how many at a time.
 
 use crate::{
     sources::{PAYMENTS, theirs, with_payments},
@@ -8,7 +8,8 @@ use crate::{
 async fn with_a_backlog(count: usize, then: &str) -> Rig {
     let mut rig = with_payments(count).await;
     rig.set("singapay.rate_limit", "100000/s");
-    rig.set("singapay.max_in_flight", "64");
+    rig.set("singapay.max_in_flight", "8");
+    rig.set("source.0.batch_writes", "true");
     rig.sql("alter table ledger add transaction_id bigint default txid_current(), add data jsonb")
         .await;
     rig.settings(&PAYMENTS.replace("insert into ledger values ($1::int)", then));
@@ -37,7 +38,8 @@ async fn a_bad_row_fails_alone_and_then_runs_once_for_each_of_the_others() {
     assert_batched(&rig).await;
     let told = "select count(*) from ledger join reconciler.events e on e.id = (data ->> 'event_id')::bigint
         join reconciler.transactions t on t.id = e.transaction_id and t.source_key = payment::text
-        where data ->> 'reference' = t.reference and evidence ->> 'source' = 'wrote paid'";
+        where data ->> 'reference' = t.reference and e.to_status = 'success'
+            and evidence ->> 'source' in ('wrote paid', 'the write waits its turn')";
     assert_eq!(rig.line(told).await, "597");
     assert_eq!(rig.line("select count(*), min(fee) from reconciler.events, (select min(fee) as fee from payments) f").await, "600 1000.50");
 }
@@ -92,11 +94,27 @@ async fn sql_that_counts_on_a_transaction_for_each_row_gets_one() {
          end $$",
     )
     .await;
+    rig.unset("source.0.batch_writes");
     rig.once().await;
     assert_eq!(theirs(&rig).await, ["paid 1"; 200]);
-    assert!(rig.cli(&["check"]).await.ok().says("the function book may depend on that"));
-    rig.set("source.0.batch_writes", "true");
-    assert!(!rig.cli(&["check"]).await.ok().says("a transaction of its own"));
+}
+
+#[tokio::test]
+async fn a_then_that_adds_to_the_latest_balance_is_right_with_two_replicas_and_a_person() {
+    let then = "insert into wallet (balance) select balance + 50000 from wallet, pg_sleep(0.002) \
+        where $1 is not null and created_at = (select max(created_at) from wallet) limit 1";
+    let mut rig = with_a_backlog(206, then).await;
+    rig.unset("source.0.batch_writes");
+    rig.script(&[("disbursement", "R1", json!(["pending"]))]).await;
+    rig.sql("create table wallet (balance int, created_at timestamptz default now()); insert into wallet values (0)").await;
+    let _replicas = [rig.daemon().await, rig.daemon().await];
+    rig.until("count(*) > 1 from wallet").await;
+    rig.cli(&["resolve", "R1", "--status", "success", "--note", "by phone"]).await.ok();
+    rig.until("count(*) = 206 from payments where state = 'paid'").await;
+    assert_eq!(
+        rig.line("select balance / 50000 from wallet order by created_at desc limit 1").await,
+        "206"
+    );
 }
 
 #[tokio::test]

@@ -29,7 +29,7 @@ async fn plain_times_are_read_and_written_in_the_sources_zone() {
             "[[source]]\nname = '{name}'\ntable = '{name}'\nkey = 'id'\nstatus = 'state'\npending = ['open']\n{zone}
              where = \"made < now()\"
              read = {{ kind = \"'va_number'\", reference = 'number', amount = '50000', created_at = 'made', expires_at = 'ends' }}
-             write.success = {{ status = 'paid', columns = {{ paid_at = 'finished_at' }}, then = \"insert into log select '{name}'\" }}
+             write.success = {{ status = 'paid', after = '0s', columns = {{ paid_at = 'finished_at' }}, then = \"insert into log select '{name}'\" }}
              write.expired.status = 'expired'\n"
         )
     };

@@ -137,13 +137,17 @@ async fn a_kill_during_write_backs_leaves_each_whole_or_absent() {
         "insert into ledger select $1::int from pg_sleep(0.05)",
     ));
     let shapes = "select distinct state, (select count(*) from ledger where payment = p.id), status,
-                      (select count(*) from reconciler.events where transaction_id = t.id)
-                  from payments p join reconciler.transactions t on source_key = p.id::text order by 1";
+                      (select count(*) from reconciler.events where transaction_id = t.id),
+                      case when write_due_at is not null then 'owed' end
+                  from payments p join reconciler.transactions t on source_key = p.id::text order by 1, 3";
     for written in [5, 25] {
         let daemon = rig.daemon().await;
         rig.until(&format!("(select count(*) >= {written} from ledger) and exists (select from pg_stat_activity where wait_event = 'PgSleep' and datname = current_database())")).await;
         drop(daemon);
-        assert_eq!(rig.lines(shapes).await, ["open 0 pending 0", "paid 1 success 1"]);
+        // One that waited long for the source's turn has its status, and all of its write is owed.
+        let mut found = rig.lines(shapes).await;
+        found.retain(|shape| shape != "open 0 success 1 owed");
+        assert_eq!(found, ["open 0 pending 0", "paid 1 success 1"]);
         tokio::time::sleep(Duration::from_millis(200)).await;
         rig.pass_time("1 minute").await;
     }

@@ -137,19 +137,22 @@ async fn a_replica_that_is_still_running_can_neither_read_nor_store_a_transactio
 
 #[tokio::test]
 async fn a_role_that_was_granted_the_old_tables_can_run_on_the_new() {
-    let mut shop = left_by_schema_1().await;
-    let role = format!("r{:x}", fastrand::u64(..));
-    shop.sql(format!(
-        "create role {role} login password 'secret'; grant usage on schema reconciler to {role};
-         grant select, insert, update, delete on all tables in schema reconciler, public to {role}"
-    ))
-    .await;
-    shop.cli(&["migrate"]).await.ok();
-    let url = format!("postgres://{role}:secret@{}", shop.url.split_once('@').unwrap().1);
-    shop.set("database.url", &url);
-    shop.set("database.migrate", "false");
-    shop.once().await;
-    assert_eq!(shop.words().await[12], "SUKSES booked 1");
+    for schema in [1, 4] {
+        let mut shop =
+            if schema == 1 { left_by_schema_1().await } else { left_by_schema_4().await };
+        let role = format!("r{:x}", fastrand::u64(..));
+        shop.sql(format!(
+            "create role {role} login password 'secret'; grant usage on schema reconciler to {role};
+             grant select, insert, update, delete on all tables in schema reconciler, public to {role}"
+        ))
+        .await;
+        shop.cli(&["migrate"]).await.ok();
+        let url = format!("postgres://{role}:secret@{}", shop.url.split_once('@').unwrap().1);
+        shop.set("database.url", &url);
+        shop.set("database.migrate", "false");
+        shop.once_after("11 minutes").await;
+        assert_eq!(shop.words().await[if schema == 1 { 12 } else { 8 }], "SUKSES booked 1");
+    }
 }
 
 /// Orders 1 and 2 have a finding each, and one of those is accepted. The webhooks of orders 4 to 9
@@ -202,8 +205,14 @@ async fn findings_acceptances_and_webhooks_of_schema_4_go_on_from_where_they_wer
     let (paid, flagged) = ("SUKSES booked 1", "MENUNGGU write_failed");
     assert_eq!(
         shop.words().await[3..],
-        [paid, flagged, paid, paid, paid, paid, "KADALUARSA", paid]
+        [paid, flagged, paid, flagged, paid, paid, "KADALUARSA", paid]
     );
     assert_eq!((handler.heard("7005").len(), handler.heard("7006")), (0, vec![body]));
     assert_eq!(app.told("7004"), ["transaction.success"]);
+
+    // The two 500s count as its tries.
+    assert!(handler.heard("7007").is_empty());
+    shop.cli(&["resend", "7007"]).await.ok();
+    shop.once().await;
+    assert_eq!(shop.words().await[6], paid);
 }

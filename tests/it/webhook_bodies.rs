@@ -1,32 +1,6 @@
 //! What a resent webhook says, as a handler in PHP hears it.
 
-use std::{fs, net::TcpStream, process::Command};
-
-use crate::support::{shop::*, *};
-
-struct Php {
-    address: String,
-    heard: tempfile::NamedTempFile,
-    _server: Process,
-}
-
-impl Php {
-    async fn start() -> Self {
-        let address = format!("127.0.0.1:{}", throwaway::free_port().unwrap());
-        let heard = tempfile::NamedTempFile::new().unwrap();
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/handler.php");
-        let _server = Process::start(
-            Command::new("php").args(["-S", &address, script]).env("HEARD", heard.path()),
-        );
-        until("PHP listens", async || TcpStream::connect(&address).is_ok()).await;
-        Self { address, heard, _server }
-    }
-
-    fn heard(&self) -> Vec<Value> {
-        let lines = fs::read_to_string(&self.heard).unwrap();
-        lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
-    }
-}
+use crate::support::{php::Php, shop::*, *};
 
 async fn shop_with(php: &Php, more: &str) -> Shop {
     let shop = Shop::open().await;
@@ -50,8 +24,8 @@ fn money(value: &str) -> Value {
 
 #[tokio::test]
 async fn php_verifies_each_shape_and_finds_no_personal_detail() {
-    let php = Php::start().await;
-    let shop = shop_with(&php, "").await;
+    let php = Php::start("handler.php", &[]).await;
+    let shop = shop_with(&php, "max_age = '7000d'").await;
     let (at, jakarta) = ("2026-03-04T02:00:01Z", "04 Mar 2026 09:00:01");
     let awkward = "ORD/7 \"é\" \\ \u{2028}\u{1}\u{7f}😀";
     let singles = [
@@ -63,7 +37,7 @@ async fn php_verifies_each_shape_and_finds_no_personal_detail() {
         ("qris_payout", "P3", "success"),
     ];
     for ((kind, reference, status), id) in singles.into_iter().zip(1..) {
-        shop.order(id, kind, reference, "-1h", "", "MENUNGGU").await;
+        shop.order(id, kind, reference, "-6000d", "", "MENUNGGU").await;
         shop.scenario(json!({"transactions": [{"kind": kind, "reference": reference, "amount": 50000,
             "script": [status], "merchant_reference": format!("{awkward}\0"), "processed_at": at}]}))
             .await;
@@ -99,26 +73,36 @@ async fn php_verifies_each_shape_and_finds_no_personal_detail() {
         with("/data/transaction/transaction_id", json!("V1")),
         json!({"status": 200, "success": true, "event": "va-transaction", "timestamp": jakarta, "data": {
             "transaction": {"transaction_id": "V1", "reff_no": name, "type": "va", "status": "paid",
-                "amount": money("50000.00"), "post_timestamp": "04 Mar 2026 08:59:59", "processed_timestamp": jakarta},
+                "amount": money("50000.00"), "amount_type": null, "tip": null, "post_timestamp": "04 Mar 2026 08:59:59", "processed_timestamp": jakarta},
             "customer": {"id": null, "name": null, "email": null, "phone": null},
             "payment": {"method": "va", "additional_info": {"va_number": "7000000000000001", "va_name": null,
-                "bank": {"bank_code": "BRI", "short_name": null},
+                "bank": {"bank_code": "BRI", "short_name": null, "number": null, "swift_code": null},
                 "fees": {"name": "Service Fee", "amount": "1000.50", "currency": "IDR"}}}}})
     );
     assert_eq!(
         with("/event", json!("ewallet-topup")),
-        json!({"response_code": "SP001", "response_message": "Transaction failed", "event": "ewallet-topup", "data": {
+        json!({"response_code": "SP001", "response_message": "Transaction Failure", "event": "ewallet-topup", "data": {
             "transaction_id": shop.line("select singapay_id from reconciler.transactions where reference = 'P2'").await,
             "reference_number": "P2", "transaction_status": {"code": "06", "desc": "failed"},
             "ewallet": {"code": "DANA", "customer_name": null, "customer_number": null},
-            "post_timestamp": "1772589599000", "processed_timestamp": "1772589601000", "balance_after": null,
-            "amount": money("50000.00"), "fee_amount": money("1000.50"), "gross_amount": money("51000.50"),
+            "post_timestamp": "1772589599000", "processed_timestamp": "", "balance_after": null,
+            "amount": money("50000.00"), "fee_amount": money("1000.50"),
+            "net_amount": money("50000.00"), "fee": money("1000.50"), "gross_amount": money("51000.50"),
             "failed_code": "51", "failed_reason": "Account closed"}})
     );
     let info = "/data/payment/additional_info";
     for (event, pointer, value) in [
         ("qris-acquirer-transaction", "/data/transaction/id".into(), json!(61)),
-        ("qris-acquirer-transaction", "/data/transaction/tip".into(), money("0.00")),
+        (
+            "qris-acquirer-transaction",
+            "/data/transaction/tip".into(),
+            json!({"value": 0, "currency": "IDR"}),
+        ),
+        ("qris-acquirer-transaction", "/data/transaction/amount/value".into(), json!(50000)),
+        ("ewallet-native-transaction", "/data/transaction/reff_no".into(), json!(name)),
+        ("ewallet-native-transaction", "/data/payment/vendor".into(), json!("DANA")),
+        ("disbursement", "/data/bank/name".into(), json!(null)),
+        ("qris-issuer", "/data/qr_code".into(), json!(null)),
         ("qris-acquirer-transaction", "/data/transaction/reff_no".into(), json!("SP-61")),
         ("ewallet-native-transaction", "/data/transaction/id".into(), json!("9007199254740993")),
         ("ewallet-native-transaction", "/data/transaction/amount".into(), money("48999.50")),
@@ -130,8 +114,18 @@ async fn php_verifies_each_shape_and_finds_no_personal_detail() {
         ("disbursement", "/data/reference_number".into(), json!(awkward)),
         ("qris-issuer", "/data/reference_number".into(), json!("P3")),
     ] {
-        assert_eq!(with(&pointer, value)["event"], event);
+        let is_it = |it: &&Value| {
+            it["body"]["event"] == event && it["body"].pointer(&pointer) == Some(&value)
+        };
+        assert!(heard.iter().any(|it| is_it(&it)), "{event}: {pointer} is not {value}");
     }
+    let link = with("/event", json!("payment-link-transaction"));
+    for key in
+        ["title", "payment_url", "status", "max_usage", "current_usage", "expired_at", "account_id"]
+    {
+        assert_eq!(link.pointer(&format!("{info}/payment_link/{key}")), Some(&Value::Null));
+    }
+    assert_eq!(with("/event", json!("disbursement"))["response_message"], "Successfully");
     let stored = "select t::text || coalesce(convert_from(webhook_body, 'utf8'), '') from reconciler.transactions t
                   union all select p::text from reconciler.payments p";
     let everything = format!("{heard:?}{log}{}", shop.line(stored).await);
@@ -142,7 +136,7 @@ async fn php_verifies_each_shape_and_finds_no_personal_detail() {
 
 #[tokio::test]
 async fn money_in_is_signed_by_its_accounts_credential_and_money_out_by_the_merchants() {
-    let php = Php::start().await;
+    let php = Php::start("handler.php", &[]).await;
     let branch = "after = '0s'
         [[singapay.credentials]]
         accounts = ['BRANCH']

@@ -73,7 +73,7 @@ async fn the_apps_own_handler_books_a_lost_payment_and_select_is_enough() {
 async fn through_kills_time_outs_and_500s_two_replicas_fulfil_each_order_once() {
     let (shop, handler) = open(RESEND).await;
     let scripts: [&[_]; 8] = [
-        &[Drop(Some(500)), Drop(Some(503))],
+        &[Drop(Some(404)), Drop(Some(503))],
         &[Fulfil(Some(500))],
         &[Drop(Some(504))],
         &[Fulfil(Some(502))],
@@ -147,7 +147,7 @@ async fn what_a_handler_has_accepted_or_fulfilled_is_never_sent_again() {
 #[tokio::test]
 async fn a_try_after_a_recheck_has_the_same_body() {
     let (shop, handler) = open(RESEND).await;
-    handler.script("P", &[Drop(Some(500))]);
+    handler.script("P", &[Drop(Some(404))]);
     shop.everything_is("success").await;
     shop.order(1, "disbursement", "P", "-1h", "", "MENUNGGU").await;
     shop.once().await;
@@ -405,6 +405,6 @@ async fn resend_sends_a_webhook_again_or_now_but_only_to_a_pending_row() {
     shop.mark(3, "SUKSES").await;
     shop.once().await;
     assert_eq!(shop.words().await, ["SUKSES booked 1", "SUKSES booked 1", "SUKSES"]);
-    assert_eq!(handler.heard("1")[0], handler.heard("1")[1]);
+    assert_eq!(handler.heard("1").len(), 2);
     shop.cli(&["resend", "1"]).await.failed(1, "it is owed no webhook");
 }

@@ -14,6 +14,30 @@ pub struct History {
     /// In order of creation.
     pub orders: Vec<Order>,
     pub payments: Vec<Payment>,
+    /// Everything has happened, and had a week to show, by then.
+    pub end: i64,
+    /// Set for monthly bills. A shop's orders have all that its app does in their `marks`.
+    pub billing: Option<Billing>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Billing {
+    /// What the figures are reported by.
+    pub sort: String,
+    pub has_a_va_for_each_bill: bool,
+    pub credits: Credits,
+    /// When the app hears of a payment, and of which.
+    pub webhooks: Vec<(i64, usize)>,
+    /// The settings have an `after` for success.
+    pub waits: bool,
+}
+
+/// Which unpaid bill the app gives a payment to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Credits {
+    Oldest,
+    Newest,
+    Meant,
 }
 
 #[derive(Clone, Debug)]
@@ -91,8 +115,9 @@ impl Order {
 }
 
 impl History {
-    /// Everything has happened, and had a week to show, by then.
-    pub const END: i64 = 40 * DAY;
+    pub fn waits(&self) -> bool {
+        self.billing.as_ref().is_some_and(|billing| billing.waits)
+    }
 
     pub fn generate(seed: u64) -> Self {
         let mut random = Rng::with_seed(seed);
@@ -113,7 +138,14 @@ impl History {
         let lifetime = random.choice(lifetimes).unwrap();
         let prices = random.i64(1..=2);
 
-        let mut history = Self { is_link, name, orders: Vec::new(), payments: Vec::new() };
+        let mut history = Self {
+            is_link,
+            name,
+            orders: Vec::new(),
+            payments: Vec::new(),
+            end: 40 * DAY,
+            billing: None,
+        };
         let mut made = random.i64(-14 * DAY..4 * DAY);
         for _ in 0..count {
             let amount = 50_000 + 25_000 * random.i64(0..prices);
@@ -237,15 +269,13 @@ impl History {
         passes_as_in_time || passes_as_anothers_late_one || marked_with_nothing_listed
     }
 
-    /// Other orders' payments of the same amount, in the order's window or late enough to be given to it.
+    /// Other orders' payments of the same amount, made since the order was.
     fn others_near(&self, index: usize) -> impl Iterator<Item = &Payment> {
         let order = &self.orders[index];
-        let end =
-            order.expires.filter(|_| !self.is_link).map_or(i64::MAX, |at| at + 7 * DAY + MINUTE);
         self.money().filter(move |payment| {
             payment.order != index
                 && self.amount_of(payment) == order.amount
-                && (order.made - MINUTE..=end).contains(&payment.at)
+                && order.made - MINUTE <= payment.at
         })
     }
 

@@ -7,6 +7,8 @@ use super::history::{DAY, HOUR, History, Listed, MINUTE, Payment, Story, Word};
 /// What the daemon made of one order.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Ending {
+    /// It was pending when the daemon looked.
+    pub was_tracked: bool,
     /// How often we wrote the word for success, and with which payment.
     pub booked: usize,
     pub paid_by: Option<usize>,

@@ -6,6 +6,7 @@ mod gateway;
 mod lookups;
 mod proof;
 mod sources;
+mod times;
 
 use anyhow::ensure;
 use tokio::time::Instant;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use chrono::Utc;
 use sqlx::PgConnection;
 
-use super::findings::Findings;
+use super::{findings::Findings, times};
 use crate::{
     cli::output::{print, printable, rupiah, table, time},
     config::{Action, Source},
@@ -52,9 +52,6 @@ pub async fn check<'a>(
         false => "can be read, which is all that its actions need",
     };
     findings.ok(&subject, can)?;
-    if let Some(why) = table.against_batches() {
-        findings.ok(&subject, format!("each row is written in a transaction of its own: {why}"))?;
-    }
     table.advice().iter().try_for_each(|advice| findings.warn(&subject, advice))?;
 
     let (pending, paid) =
@@ -68,6 +65,7 @@ pub async fn check<'a>(
         || readable.iter().map(|row| ("pending", row)).chain(paid.iter().map(|row| ("paid", row)));
     show(both().take(SHOWN))?;
     references(findings, &subject, &readable)?;
+    times::check(findings, conn, &subject, &table, [&readable, &paid]).await?;
     webhooks(findings, source, &both().map(|(_, row)| row.terms.kind).collect())?;
     Ok(Some(Paid { source, converts_times: table.converts_times(), rows: paid }))
 }

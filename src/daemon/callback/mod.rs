@@ -1,6 +1,6 @@
 //! Tells the merchant's app about each event, in order, until it is accepted.
 
-mod endpoint;
+mod app;
 
 use std::{
     cell::{Cell, RefCell},
@@ -13,14 +13,15 @@ use futures_util::future::join_all;
 use tokio::{task::JoinSet, time::Instant};
 use tokio_util::sync::CancellationToken;
 
-pub use self::endpoint::Endpoint;
-use self::endpoint::{Refusal, TIMEOUT};
+pub use self::app::App;
+use self::app::TIMEOUT;
 use super::{
     postgres::Postgres,
     signals::{Wakeup, rest},
 };
 use crate::{
-    domain::{schedule::backoff, stall::Work},
+    delivery::Delivered,
+    domain::{delivery::Outcome, schedule::backoff, stall::Work, text::Text},
     observe::{Health, Loop, Metrics, repeats::log_once},
     store::deliveries::{self, Delivery},
 };
@@ -34,22 +35,15 @@ const LONGEST_RETRY: Duration = Duration::from_secs(30 * 60);
 
 pub struct Callbacks {
     pub db: Postgres,
-    pub endpoint: RefCell<Rc<Endpoint>>,
-    pub pace: Pace,
+    pub app: RefCell<Rc<App>>,
+    /// When an acceptance last released others.
+    pub released_at: Cell<Option<Instant>>,
     /// Nothing is sent about the rows of these sources.
     pub dry_runs: Vec<String>,
     pub wakeup: Wakeup,
     pub health: Arc<Health>,
     pub metrics: Arc<Metrics>,
     pub stop: CancellationToken,
-}
-
-#[derive(Default)]
-pub struct Pace {
-    /// The app has asked for a rest, and gets one event at a time until it accepts one.
-    is_wary: Cell<bool>,
-    /// When an acceptance last released others.
-    released_at: Cell<Option<Instant>>,
 }
 
 impl Callbacks {
@@ -133,7 +127,7 @@ impl Callbacks {
     }
 
     fn at_once(&self) -> usize {
-        if self.pace.is_wary.get() { 1 } else { AT_ONCE }
+        self.app.borrow().endpoint.at_once(AT_ONCE)
     }
 
     async fn claim(&self, most: usize) -> sqlx::Result<Vec<Delivery>> {
@@ -149,26 +143,25 @@ impl Callbacks {
     /// Returns whether the app accepted it.
     async fn deliver(&self, delivery: Delivery) -> bool {
         self.db.progress.took(Work::Callbacks);
-        let endpoint = self.endpoint.borrow().clone();
-        let result = endpoint.post(&delivery).await;
-        self.metrics.callback(result.is_ok());
-        let stored = match &result {
-            Ok(()) => self.note_acceptance(&delivery).await,
-            Err(refusal) => self.note_refusal(&delivery, refusal).await,
+        let app = self.app.borrow().clone();
+        let Delivered { outcome, hold } = app.tell(&self.db.pool, &delivery).await;
+        let (held_for, hold_stored) = hold.unzip();
+        self.metrics.callback(outcome == Outcome::Accepted);
+        let stored = match &outcome {
+            Outcome::Accepted => self.note_acceptance(&delivery).await,
+            Outcome::Failed(failure) => self.note_refusal(&delivery, &failure.why, held_for).await,
         };
-        match stored {
+        match stored.and(hold_stored.unwrap_or(Ok(()))) {
             Ok(()) => self.db.progress.stored(Work::Callbacks),
             Err(error) => self.db.complain("recording a callback", &error),
         }
-        result.is_ok()
+        outcome == Outcome::Accepted
     }
 
     async fn note_acceptance(&self, delivery: &Delivery) -> sqlx::Result<()> {
-        let Pace { is_wary, released_at } = &self.pace;
-        is_wary.set(false);
         self.db.pool.run(async |conn| deliveries::delivered(conn, delivery).await).await?;
-        if released_at.get().is_none_or(|at| at.elapsed() >= SECOND) {
-            released_at.set(Some(Instant::now()));
+        if self.released_at.get().is_none_or(|at| at.elapsed() >= SECOND) {
+            self.released_at.set(Some(Instant::now()));
             self.db.pool.run(deliveries::app_is_back).await?;
         }
         Ok(())
@@ -177,16 +170,12 @@ impl Callbacks {
     async fn note_refusal(
         &self,
         delivery: &Delivery,
-        Refusal { error, hold }: &Refusal,
+        error: &Text,
+        held_for: Option<Duration>,
     ) -> sqlx::Result<()> {
-        let (terms, hold) =
-            (&delivery.transaction.terms, hold.map(|it| it.clamp(SECOND, LONGEST_RETRY)));
-        let (kind, held_seconds) = (<&str>::from(terms.kind), hold.map(|it| it.as_secs()));
+        let terms = &delivery.transaction.terms;
+        let (kind, held_seconds) = (<&str>::from(terms.kind), held_for.map(|it| it.as_secs()));
         log_once!(warn, "callback_failed", error, kind, reference = terms.reference, held_seconds);
-        if let Some(hold) = hold {
-            self.pace.is_wary.set(true);
-            self.db.pool.run(async |conn| deliveries::hold_endpoint(conn, hold).await).await?;
-        }
         let wait = backoff(delivery.tries.saturating_sub(1), LONGEST_RETRY);
         self.db.pool.run(async |conn| deliveries::retry(conn, delivery, wait, error).await).await
     }

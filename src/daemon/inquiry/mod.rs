@@ -33,6 +33,8 @@ pub struct Inquiries {
     pub default_account: AccountId,
     /// The sources whose rows keep what a webhook needs.
     pub resending: Vec<String>,
+    /// The sources that say when each order was made.
+    pub dated: Vec<String>,
     pub va_route: Cell<Option<VaRoute>>,
     /// The `InFlightLimit` bounds it.
     pub answers: UnboundedSender<AnswerToStore>,
@@ -49,10 +51,15 @@ impl Inquiries {
             .ask(&row, slot)
             .await
             .map_or((None, slot.now()), |(answer, at)| (Some(answer), at));
+        let is_dated = row.source_row.as_ref().is_some_and(|it| self.dated.contains(&it.source));
+        let answer = answer.map(|answer| match is_dated && row.terms.kind.is_payout() {
+            true => answer.unless_older_than(row.created_at),
+            false => answer,
+        });
         drop(permit.sending);
         // The receiver lives as long as the process does.
         let _ = self.answers.send(AnswerToStore {
-            checked: Box::new(Checked { row, answer, at }),
+            checked: Box::new(Checked::new(row, answer, at)),
             _permit: permit.unstored,
         });
     }

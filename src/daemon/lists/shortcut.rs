@@ -106,6 +106,7 @@ impl Shortcut {
             if !superseded && (!row.status.is_final() || due_at <= at) {
                 answered += u32::from(due_at <= soon);
                 checked.push(Checked {
+                    matched_at: None,
                     row,
                     answer: Some(Answer::Record(entry.record.clone())),
                     at,

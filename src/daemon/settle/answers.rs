@@ -75,7 +75,7 @@ impl<'a> Answers<'a> {
             !row.status.is_final() && row.polling.last_error.is_some() && answer.error().is_none();
         let changes = || self.committer.decided(row, &answer, at).differs_from(row);
         let is_news = || own.is_none() && (error_is_over || changes());
-        Ok((due || is_news()).then(|| Checked { row: row.clone(), answer: Some(answer), at }))
+        Ok((due || is_news()).then(|| Checked::new(row.clone(), Some(answer), at)))
     }
 
     /// Our copy cannot answer a recheck: what it concerns must have been read since it came due.

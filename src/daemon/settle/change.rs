@@ -14,7 +14,7 @@ use crate::{
         text::Text,
         transaction::{Actor, Transaction},
     },
-    source::{DryRun, Occasion, Synced, Table, in_savepoint},
+    source::{DryRun, Occasion, Synced, Syncing, Table, in_savepoint},
     store::{Change, Event, deliveries, rows, save},
 };
 
@@ -36,15 +36,6 @@ pub struct ProposedChange {
     pub mapping: Standing,
 }
 
-/// Whether to bring a row into line with the merchant's, if it has one.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Syncing {
-    No,
-    Yes,
-    /// The caller also sends a webhook that is due.
-    AndSend,
-}
-
 /// Whether going from `before` to `after` concerns the merchant's table.
 pub fn concerns_source(before: &Transaction, after: &Transaction) -> bool {
     after.source_row.is_some() && after.status.is_final() && after.differs_from(before)
@@ -60,8 +51,7 @@ pub async fn apply(
 ) -> sqlx::Result<SavedChange> {
     let ProposedChange { row, actor, evidence, sync, mapping } = proposal;
     let event = Event { from: before.status, actor, evidence };
-    let occasion =
-        Occasion { before: &before, event: &event, mapping, sends: sync == Syncing::AndSend, now };
+    let occasion = Occasion { before: &before, event: &event, mapping, sync, now };
     let synced = match before.source_row.as_ref().filter(|_| sync != Syncing::No) {
         None => Synced::as_it_is(row),
         Some(source_row) => match tables.iter().find(|table| table.name == source_row.source) {

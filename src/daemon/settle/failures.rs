@@ -73,7 +73,7 @@ impl InvoiceFailures {
         answer: &Answer,
         at: Time,
     ) -> sqlx::Result<()> {
-        let checked = rows.into_iter().map(|row| Checked { row, answer: Some(answer.clone()), at });
+        let checked = rows.into_iter().map(|row| Checked::new(row, Some(answer.clone()), at));
         self.committer.store_all(&Vec::from_iter(checked)).await.map(drop)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, rc::Rc, sync::Arc};
 
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::{failures::InvoiceFailures, outcome::Outcomes, snapshot, their_orders::TheirOrders};
@@ -94,7 +95,7 @@ impl Matching {
         news: &[Number],
         largest: usize,
     ) -> sqlx::Result<Left> {
-        let orders = Orders::of(channel, &self.default_account);
+        let (orders, began) = (Orders::of(channel, &self.default_account), Instant::now());
         let surveyed = self.db.pool.in_one_snapshot(async |conn| {
             Ok((clock::now(conn).await?, orders.survey(conn, numbers, news, LARGE + 1).await?))
         });
@@ -121,7 +122,7 @@ impl Matching {
         if numbers.is_empty() {
             return Ok(Left { large, unstored: Vec::new() });
         }
-        let search = snapshot::Search { numbers: &searched, began_at: searched_at };
+        let search = snapshot::Search { numbers: &searched, began_at: searched_at, began };
         let weighed = self.db.pool.in_one_snapshot(async |conn| {
             snapshot::gather_and_weigh(conn, channel, &orders, &numbers, search).await
         });

@@ -15,7 +15,7 @@ mod outcome;
 mod report;
 mod snapshot;
 mod their_orders;
-mod together;
+mod turns;
 
 pub use self::{
     batches::{AnswerToStore, Batches},
@@ -25,4 +25,5 @@ pub use self::{
     matching::Matching,
     outcome::Outcomes,
     their_orders::TheirOrders,
+    turns::WriteTurns,
 };

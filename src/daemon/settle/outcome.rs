@@ -126,18 +126,21 @@ impl Outcomes {
                 given => given?,
             }
             if index == 0 && owners.len() == AT_ONCE {
-                self.apply_to_owners(channel, numbers).await?;
+                self.apply_to_owners(channel, snapshot, numbers).await?;
             }
         }
-        self.apply_to_owners(channel, numbers).await.map(Some)
+        self.apply_to_owners(channel, snapshot, numbers).await.map(Some)
     }
 
     /// Gives each owner's row its payment as it is now. Returns the numbers on which that failed.
     async fn apply_to_owners(
         &self,
         channel: &AccountChannel,
+        snapshot: &Snapshot,
         numbers: &[Number],
     ) -> sqlx::Result<Vec<Number>> {
+        let owners = snapshot.numbers.iter().flat_map(|weighed| &weighed.outcome.owners);
+        let just_matched: HashSet<_> = owners.map(|owner| owner.payment).collect();
         let (mut after, mut unstored) = (PaymentId(0), Vec::new());
         loop {
             let found = self.db.pool.run(async |conn| {
@@ -163,7 +166,9 @@ impl Outcomes {
                     let answer = stored
                         .answer_to(&row, &row.terms.account_or(&self.default_account))
                         .filter(|_| !ruled_on)?;
-                    Some(Checked { row, answer: Some(answer), at })
+                    let matched_at =
+                        just_matched.contains(&stored.id).then_some(snapshot.orders_read_at);
+                    Some(Checked { row, answer: Some(answer), at, matched_at })
                 })
                 .collect();
             let stored = self.committer.store_all(&checked).await?;

@@ -8,7 +8,7 @@ use crate::{
         source_row::{SourceRow, SourceState},
         transaction::Transaction,
     },
-    observe::{Metrics, future_dates},
+    observe::{Metrics, odd_dates},
     source::DryRun,
 };
 
@@ -56,7 +56,7 @@ pub fn report(before: &Transaction, after: &Transaction, metrics: &Metrics) {
         <&str>::from(after.status),
     );
     if before.polling.attempts == 0 && after.polling.attempts > 0 {
-        future_dates::warn(&after.terms, after.created_at, after.began());
+        odd_dates::warn(&after.terms, after.created_at, after.began());
     }
     if before.status != after.status {
         if after.status.is_final() {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use sqlx::PgConnection;
+use tokio::time::Instant;
 
 use crate::{
     domain::{
@@ -24,6 +25,8 @@ use crate::{
 pub struct Search<'a> {
     pub numbers: &'a [Number],
     pub began_at: Time,
+    /// The same moment by this process's clock.
+    pub began: Instant,
 }
 
 pub struct Snapshot {
@@ -31,6 +34,7 @@ pub struct Snapshot {
     /// The entries that a verdict rests on, or that a watched row owns.
     pub entries: HashMap<PaymentId, StoredPayment>,
     pub now: Time,
+    pub orders_read_at: Instant,
 }
 
 pub struct MatchedNumber {
@@ -87,7 +91,10 @@ pub async fn gather_and_weigh(
     let named: Vec<_> = (with_entries.iter().copied())
         .filter(|number| payments[*number].iter().any(|payment| payment.name.is_some()))
         .filter(|number| {
-            in_view.get(*number).into_iter().flatten().any(|order| order.end().is_none())
+            let is_shared = surveys[*number].orders > 1;
+            let mut unpaid =
+                in_view.get(*number).into_iter().flatten().filter(|it| !it.is_marked_paid());
+            unpaid.any(|order| is_shared || order.end().is_none())
         })
         .collect();
     let mut names =
@@ -130,7 +137,7 @@ pub async fn gather_and_weigh(
         doubts.chain(weighed.rows.iter().filter_map(|watched| watched.payment))
     });
     let entries = payments::by_id(conn, &Vec::from_iter(cited)).await?;
-    Ok(Snapshot { numbers: weighed, entries, now })
+    Ok(Snapshot { numbers: weighed, entries, now, orders_read_at: search.began })
 }
 
 /// Rows that nothing was waiting on, and that a payment has now put in doubt.

@@ -9,7 +9,7 @@ use std::{
 use super::commit::Committer;
 use crate::{
     daemon::postgres::Postgres,
-    domain::{channel::AccountChannel, invoice::Number},
+    domain::{channel::AccountChannel, invoice::Number, transaction::Transaction},
     source::Table,
     store::{
         source_rows,
@@ -36,6 +36,19 @@ pub struct TheirOrders {
 }
 
 impl TheirOrders {
+    /// For a write that had to wait: the app may have given its payment to another order meanwhile.
+    pub async fn refresh_rivals_of(&self, row: &Transaction) -> sqlx::Result<()> {
+        let source = row.source_row.as_ref().map(|source_row| &source_row.source);
+        let table = self.tables.iter().find(|table| Some(&table.name) == source && !table.dry_run);
+        let Some(table) = table.filter(|_| row.books_a_matched_payment()) else { return Ok(()) };
+        let account = row.terms.account_or(&table.settings.default_account);
+        let channel = AccountChannel { kind: row.terms.kind, account };
+        for (number, stale) in self.find_stale(&channel, &[row.terms.number()]).await? {
+            self.refresh(&channel, &number, stale).await?;
+        }
+        Ok(())
+    }
+
     /// Searches each source once for all of `numbers`.
     pub async fn find_stale(
         &self,

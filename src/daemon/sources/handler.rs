@@ -4,27 +4,31 @@ use std::time::Duration;
 
 use anyhow::Context as _;
 use chrono::Utc;
-use reqwest::{RequestBuilder, StatusCode, header};
+use reqwest::{RequestBuilder, header};
 use secrecy::ExposeSecret;
-use tokio::time::{Instant, sleep_until};
-use url::Position;
+use strum::VariantArray;
+use tokio::time::Instant;
 
 use crate::{
     config::{Credential, Handler, Source, Webhook},
+    delivery::{Delivered, Endpoint, HeaderCase, Post, Route},
     domain::{
-        description::WebhookShape,
-        text::Text,
-        webhook::{Body, Outcome, TIMEOUT},
+        delivery::{Failure, FailureKind, Outcome},
+        description::{WebhookShape, describe},
+        kind::Kind,
+        webhook::{Body, TIMEOUT},
     },
-    singapay::{http_client, transport_error, webhook::sign},
+    singapay::webhook::sign,
+    store::Db,
 };
 
 /// Their row must have been read this recently.
 const FRESH_FOR: Duration = Duration::from_secs(5);
 
 pub struct Handlers {
-    settings: Webhook,
-    http: reqwest::Client,
+    pub settings: Webhook,
+    money_in: Endpoint,
+    money_out: Endpoint,
 }
 
 impl Handlers {
@@ -36,72 +40,65 @@ impl Handlers {
     }
 
     fn new(settings: &Webhook) -> anyhow::Result<Self> {
-        let http = http_client(&settings.most_secure().address, None)
-            .context("cannot set up HTTPS for the webhook; are CA certificates installed?")?;
-        Ok(Self { settings: settings.clone(), http })
+        let [money_in, money_out] = settings.handlers().map(|handler: &Handler| {
+            Route::new(&handler.public, &handler.address, HeaderCase::Capitalised)
+                .map(|route| Endpoint::new(handler, route))
+                .context("cannot set up HTTPS for the webhook; are CA certificates installed?")
+        });
+        Ok(Self { settings: settings.clone(), money_in: money_in?, money_out: money_out? })
+    }
+
+    fn endpoint(&self, shape: WebhookShape) -> &Endpoint {
+        match shape {
+            WebhookShape::MoneyIn(_) => &self.money_in,
+            WebhookShape::MoneyOut(_) => &self.money_out,
+        }
+    }
+
+    /// The kinds whose handler can take no further webhook now, with `on_their_way` being sent.
+    pub async fn held_kinds(&self, db: &Db, on_their_way: usize) -> sqlx::Result<Vec<Kind>> {
+        let mut held = Vec::new();
+        for endpoint in [&self.money_in, &self.money_out] {
+            if on_their_way >= endpoint.at_once(usize::MAX) || endpoint.is_held(db).await? {
+                let goes_there = |shape| std::ptr::eq(self.endpoint(shape), endpoint);
+                let kinds = Kind::VARIANTS.iter();
+                held.extend(kinds.filter(|kind| describe(**kind).webhook.is_some_and(goes_there)));
+            }
+        }
+        Ok(held)
     }
 
     /// `read_at` is no later than when their row was read.
     pub async fn post(
         &self,
+        db: &Db,
         shape: WebhookShape,
         body: &Body,
         credential: &Credential,
         read_at: Instant,
-    ) -> Outcome {
+    ) -> Delivered {
         if read_at.elapsed() > FRESH_FOR {
-            return Outcome::Refused(Text::new(
-                "it was not sent, for their row took too long to read",
-            ));
+            let why = "it was not sent, because their row took too long to read";
+            let outcome = Outcome::Failed(Failure::new(FailureKind::TurnedAway, why));
+            return Delivered { outcome, hold: None };
         }
-        let request = self.signed(self.settings.handler(shape), body, credential);
-        let response = tokio::select! {
-            // First, so that a process woken from a freeze does not go on to send.
-            biased;
-            () = sleep_until(read_at + TIMEOUT) => {
-                let why = format!("no answer within {} s", TIMEOUT.as_secs());
-                return Outcome::Unanswered(Text::new(why));
-            }
-            response = request.send() => response,
-        };
-        match response {
-            Ok(response) => outcome_of(response.status()),
-            Err(error) if error.is_connect() => Outcome::Refused(transport_error(error)),
-            Err(error) => Outcome::Unanswered(transport_error(error)),
-        }
-    }
-
-    fn signed(&self, handler: &Handler, body: &Body, credential: &Credential) -> RequestBuilder {
         let (token, timestamp) = (format!("{:032x}", fastrand::u128(..)), Utc::now().timestamp());
-        let secret = credential.client_secret.expose_secret();
-        let signature = sign(secret, handler.path_and_query(), &token, body, timestamp);
-        let mut request = self.http.post(handler.address.clone());
-        if handler.address != handler.public {
-            // The app routes by these, and may redirect what does not look public.
-            request = request
-                .header(header::HOST, &handler.public[Position::BeforeHost..Position::AfterPort])
-                .header("X-Forwarded-Proto", handler.public.scheme());
-        }
-        request
-            .bearer_auth(token)
-            .header("X-Timestamp", timestamp)
-            .header("X-PARTNER-ID", credential.api_key.expose_secret())
-            .header("X-Signature", signature)
-            .header("X-Resent-By", "singapay-reconciler")
-            .header(header::CONTENT_TYPE, "application/json")
-            .header(header::ACCEPT, "application/json")
-            // A kept connection that turns out to be closed would leave it unknown what was heard.
-            .header(header::CONNECTION, "close")
-            .body(body.0.clone())
-    }
-}
-
-fn outcome_of(status: StatusCode) -> Outcome {
-    let why = Text::new(format!("HTTP {}", status.as_u16()));
-    match status.as_u16() {
-        200..300 => Outcome::Accepted,
-        // A proxy has given up on a handler that may still be running.
-        408 | 499 | 502 | 504 | 520.. => Outcome::Unanswered(why),
-        _ => Outcome::Refused(why),
+        let (secret, handler) = (&credential.client_secret, self.settings.handler(shape));
+        let signature =
+            sign(secret.expose_secret(), handler.path_and_query(), &token, body, timestamp);
+        let fill = &|request: RequestBuilder| {
+            request
+                .bearer_auth(&token)
+                .header("X-Timestamp", timestamp)
+                .header("X-PARTNER-ID", credential.api_key.expose_secret())
+                .header("X-Signature", &signature)
+                .header("X-Resent-By", "singapay-reconciler")
+                .header(header::CONTENT_TYPE, "application/json")
+                .header(header::ACCEPT, "application/json")
+                // A kept connection that turns out to be closed would leave it unknown what was heard.
+                .header(header::CONNECTION, "close")
+                .body(body.0.clone())
+        };
+        self.endpoint(shape).deliver(db, Post { fill, began: read_at, timeout: TIMEOUT }).await
     }
 }

@@ -12,7 +12,7 @@ use crate::{
     domain::{
         Time, source_row::WordMeaning, text::Text, their_row::TheirRow, transaction::TransactionId,
     },
-    observe::{Health, Loop, future_dates},
+    observe::{Health, Loop, odd_dates},
     source::Table,
     store::{
         clock,
@@ -93,7 +93,7 @@ impl Intake<'_> {
         let (added, taken): (Vec<&NewSourceRow>, Vec<_>) =
             new_rows.iter().partition(|new| added.contains(new.key));
         for new in added {
-            future_dates::warn(new.terms, new.row.created_at.unwrap_or(now), now);
+            odd_dates::warn(new.terms, new.row.created_at.unwrap_or(now), now);
         }
         if taken.is_empty() { Ok(()) } else { self.add_beside_others(&taken).await }
     }

@@ -1,4 +1,4 @@
-//! Sends the webhooks that are due. Each try is stored as unanswered before it is made, in the
+//! Sends the webhooks that are due. Each try is stored and counted before it is made, in the
 //! transaction that read their row as pending, so no other replica makes it and a crash is waited
 //! out as a time-out is.
 
@@ -7,27 +7,30 @@ use std::{pin::pin, rc::Rc, sync::Arc, time::Duration};
 use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::handler::Handlers;
 use crate::{
     daemon::{
         gateway::Keyring,
         postgres::Postgres,
-        settle::{Committer, change::Syncing},
+        settle::{Committer, TheirOrders, change::SavedChange},
         signals::rest,
     },
+    delivery::Delivered,
     domain::{
         Time,
+        delivery::{FailureKind, Outcome},
         description::{WebhookShape, describe},
         problem::ErrorCode,
         source_row::SourceRow,
         stall::Work,
         status::Review,
         transaction::{AccountId, Transaction, TransactionId},
-        webhook::{Outcome, Webhook},
+        webhook::{Try, WebhookState},
     },
     observe::{Health, Loop, Metrics, repeats::log_once},
+    source::Syncing,
     store::{
         clock, is_busy, is_outage,
         write_backs::{self, Owed},
@@ -41,6 +44,7 @@ const POLL: Duration = Duration::from_secs(1);
 pub struct Webhooks {
     pub db: Postgres,
     pub committer: Rc<Committer>,
+    pub their_orders: TheirOrders,
     pub sources: Vec<(String, Option<Handlers>)>,
     pub keyring: Rc<Keyring>,
     pub default_account: AccountId,
@@ -86,12 +90,10 @@ impl Webhooks {
             let goes_on = result.is_ok()
                 && !self.stop.is_cancelled()
                 && (due_by.is_none() || silences < AT_ONCE);
+            let was_sending = !sending.is_empty();
             if goes_on && sending.len() < AT_ONCE {
-                let take = async |conn: &mut _| {
-                    write_backs::take(conn, &[source], Owed::Webhooks, due_by).await
-                };
                 // Those on their way are driven meanwhile, for they may hold the connections.
-                let mut taking = pin!(self.db.pool.run(take));
+                let mut taking = pin!(self.take(source, handlers, sending.len(), due_by));
                 let taken = loop {
                     tokio::select! {
                         taken = &mut taking => break taken,
@@ -99,8 +101,8 @@ impl Webhooks {
                     }
                 };
                 match taken {
-                    Ok(Some(id)) => {
-                        sending.push(self.try_row(id, handlers));
+                    Ok(Some(row)) => {
+                        sending.push(self.try_row(row, handlers));
                         continue;
                     }
                     Ok(None) => {}
@@ -108,6 +110,8 @@ impl Webhooks {
                 }
             }
             match timeout(POLL, sending.next()).await {
+                // One that ended while the next was being taken may have made room for it.
+                Ok(None) if goes_on && was_sending => {}
                 Ok(None) => return result,
                 Ok(Some(was_silent)) => silences += usize::from(was_silent),
                 Err(_) => {}
@@ -115,13 +119,31 @@ impl Webhooks {
         }
     }
 
+    async fn take(
+        &self,
+        source: &str,
+        handlers: Option<&Handlers>,
+        on_their_way: usize,
+        due_by: Option<Time>,
+    ) -> sqlx::Result<Option<Transaction>> {
+        let held_kinds = &match handlers {
+            Some(handlers) => handlers.held_kinds(&self.db.pool, on_their_way).await?,
+            None => Vec::new(),
+        };
+        let which = Owed::Webhooks { held_kinds };
+        self.db.pool.run(async |conn| write_backs::take(conn, &[source], which, due_by).await).await
+    }
+
     /// Returns whether it was sent and got no answer.
-    async fn try_row(&self, id: TransactionId, handlers: Option<&Handlers>) -> bool {
+    async fn try_row(&self, row: Transaction, handlers: Option<&Handlers>) -> bool {
         self.db.progress.took(Work::Webhooks);
-        let read_at = Instant::now();
-        let saved = self.committer.follow_after(id, Syncing::AndSend, |row, _| row.clone()).await;
-        let saved = match saved {
-            Ok(saved) => saved,
+        let begun = async {
+            self.their_orders.refresh_rivals_of(&row).await?;
+            let read_at = Instant::now();
+            Ok((self.committer.act(&row, Syncing::Send).await?, read_at))
+        };
+        let (saved, read_at) = match begun.await {
+            Ok(begun) => begun,
             Err(error) => {
                 self.db.complain("sending a webhook", &error);
                 return false;
@@ -129,47 +151,76 @@ impl Webhooks {
         };
         self.db.progress.stored(Work::Webhooks);
         match saved.filter(|saved| saved.must_send).zip(handlers) {
-            Some((saved, handlers)) => {
-                let outcome = self.send(&saved.after, handlers, read_at).await;
-                matches!(outcome, Some(Outcome::Unanswered(_)))
-            }
+            Some((saved, handlers)) => matches!(
+                self.send(&saved, handlers, read_at).await,
+                Some(Outcome::Failed(failure)) if failure.kind == FailureKind::Unanswered
+            ),
             None => false,
         }
     }
 
     async fn send(
         &self,
-        row: &Transaction,
+        SavedChange { before, after: row, .. }: &SavedChange,
         handlers: &Handlers,
         read_at: Instant,
     ) -> Option<Outcome> {
-        let SourceRow { source, key, webhook, .. } = row.source_row.as_ref()?;
-        let (tried, shape) = (webhook.as_ref()?, describe(row.terms.kind).webhook?);
+        let (webhook, shape) = (row.webhook()?, describe(row.terms.kind).webhook?);
         let credential = match shape {
             WebhookShape::MoneyIn(_) => {
                 self.keyring.key(&row.terms.account_or(&self.default_account))
             }
             WebhookShape::MoneyOut(_) => self.keyring.merchant_wide(),
         };
-        let outcome =
-            handlers.post(shape, tried.body.as_ref()?, &credential.credential(), read_at).await;
+        let SourceRow { source, key, .. } = row.source_row.as_ref()?;
+        let (kind, reference) = (<&str>::from(row.terms.kind), row.terms.reference.as_str());
+        // Before it is sent, so that a crash cannot lose the line.
+        if webhook.tries > 1 {
+            warn!(
+                event = "webhook_repeated",
+                kind,
+                reference,
+                source,
+                key,
+                tries = webhook.tries,
+                "an earlier try may have run your handler; see that the order is booked once"
+            );
+        }
+        let (body, credential) = (webhook.body.as_ref()?, credential.credential());
+        let Delivered { outcome, hold } =
+            handlers.post(&self.db.pool, shape, body, &credential, read_at).await;
 
         self.metrics.webhook(&outcome);
-        let (kind, reference) = (<&str>::from(row.terms.kind), row.terms.reference.as_str());
+        let (held_for, hold_stored) = hold.unzip();
         match &outcome {
-            Outcome::Accepted => info!(event = "webhook_sent", kind, reference, source, key),
-            Outcome::Refused(why) | Outcome::Unanswered(why) => {
-                log_once!(warn, "webhook_failed", why, kind, reference, source, key);
+            Outcome::Accepted => {
+                info!(event = "webhook_sent", kind, reference, source, key, tries = webhook.tries);
             }
+            Outcome::Failed(failure) => log_once!(
+                warn,
+                "webhook_failed",
+                failure.why,
+                kind,
+                reference,
+                source,
+                key,
+                may_have_run = failure.kind != FailureKind::TurnedAway,
+                held_seconds = held_for.map(|span| span.as_secs())
+            ),
         }
-        self.record(row.id, tried, &outcome).await;
+        if let Some(Err(error)) = hold_stored {
+            self.db.complain("holding a handler", &error);
+        }
+        let was_requested = before.webhook().is_some_and(|it| it.state == WebhookState::Requested);
+        let tried = Try { wait_until: webhook.wait_until, was_requested };
+        self.record(row.id, tried, &outcome, handlers.settings.limits.max_tries).await;
         Some(outcome)
     }
 
     /// An acceptance that is not stored would be sent again, so this waits out a lock or an outage.
-    async fn record(&self, id: TransactionId, tried: &Webhook, outcome: &Outcome) {
-        let ended = |row: &mut Transaction, now| after_try(row, tried, outcome, now);
-        while let Err(error) = self.committer.follow_after(id, Syncing::Yes, ended).await {
+    async fn record(&self, id: TransactionId, tried: Try, outcome: &Outcome, max_tries: u32) {
+        let ended = |row: &mut Transaction, now| after_try(row, tried, outcome, max_tries, now);
+        while let Err(error) = self.committer.follow_after(id, ended).await {
             self.db.complain("recording a webhook", &error);
             if !is_outage(&error) && !is_busy(&error) {
                 return;
@@ -181,7 +232,13 @@ impl Webhooks {
 }
 
 /// Notes the outcome in `row`, and returns that with the flag that follows from it.
-fn after_try(row: &mut Transaction, tried: &Webhook, outcome: &Outcome, now: Time) -> Transaction {
+fn after_try(
+    row: &mut Transaction,
+    tried: Try,
+    outcome: &Outcome,
+    max_tries: u32,
+    now: Time,
+) -> Transaction {
     let counts = row.source_row.as_mut().is_some_and(|source_row| {
         let failures = source_row.write_attempts;
         source_row.write_attempts += 1;
@@ -191,10 +248,19 @@ fn after_try(row: &mut Transaction, tried: &Webhook, outcome: &Outcome, now: Tim
     match outcome {
         _ if !counts || !row.may_write() => {}
         Outcome::Accepted => proposed.end_write_trouble(),
-        Outcome::Refused(why) | Outcome::Unanswered(why) => {
-            proposed.review = Some(Review::WriteFailed);
-            let why = format!("the handler has not accepted the webhook: {why}");
-            proposed.polling.last_error = Some(ErrorCode::WriteRefused.saying(why));
+        Outcome::Failed(failure) => {
+            let may_have_run = failure.kind != FailureKind::TurnedAway;
+            // A handler that is held is warned of once. Its rows are flagged when they are late.
+            if may_have_run || failure.hold.is_none() {
+                proposed.review = Some(Review::WriteFailed);
+            }
+            let was_the_last =
+                may_have_run && row.webhook().is_some_and(|it| it.tries >= max_tries);
+            let why = format!("the handler has not accepted the webhook: {}", failure.why);
+            proposed.polling.last_error = Some(match was_the_last {
+                true => ErrorCode::WriteHeld.saying(why + "; only `resend` sends it again"),
+                false => ErrorCode::WriteRefused.saying(why),
+            });
         }
     }
     proposed

@@ -9,7 +9,7 @@ use crate::domain::{
     source_row::WordMeaning,
     status::Status,
     text::Text,
-    transaction::TransactionId,
+    transaction::{self, TransactionId},
 };
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -96,7 +96,7 @@ impl Order {
     }
 
     pub fn end(&self) -> Option<Time> {
-        self.expires_at.map(|at| at + SKEW)
+        transaction::expiry(self.expires_at, self.created_at).map(|at| at + SKEW)
     }
 }
 

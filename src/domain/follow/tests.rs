@@ -10,6 +10,7 @@ fn from_source(state: SourceState) -> Transaction {
         meaning: None,
         fingerprint: None,
         write_due_at: None,
+        write_from: None,
         write_attempts: 0,
         details: None,
         webhook: None,

@@ -24,4 +24,9 @@ pub enum Doubt {
     BeforeItsNumber,
     #[strum(to_string = "a payment was refunded that may be this order's or another's")]
     WhoseRefund,
+    #[strum(
+        to_string = "Singapay's record is over 10 hours older than this order, so it is another \
+        payout with the same reference; this one may not have been sent"
+    )]
+    EarlierPayout,
 }

@@ -68,7 +68,7 @@ impl<'a> Unpaid<'a> {
     pub fn verdict(&mut self, index: usize) -> Verdict {
         let Facts { orders, payments, now, .. } = self.facts;
         let order = &orders[index];
-        if order.state == OrderState::RuledOut || matches!(order.state, OrderState::Paid { .. }) {
+        if order.state == OrderState::RuledOut || order.is_marked_paid() {
             return Verdict::Unpaid { until: None };
         }
         let lapses_at = lapses_at(order).filter(|_| order.pending);
@@ -111,7 +111,14 @@ impl<'a> Unpaid<'a> {
         let held_unread = held().any(|(_, unread)| unread);
         let near_miss =
             ownerless().find(may_be_its_own).or(held().next().map(|(payment, _)| payment));
-        let near_miss = near_miss.map(|payment| payment.id);
+        let near_miss = near_miss.map(|payment| (payment.id, Doubt::NearMiss));
+        // Its name kept it from this order, and the order that it names could not take it.
+        let named_away = ownerless().find(|payment| {
+            payment.is_named_for_an_order_after(order.created_at)
+                && order.holds(payment.at)
+                && order.fits(&payment.figures)
+        });
+        let stray = near_miss.or(named_away.map(|payment| (payment.id, Doubt::OtherName)));
         let made = unfinished.iter().map(|entry| Span { from: entry.at, to: entry.at });
         self.unfinished = made.chain(self.unfinished).reduce(Span::hull);
 
@@ -135,9 +142,9 @@ impl<'a> Unpaid<'a> {
                 Verdict::Unpaid { until: Some(lapses_at) }
             };
         }
-        match (presumed, near_miss) {
+        match (presumed, stray) {
             (Some(payment), _) => Verdict::Doubted(payment, Doubt::Displaced),
-            (None, Some(payment)) => Verdict::Doubted(payment, Doubt::NearMiss),
+            (None, Some((payment, doubt))) => Verdict::Doubted(payment, doubt),
             _ if from < read.whole.from => Verdict::Unpaid { until: None },
             _ if unfinished.is_empty() => Verdict::Lapsed,
             _ => Verdict::Unpaid { until: last_to_end(&unfinished) },

@@ -22,7 +22,7 @@ pub struct Facts {
     pub payments: Vec<Payment>,
     /// The payments that other orders own, in the windows of the orders that want a verdict.
     pub owned: Vec<OwnedPayment>,
-    /// For each name on `payments`. Only orders with no end to their window need it.
+    /// For each name on `payments`.
     pub names: HashMap<Box<str>, NameFirstSeen>,
     /// `None` until the list has been read.
     pub read: Option<ListCoverage>,
@@ -103,6 +103,8 @@ pub struct Payment {
     pub state: PaymentState,
     pub figures: Figures,
     pub name: Option<Box<str>>,
+    /// When the first order with that name was made. `weigh` fills it in from `Facts::names`.
+    pub named_order_at: Option<Time>,
     /// When it was made; if Singapay does not say, when we first saw it.
     pub at: Time,
     pub dated: bool,
@@ -135,10 +137,11 @@ impl OrderState {
     ) -> Self {
         match (status, meaning) {
             (Status::Success | Status::Refunded, _) => Self::Paid { seen },
+            (_, Some(WordMeaning::Success)) => Self::Paid { seen },
             _ if resolved => Self::RuledOut,
             (Status::Failed | Status::Cancelled, _) => Self::Closed,
             (Status::Pending, _) if !readable => Self::Undiscovered,
-            (_, Some(WordMeaning::Success | WordMeaning::Refunded)) => Self::Paid { seen },
+            (_, Some(WordMeaning::Refunded)) => Self::Paid { seen },
             (_, Some(WordMeaning::Closed)) => Self::Closed,
             (_, Some(WordMeaning::Other)) => Self::Unknown,
             (_, None | Some(WordMeaning::Pending | WordMeaning::Expired)) => Self::Open,
@@ -173,6 +176,27 @@ impl Order {
         Span { from: self.start(), to: self.end().unwrap_or(Time::MAX_UTC) }
     }
 
+    /// For an order that is marked paid: every payment that the app may have marked it for. An app
+    /// gives a payment to its oldest debt however long ago that was due, so the expiry sets no
+    /// limit, but for a payer who is more than the lists' twelve months behind.
+    pub(super) fn reach(&self) -> Span {
+        let window = self.window();
+        let Some(marked_by) = self.left_at.map(|at| at + SKEW) else { return window };
+        // One that was marked before it was made is dated in the wrong zone.
+        let from = if self.created_at > marked_by { self.earliest() } else { window.from };
+        Span { from, to: marked_by.min(window.to + MEMORY) }
+    }
+
+    pub fn is_marked_paid(&self) -> bool {
+        matches!(self.state, OrderState::Paid { .. })
+    }
+
+    /// A VA that bears an order's name was made for that order, so no earlier one was paid on it.
+    /// An order that is marked paid is the exception: the app may have given it the money anyway.
+    pub(super) fn takes_names_until(&self) -> Time {
+        if self.is_marked_paid() { Time::MAX_UTC } else { self.created_at }
+    }
+
     pub fn holds(&self, at: Time) -> bool {
         self.window().contains(at)
     }
@@ -189,18 +213,15 @@ impl Order {
     pub(super) fn earliest(&self) -> Time {
         self.created_at - WRONG_ZONE
     }
-
-    /// Whether the order may yet be given a payment. One that ended before the lists begin may
-    /// have had its own, so it takes none.
-    pub(super) fn is_unpaid(&self, now: Time) -> bool {
-        let may_be_paid = matches!(self.state, OrderState::Paid { .. } | OrderState::Unknown);
-        !(self.owns_payment || may_be_paid && !self.pending && self.start() < now - MEMORY)
-    }
 }
 
 impl Payment {
     pub(super) fn bears_name_of(&self, order: &Order) -> bool {
         self.name.is_some() && self.name == order.name
+    }
+
+    pub(super) fn is_named_for_an_order_after(&self, at: Time) -> bool {
+        self.named_order_at > Some(at)
     }
 
     pub fn moved_money(&self) -> bool {

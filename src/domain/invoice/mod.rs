@@ -11,6 +11,7 @@ mod facts;
 mod margins;
 mod ownership;
 mod pairing;
+mod rivals;
 mod verdict;
 
 pub use self::{
@@ -23,6 +24,7 @@ pub use self::{
         PaymentId, PaymentState,
     },
     margins::{LATE, SKEW, UNDATED_ATTEMPT, WRONG_ZONE},
+    rivals::rival_for,
     verdict::{Outcome, Ownership, weigh},
 };
 

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 
 use fastrand::Rng;
 
-use self::truth::{DAY, Ending, HOUR, History, Listed, Tally, Word};
+use self::truth::{AFTER, Books, Count, DAY, Ending, HOUR, History, Listed, Tally, Word};
 use super::*;
 use crate::domain::{
     Time,
@@ -30,6 +30,7 @@ const HISTORIES: u64 = 10_000;
 
 struct Shop<'a> {
     history: &'a History,
+    books: Books<'a>,
     now: i64,
     rows: Vec<Row>,
     /// By payment.
@@ -42,7 +43,6 @@ struct Shop<'a> {
 
 #[derive(Clone)]
 struct Row {
-    word: Word,
     /// Ours, and since when.
     tracked: Option<(Transaction, Time)>,
     /// If we do not track it: what it meant when last seen, and since when.
@@ -55,15 +55,26 @@ fn no_history_gets_a_wrong_word_and_clear_orders_get_no_flag() {
     let mut tally = Tally::default();
     for seed in 0..HISTORIES {
         let history = History::generate(seed);
-        let (looks, endings) = play(&history, seed, (seed % 2 == 0).then(|| Rng::with_seed(seed)));
-        tally.judge(seed, &history, &looks, &endings);
+        let (books, endings) = play(&history, seed, (seed % 2 == 0).then(|| Rng::with_seed(seed)));
+        tally.judge(seed, &history, &books.looks, &endings);
     }
     tally.assert_sound();
 }
 
 #[test]
+fn in_monthly_billing_no_booking_makes_the_paid_bills_outnumber_the_payments() {
+    let mut count = Count::default();
+    for seed in 0..HISTORIES {
+        let history = History::generate_billing(seed);
+        let (books, endings) = play(&history, seed, (seed % 4 == 0).then(|| Rng::with_seed(seed)));
+        count.judge(seed, &history, &books, &endings);
+    }
+    count.assert_sound();
+}
+
+#[test]
 fn the_order_in_which_pages_and_rows_arrive_changes_no_word() {
-    let words = |(_, endings): (_, Vec<Ending>)| {
+    let words = |(_, endings): (Books, Vec<Ending>)| {
         Vec::from_iter(endings.iter().map(|ending| (ending.booked, ending.expired, ending.flagged)))
     };
     for seed in 0..HISTORIES / 5 {
@@ -75,7 +86,7 @@ fn the_order_in_which_pages_and_rows_arrive_changes_no_word() {
 
 /// The daemon looks now and then: often just after something has happened, and sometimes not for
 /// days. With `pieces`, it also matches while discovery and the list are part of the way through.
-fn play(history: &History, seed: u64, mut pieces: Option<Rng>) -> (Vec<i64>, Vec<Ending>) {
+fn play(history: &History, seed: u64, mut pieces: Option<Rng>) -> (Books<'_>, Vec<Ending>) {
     let mut random = Rng::with_seed(seed ^ 0x5eed);
     let orders = history.orders.iter();
     let events = orders.flat_map(|order| {
@@ -85,21 +96,32 @@ fn play(history: &History, seed: u64, mut pieces: Option<Rng>) -> (Vec<i64>, Vec
         .chain(history.payments.iter().flat_map(|payment| payment.shown.iter().map(|(at, _)| *at)));
     let mut looks: Vec<_> =
         events.map(|at| at + random.choice([1, 10, 70, HOUR]).unwrap()).collect();
-    let outage = random.i64(0..10 * DAY);
+    if history.waits() {
+        looks.extend(history.payments.iter().map(|payment| payment.at + AFTER + 1));
+    }
+    let outage = random.i64(0..history.end / 4);
     let outage = outage..outage + random.choice([0, HOUR, 3 * DAY]).unwrap();
     looks.retain(|look| *look > 0 && !outage.contains(look) && random.u8(..10) > 0);
-    looks.extend([0, History::END]);
+    looks.extend([0, history.end]);
     looks.sort_unstable();
     looks.dedup();
 
-    let row =
-        Row { word: Word::Pending, tracked: None, untracked: None, ending: Ending::default() };
+    let row = Row { tracked: None, untracked: None, ending: Ending::default() };
     let rows = vec![row; history.orders.len()];
     let (owners, copy) = Default::default();
-    let mut shop =
-        Shop { history, now: i64::MIN, rows, owners, read: None, has_new_order: false, copy };
+    let mut shop = Shop {
+        history,
+        books: Books::new(history),
+        now: i64::MIN,
+        rows,
+        owners,
+        read: None,
+        has_new_order: false,
+        copy,
+    };
     for look in &looks {
-        shop.pass_time(*look);
+        shop.books.pass_time(*look);
+        shop.now = *look;
         for _ in 0..2 {
             let Some(pieces) = &mut pieces else { break };
             shop.discover(|| pieces.bool());
@@ -118,16 +140,30 @@ fn play(history: &History, seed: u64, mut pieces: Option<Rng>) -> (Vec<i64>, Vec
                 (false, None) => break,
             }
         }
+        shop.write_what_has_waited();
     }
     let ending = |row: Row| {
+        let was_tracked = row.tracked.is_some();
         let review = row.tracked.and_then(|(ours, _)| ours.review);
-        Ending { flagged: review.is_some_and(|review| review != Review::Overdue), ..row.ending }
+        Ending {
+            was_tracked,
+            flagged: review.is_some_and(|review| review != Review::Overdue),
+            ..row.ending
+        }
     };
-    (looks, shop.rows.into_iter().map(ending).collect())
+    (shop.books, shop.rows.into_iter().map(ending).collect())
 }
 
 fn index_of((OrderId::Ours(TransactionId(index)) | OrderId::Theirs(index)): OrderId) -> usize {
     index as usize
+}
+
+/// Whether discovery would notice a change to its row.
+fn is_watched(ours: &Transaction) -> bool {
+    let state = ours.source_row.as_ref().map(|source_row| source_row.state);
+    matches!(state, Some(SourceState::Open | SourceState::Returned))
+        || !ours.status.is_final()
+        || ours.review.is_some()
 }
 
 fn meaning(word: Word) -> WordMeaning {
@@ -146,14 +182,6 @@ impl Shop<'_> {
         if self.history.is_link { Kind::PaymentLink } else { Kind::VaNumber }
     }
 
-    fn pass_time(&mut self, now: i64) {
-        for (row, order) in self.rows.iter_mut().zip(&self.history.orders) {
-            let marks = order.marks.iter().filter(|(at, _)| self.now < *at && *at <= now);
-            row.word = marks.fold(row.word, |word, (_, mark)| word.marked(*mark));
-        }
-        self.now = now;
-    }
-
     fn existing(&self) -> std::ops::Range<usize> {
         0..self.history.orders.partition_point(|order| order.made <= self.now)
     }
@@ -170,9 +198,11 @@ impl Shop<'_> {
 
     fn discover(&mut self, mut reaches: impl FnMut() -> bool) {
         for index in self.existing().filter(|_| reaches()) {
-            if self.rows[index].tracked.is_some() {
-                self.change(index, None);
-            } else if self.rows[index].word == Word::Pending {
+            if let Some((ours, _)) = &self.rows[index].tracked {
+                if is_watched(ours) {
+                    self.change(index, None);
+                }
+            } else if self.books.words[index] == Word::Pending {
                 let source_row = SourceRow {
                     source: "shop".into(),
                     key: index.to_string(),
@@ -181,6 +211,7 @@ impl Shop<'_> {
                     meaning: None,
                     fingerprint: None,
                     write_due_at: None,
+                    write_from: None,
                     write_attempts: 0,
                     details: None,
                     webhook: None,
@@ -216,35 +247,79 @@ impl Shop<'_> {
             Some(answer) => decide(before, answer, &Policy::default(), now, Jitter(0)),
             None => before.clone(),
         };
-        let word = Some(format!("{:?}", row.word));
+        let word = self.books.words[index];
         let theirs = TheirRow {
-            meaning: meaning(row.word),
-            word,
+            meaning: meaning(word),
+            word: Some(format!("{word:?}")),
             fingerprint: None,
             terms,
             created_at: None,
         };
-        // As the daemon does, it stops following a row once that has ended in peace.
-        let owns_none = row.ending.paid_by.is_none();
         let concerns_them = proposed.status.is_final() && proposed.differs_from(before);
-        let mut after =
-            match concerns_them || answer.is_none() && (owns_none || before.review.is_some()) {
-                true => follow(before, proposed, &theirs, now),
-                false => proposed,
-            };
-        if let (true, Some(source_row)) = (after.may_write(), &mut after.source_row) {
-            row.word = match after.status {
-                Status::Success => Word::Paid,
-                Status::Refunded => Word::Refunded,
-                _ => Word::Expired,
-            };
-            row.ending.booked += usize::from(row.word == Word::Paid);
-            row.ending.refunded |= row.word == Word::Refunded;
-            row.ending.expired |= row.word == Word::Expired;
-            (source_row.state, source_row.write_due_at) = (SourceState::Written, None);
-            source_row.word = Some(format!("{:?}", row.word));
+        // As the daemon does, it stops following a row once that has ended in peace.
+        let is_followed = row.ending.paid_by.is_none() || is_watched(before) || before.owes_write();
+        let after = match concerns_them || answer.is_none() && is_followed {
+            true => follow(before, proposed, &theirs, now),
+            false => proposed,
+        };
+        let writes = after.may_write() && !(self.history.waits() && after.status.moved_money());
+        let has_changed = std::mem::replace(before, after).status != before.status;
+        if writes {
+            self.write(index);
         }
-        std::mem::replace(before, after).status != before.status
+        has_changed
+    }
+
+    fn write(&mut self, index: usize) {
+        let Row { tracked: Some((ours, _)), ending, .. } = &mut self.rows[index] else { return };
+        let word = match ours.status {
+            Status::Success => Word::Paid,
+            Status::Refunded => Word::Refunded,
+            _ => Word::Expired,
+        };
+        self.books.write(index, word, ending.paid_by);
+        ending.booked += usize::from(word == Word::Paid);
+        ending.refunded |= word == Word::Refunded;
+        ending.expired |= word == Word::Expired;
+        ours.end_write_trouble();
+        let source_row = ours.source_row.as_mut().unwrap();
+        (source_row.state, source_row.write_due_at) = (SourceState::Written, None);
+        source_row.word = Some(format!("{word:?}"));
+    }
+
+    fn write_what_has_waited(&mut self) {
+        for index in self.existing() {
+            let may_write = |row: &Row| row.tracked.as_ref().is_some_and(|(it, _)| it.may_write());
+            let paid_by = self.rows[index].ending.paid_by.filter(|_| may_write(&self.rows[index]));
+            let Some(own) = paid_by.filter(|it| self.history.payments[*it].at + AFTER <= self.now)
+            else {
+                continue;
+            };
+            self.bring_every_row_into_view();
+            if !may_write(&self.rows[index]) {
+                continue;
+            }
+            let others = self.existing().filter(|other| *other != index);
+            let paid = Vec::from_iter(
+                others.filter_map(|it| self.order(it)).filter(Order::is_marked_paid),
+            );
+            let is_free = |payment: &usize| {
+                self.owners
+                    .get(payment)
+                    .is_none_or(|owner| paid.iter().any(|it| it.id == owner.order))
+            };
+            let payments = self.copy.keys().copied().filter(is_free);
+            let mut payments =
+                Vec::from_iter(payments.map(|it| self.payment(it, PaymentState::Paid)));
+            payments.sort_by_key(|payment| payment.at);
+            let Payment { at, figures, .. } = self.payment(own, PaymentState::Paid);
+            match rival_for(at, &figures, &paid, &payments) {
+                Some(_) => {
+                    self.rows[index].tracked.as_mut().unwrap().0.review = Some(Review::WriteFailed)
+                }
+                None => self.write(index),
+            }
+        }
     }
 
     /// Returns whether anything changed, and how far back the list must be read.
@@ -302,7 +377,7 @@ impl Shop<'_> {
         for index in self.existing() {
             self.change(index, None);
             let (now, row) = (at(self.now), &mut self.rows[index]);
-            row.untracked = Some(match (row.untracked, meaning(row.word)) {
+            row.untracked = Some(match (row.untracked, meaning(self.books.words[index])) {
                 (_, WordMeaning::Pending) => (WordMeaning::Pending, None),
                 (Some(paid @ (WordMeaning::Success | WordMeaning::Refunded, _)), _) => paid,
                 (Some((_, Some(since))), other) if other != WordMeaning::Success => {
@@ -331,7 +406,7 @@ impl Shop<'_> {
             state,
             owns_payment: row.ending.paid_by.is_some(),
             pending: row.tracked.as_ref().is_some_and(|(ours, _)| !ours.status.is_final()),
-            refunded: row.word == Word::Refunded,
+            refunded: self.books.words[index] == Word::Refunded,
             resolved: false,
             amount: terms.amount,
             name: terms.merchant_reference.map(Into::into),
@@ -351,6 +426,7 @@ impl Shop<'_> {
             state,
             figures: Figures { net, ..Figures::default() },
             name: self.history.name.as_deref().map(Into::into),
+            named_order_at: None,
             at: at(payment.at),
             dated: true,
         }

@@ -6,8 +6,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::facts::Payment;
-use crate::domain::{lists::Span, money::Amount};
+use super::facts::{Order, Payment};
+use crate::domain::{Time, lists::Span, money::Amount};
 
 /// An order's claim to one payment.
 #[derive(Clone, Copy, Debug)]
@@ -16,6 +16,8 @@ pub struct Claim {
     pub order: usize,
     pub amount: Option<Amount>,
     pub span: Span,
+    /// See `Order::takes_names_until`.
+    pub names_until: Time,
 }
 
 /// A claim that can get no payment, and all that stands in its way: each of these payments is
@@ -47,8 +49,14 @@ struct Step {
 }
 
 impl Claim {
+    pub fn new(index: usize, order: &Order, span: Span) -> Self {
+        Self { order: index, amount: order.amount, span, names_until: order.takes_names_until() }
+    }
+
     pub fn reaches(&self, payment: &Payment) -> bool {
-        self.span.contains(payment.at) && payment.figures.pay(self.amount)
+        self.span.contains(payment.at)
+            && payment.figures.pay(self.amount)
+            && !payment.is_named_for_an_order_after(self.names_until)
     }
 }
 
@@ -78,7 +86,9 @@ impl Shelf {
         let last = payments.partition_point(|payment| payment.at <= claim.span.to);
         let range = first as u32..last.max(first) as u32;
         let shelf = self.0.get(&claim.amount).map(|shelf| shelf.range(range));
-        shelf.into_iter().flatten().map(|index| *index as usize)
+        let names_until = claim.names_until;
+        (shelf.into_iter().flatten().map(|index| *index as usize))
+            .filter(move |index| !payments[*index].is_named_for_an_order_after(names_until))
     }
 }
 

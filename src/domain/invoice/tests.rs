@@ -45,6 +45,7 @@ fn payment(id: i64, made: i64) -> Payment {
         state: PaymentState::Paid,
         figures,
         name: None,
+        named_order_at: None,
         at: at(made),
         dated: true,
     }
@@ -140,14 +141,61 @@ fn a_rival_counts_by_its_word() {
 }
 
 #[test]
-fn a_paid_order_that_is_older_than_the_lists_takes_nothing() {
-    for (made, expected) in
-        [(NOW - 359 * DAY, doubted(1, Doubt::Displaced)), (NOW - 361 * DAY, paid(1))]
-    {
-        let endless = Order { expires_at: None, ..order(2, made, 0) };
-        let orders = [order(1, 0, DAY), ended(endless, OrderState::Paid { seen: false }, NOW)];
-        assert_eq!(verdict(facts(&orders, &[payment(1, HOUR)])), expected);
+fn a_marked_order_is_a_rival_until_we_saw_it_marked_however_long_ago_it_expired() {
+    let (seen, unseen) = (OrderState::Paid { seen: true }, OrderState::Paid { seen: false });
+    let displaced = doubted(1, Doubt::Displaced);
+    for (expired, state, marked, expected) in [
+        (-23 * DAY, seen, 2 * HOUR, Verdict::Lapsed),
+        (-300 * DAY, seen, 2 * HOUR, Verdict::Lapsed),
+        (-23 * DAY, unseen, NOW, displaced),
+        (-23 * DAY, seen, HOUR - 60, Verdict::Lapsed),
+        (-23 * DAY, seen, HOUR - 61, paid(1)),
+        // Older than the lists. Its payer may have been a bill behind ever since.
+        (-350 * DAY, unseen, NOW, displaced),
+        (-361 * DAY, unseen, NOW, paid(1)),
+    ] {
+        let rival = ended(order(2, expired - DAY, expired), state, marked);
+        let verdict = verdict(facts(&[order(1, 0, DAY), rival], &[payment(1, HOUR)]));
+        assert_eq!(verdict, expected, "{state:?} at {marked}, expired at {expired}");
     }
+}
+
+#[test]
+fn a_payment_that_names_an_order_goes_to_no_older_one_unless_that_is_marked_paid() {
+    let named = |order: Order| Order { name: Some("INV-2".into()), ..order };
+    let (first, second) = (order(1, 0, DAY), named(order(2, HOUR, DAY)));
+    let weighed = |orders: &[Order]| {
+        let first_seen = NameFirstSeen { by_a_payment: None, by_an_order: Some(at(HOUR)) };
+        let payment = Payment { name: Some("INV-2".into()), ..payment(1, 2 * HOUR) };
+        let names = HashMap::from([("INV-2".into(), first_seen)]);
+        Vec::from_iter(
+            weigh(Facts { names, ..facts(orders, &[payment]) }).verdicts.iter().map(|it| it.1),
+        )
+    };
+    let cancelled = ended(second.clone(), OrderState::Closed, 3 * HOUR);
+    assert_eq!(weighed(&[first.clone(), second.clone()]), [Verdict::Lapsed, paid(1)]);
+    assert_eq!(weighed(&[first.clone(), cancelled]), [Verdict::Lapsed, paid(1)]);
+    let paid_before = Order { owns_payment: true, ..second.clone() };
+    assert_eq!(weighed(&[first.clone(), paid_before]), [doubted(1, Doubt::OtherName)]);
+    let marked = ended(first, OrderState::Paid { seen: true }, 3 * HOUR);
+    assert_eq!(weighed(&[marked, second]), [paid(1), Verdict::Lapsed]);
+}
+
+#[test]
+fn a_write_that_has_waited_is_held_while_the_paid_orders_need_its_payment() {
+    let marked =
+        |id, made, left| ended(order(id, made, made + DAY), OrderState::Paid { seen: true }, left);
+    let rival = |paid: &[Order], others: &[Payment]| {
+        rival_for(at(20 * DAY), &payment(0, 0).figures, paid, others)
+    };
+    let (earlier, since) = (marked(1, 0, 10 * DAY), marked(1, 0, 20 * DAY));
+    assert_eq!(rival(std::slice::from_ref(&earlier), &[]), None);
+    assert_eq!(rival(std::slice::from_ref(&since), &[]), Some(0));
+    assert_eq!(rival(&[since], &[payment(1, HOUR)]), None);
+    // The app gave the second order's payment to the first, and this one to the second.
+    let second = Order { owns_payment: true, ..marked(2, 9 * DAY, 20 * DAY) };
+    assert_eq!(rival(std::slice::from_ref(&second), &[payment(1, 10 * DAY)]), None);
+    assert_eq!(rival(&[earlier, second], &[payment(1, 10 * DAY)]), Some(1));
 }
 
 #[test]
@@ -255,7 +303,7 @@ proptest! {
         let amounts = [Some(amount("50000")), Some(amount("75000")), None];
         let orders = Vec::from_iter(orders.into_iter().zip(0..).map(|((made, open, price, marked), id)| {
             let order = Order { amount: amounts[price], ..order(id, made * HOUR, (made + open) * HOUR) };
-            if marked { ended(order, OrderState::Paid { seen: false }, NOW) } else { order }
+            if marked { ended(order, OrderState::Paid { seen: false }, (made + open) * HOUR) } else { order }
         }));
         let payments = Vec::from_iter(payments.into_iter().zip(0..).map(|((made, price, gross), id)| {
             let gross = amounts[1 - price].filter(|_| gross);

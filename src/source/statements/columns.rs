@@ -1,7 +1,6 @@
 //! The values of a write's `columns`: SQL expressions over our row, which travels as JSON in `$3`.
 
 use serde::Serialize;
-use serde_json::{Map, Value};
 
 use crate::{
     domain::{Time, transaction::Transaction, view::View},
@@ -43,14 +42,8 @@ impl<'a> OurColumns<'a> {
         Self { view: row.view(), last_checked_at: row.polling.last_checked_at }
     }
 
-    /// Only those that are `wanted`, which is less for Postgres to read.
-    pub fn only(&self, wanted: &[&str]) -> Map<String, Value> {
-        let Ok(Value::Object(mut all)) = serde_json::to_value(self) else { return Map::new() };
-        wanted.iter().filter_map(|name| all.remove_entry(*name)).collect()
-    }
-
     /// Those that `expression` may name.
-    pub fn named_in(expression: &str) -> impl Iterator<Item = &'static str> {
+    fn named_in(expression: &str) -> impl Iterator<Item = &'static str> {
         let expression = expression.to_lowercase();
         OURS.into_iter()
             .map(|(name, _)| name)

@@ -31,6 +31,8 @@ pub struct Reads {
     pub lock: Arc<str>,
     /// Keys of some pending rows.
     pub sample: Arc<str>,
+    /// How many pending rows with a reference were made before the Unix time `$1`.
+    pub pending_before: Arc<str>,
     /// Keys of the newest paid rows, and a plainer search for when that one fails.
     pub paid: [Arc<str>; 2],
     /// The highest key.
@@ -72,8 +74,9 @@ impl Parts<'_> {
         let (key, status) = (&self.key.quoted, &self.status.quoted);
         let named: Vec<_> =
             self.terms.iter().map(|(name, value)| format!("{value} as {name}")).collect();
-        let by_keys =
-            format!("from {table} where {key} = any ($1::text[]::{}[])", self.key.type_name);
+        let by_keys = |key: &str| {
+            format!("from {table} where {key} = any ($1::text[]::{}[])", self.key.type_name)
+        };
         let meanings: String = (self.meanings.iter())
             .map(|(meaning, words)| format!(" when {words} then '{}'", <&str>::from(meaning)))
             .collect();
@@ -89,17 +92,25 @@ impl Parts<'_> {
 
         let columns =
             format!("{full}, {fingerprint} as fingerprint, {named}, {created_at} as created_at");
-        let bare_rows =
-            format!("select {bare}, concat('unreadable ', {status}) as fingerprint {by_keys}");
+        let bare_rows = format!(
+            "select {bare}, concat('unreadable ', {status}) as fingerprint {}",
+            by_keys(key)
+        );
         let sample =
             format!("select {key}::text from {table} where {pending} and {filter} limit 500");
         Reads {
             sample: sample.into(),
+            pending_before: format!(
+                "select count(*) from {table}
+                 where {pending} and case when {filter} then {} <> '' and {created_at} < $1 end",
+                self.number()
+            )
+            .into(),
             paid: self.newest_paid(),
             changed,
             moved,
-            rows: format!("select {columns} {by_keys}").into(),
-            unreadable: FailureSearch::new(&columns, table, key, &self.key.type_name),
+            rows: format!("select {columns} {}", by_keys(&self.by_key())).into(),
+            unreadable: FailureSearch::new(&columns, table, &self.by_key(), &self.key.type_name),
             bare_rows: bare_rows.into(),
             top_key: format!(
                 "select {key}::text as top from {table} where {key} is not null

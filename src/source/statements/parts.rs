@@ -40,8 +40,17 @@ pub struct Parts<'a> {
 }
 
 impl Parts<'_> {
+    /// The start of a condition that finds rows by key. A key that is not unique by itself may be
+    /// so within `where`, as an id is within a branch. Any other finds its row wherever that goes.
+    pub(super) fn by_key(&self) -> String {
+        match self.key.is_unique {
+            true => self.key.quoted.clone(),
+            false => format!("{} and {}", self.filter, self.key.quoted),
+        }
+    }
+
     pub(super) fn key_is(&self, text: &str) -> String {
-        format!("{} = {text}::{}", self.key.quoted, self.key.type_name)
+        format!("{} = {text}::{}", self.by_key(), self.key.type_name)
     }
 
     pub(super) fn number(&self) -> String {
@@ -72,25 +81,12 @@ impl Parts<'_> {
     /// The guarded write. `$1` is the key. `$2` is null to write over a pending word, or else the
     /// word that we wrote earlier. A value that is null leaves their column as it is.
     pub fn update(&self, word: &str, values: &[(&Column, String)]) -> Arc<str> {
-        let (Self { pending, filter, .. }, status) = (self, &self.status.quoted);
+        let (Self { table, pending, filter, .. }, status) = (self, &self.status.quoted);
         let guard = format!(
-            "case when $2::text is null then {pending} and {filter} else {status}::text = $2 end"
+            "{} and case when $2::text is null then {pending} and {filter}
+                 else {status}::text = $2 end",
+            self.key_is("$1::text")
         );
-        self.update_where(&format!("{} and {guard}", self.key_is("$1::text")), word, values)
-    }
-
-    /// The write to a pending row whose fingerprint is `$2`. It waits for no lock on that row, and
-    /// fails if two rows have its key.
-    pub fn update_if_unchanged(&self, word: &str, values: &[(&Column, String)]) -> Arc<str> {
-        let (Self { pending, filter, .. }, fingerprint) = (self, self.fingerprint());
-        let guard = format!("case when {pending} and {filter} then {fingerprint} = $2 end");
-        let (table, key, one) = (self.table, &self.key.quoted, self.key_is("$1::text"));
-        let free = format!("(select {key} from {table} where {one} for no key update skip locked)");
-        self.update_where(&format!("{key} = {free} and {guard}"), word, values)
-    }
-
-    fn update_where(&self, guard: &str, word: &str, values: &[(&Column, String)]) -> Arc<str> {
-        let (table, status) = (self.table, &self.status.quoted);
         let assignments = values.iter().map(|(Column { quoted, .. }, value)| {
             format!(", {quoted} = coalesce({value}, {quoted})")
         });

@@ -80,7 +80,7 @@ pub fn changed_and_moved(parts: &Parts) -> (Walk, Walk) {
     };
     let moved = Walk {
         plain: moved("true").into(),
-        failures: FailureSearch::new(&fingerprint, table, key, key_type),
+        failures: FailureSearch::new(&fingerprint, table, &parts.by_key(), key_type),
         guarded: moved(&guard("source_key")).into(),
         all: format!(
             "select source_key from reconciler.transactions

@@ -5,7 +5,7 @@ use strum::VariantArray;
 use super::verifier::Verifier;
 use crate::{
     config::Action,
-    domain::{description::describe, kind::Kind},
+    domain::{description::describe, kind::Kind, status::Status},
     source::statements::Parts,
 };
 
@@ -24,7 +24,8 @@ impl Verifier<'_> {
         }
         if !key.is_unique && !self.relation.is_view {
             self.advice.push(format!(
-                "key {} has no unique index of its own; a write that matches two rows is refused",
+                "key {} has no unique index of its own; two rows with one key within `where` are \
+                 skipped, and a `then` is given only that key",
                 key.quoted
             ));
         }
@@ -41,6 +42,16 @@ impl Verifier<'_> {
                 self.advice.push(format!(
                     "write.{status}: Singapay sends no webhook for that, so such a row is flagged \
                      unmapped_status; use action = \"update\" or \"none\""
+                ));
+            }
+        }
+        for (status, write) in self.source.writes() {
+            let has_a_webhook = matches!(status, Status::Success | Status::Failed);
+            if has_a_webhook && write.then.is_some() && write.after().is_none() {
+                self.advice.push(format!(
+                    "write.{status} has a `then` and no `after`: if Singapay's own webhook comes \
+                     just after the write, your handler may book the order again. Set after = \
+                     \"10m\", or \"0s\" if your handler skips an order that is not pending"
                 ));
             }
         }

@@ -166,7 +166,6 @@ impl Verifier<'_> {
             sql: parts.reads(),
             writes,
             no_invoices,
-            against_batches: self.against_batches().await?,
             converts_times: self.converts_times(),
             unsearchable: Default::default(),
             shape,

@@ -169,7 +169,17 @@ impl<'a> Verifier<'a> {
         } else if is_set && matches!(r#type.as_str(), "TEXT" | "VARCHAR") {
             self.warn_of_zone(format!("{key} is text, in which a time may have no time zone"));
         }
-        let seconds = format!("extract(epoch from {expression}::timestamptz)::float8");
+        let mut time = format!("{expression}::timestamptz");
+        if is_set && name == "expires_at" && matches!(r#type.as_str(), "DATE" | "TEXT" | "VARCHAR")
+        {
+            // A bill that is due on a day can be paid all of that day.
+            time = format!(
+                "case when btrim({expression}::text) ~ '^[0-9]{{4}}-[0-9]{{2}}-[0-9]{{2}}$'
+                     then ({expression}::date + 1)::timestamptz - interval '1 second'
+                     else {time} end"
+            );
+        }
+        let seconds = format!("extract(epoch from {time})::float8");
         self.type_of(&key, &seconds).await?;
         Ok((seconds, !zoneless || self.source.time_zone().is_some()))
     }

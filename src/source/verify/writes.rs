@@ -12,11 +12,11 @@ use super::{
     words::{has_word, verb},
 };
 use crate::{
-    config::{self, Action, refuse},
+    config::{self, refuse},
     domain::status::Status,
     source::{
         catalog::Column,
-        statements::{OurColumns, Parts, column_value},
+        statements::{Parts, column_value},
         table::Update,
     },
     store::sqlstate,
@@ -89,31 +89,11 @@ impl Verifier<'_> {
         let as_text = Vec::from_iter(values.iter().map(|(_, value)| format!("{value}::text")));
         Ok(Update {
             statement,
-            if_unchanged: parts.update_if_unchanged(word, &values),
-            word: write.status.clone().unwrap_or_default(),
-            reads: write.columns.values().flat_map(|it| OurColumns::named_in(it)).collect(),
             then: write.then.as_deref().map(Into::into),
             assignment: format!("{} = {word}", parts.status.quoted),
             columns,
             values: format!("select array[{}]::text[]", as_text.join(", ")).into(),
         })
-    }
-
-    /// Why each row must be written in a transaction of its own, if it must.
-    pub(super) async fn against_batches(&mut self) -> sqlx::Result<Option<String>> {
-        if !self.source.has_action(Action::Update) {
-            return Ok(None);
-        }
-        if let Some(is_on) = self.source.batch_writes {
-            return Ok((!is_on).then(|| "batch_writes is off".into()));
-        }
-        let thens = Vec::from_iter(self.source.writes().filter_map(|(_, it)| it.then.as_deref()));
-        let search =
-            sqlx::query_scalar(include_str!("../sql/keeps_state.sql")).bind(thens.join(" "));
-        let found: Option<String> = search.fetch_optional(&mut *self.conn).await?;
-        Ok(found.map(|what| {
-            format!("{what} may depend on that; if it does not, set batch_writes = true")
-        }))
     }
 
     /// A statement that row-level security leaves no row does nothing, and does not fail.

@@ -1,21 +1,19 @@
 //! Brings one of our rows into line with the merchant's, and takes the action that its status is
 //! owed: an update, a webhook, or none.
 
-mod many;
+mod rivals;
 mod synced;
 mod update;
 mod webhook;
 
 use sqlx::{AssertSqlSafe, PgConnection};
 
-pub use self::{
-    many::WRITES_AT_ONCE,
-    synced::{DryRun, Occasion, Synced},
-};
+pub use self::synced::{DryRun, Occasion, Synced, Syncing};
 use super::{failures::in_savepoint, table::Table, zone::in_zone};
 use crate::{
     config::Action,
     domain::{
+        Time,
         attempts::{self, Hold},
         follow::follow,
         proof::Standing,
@@ -24,6 +22,7 @@ use crate::{
         text::Text,
         their_row::TheirRow,
         transaction::Transaction,
+        wib,
     },
     store::{describe, source_rows},
 };
@@ -40,7 +39,8 @@ impl Table {
         match before.source_row.as_ref().filter(|it| it.state != SourceState::Detached) {
             Some(SourceRow { key, .. }) => {
                 let work = async |conn: &mut _| self.sync_key(conn, key, occasion, proposed).await;
-                in_zone(conn, &self.settings, work).await
+                let synced = in_zone(conn, &self.settings, work).await?;
+                Ok(if self.dry_run { synced } else { synced.flag_if_late(before, now) })
             }
             None => Ok(Synced::noting(
                 follow(before, proposed, &TheirRow::gone(), now),
@@ -67,8 +67,8 @@ impl Table {
         let (Occasion { before, now, .. }, layout) = (occasion, self.layout());
         // Locked before it is read, so that it cannot be edited between the reading and the write.
         // A lock takes the right to update, which the other actions do without.
-        let updates = self.settings.action(proposed.status) == Some(Action::Update);
-        let locked = if updates && !self.dry_run {
+        let updates = occasion.sync == Syncing::Update && self.updates(proposed.status);
+        let locked = if updates {
             let lock = sqlx::query(AssertSqlSafe(layout.sql.lock.clone())).bind(key);
             in_savepoint(conn, async |conn| lock.execute(conn).await.map(drop)).await?
         } else {
@@ -97,6 +97,8 @@ impl Table {
                 None => Synced::noting(row, "their row is gone"),
             });
         }
+        let allowed_at = self.write_allowed_at(&row);
+        row.source_row.iter_mut().for_each(|it| it.note_write_from(allowed_at, now));
         if let Some(hold) = self.earlier_attempts_hold(conn, &row).await? {
             return Ok(Synced::held(row, hold, now));
         }
@@ -116,19 +118,45 @@ impl Table {
             }
             (Some(Action::None), _) => Ok(Synced::left_alone(row)),
             (Some(Action::Webhook), _) => {
-                webhook::resend(conn, &self.settings, occasion, row).await
+                webhook::resend(conn, &self.settings, occasion, row, allowed_at).await
             }
-            (_, Some(Ok(update))) if self.dry_run => update.preview(conn, key, row).await,
-            (_, Some(Ok(update))) => match locked {
-                Ok(()) => update.write(conn, key, occasion, row).await,
-                Err(error) => Ok(Synced::refused(row, Review::WriteFailed, describe(&error), now)),
-            },
+            (_, Some(Ok(update))) if self.dry_run => {
+                update.preview(conn, key, row, Some(allowed_at).filter(|at| now < *at)).await
+            }
+            (_, Some(Ok(_))) if now < allowed_at => {
+                row.end_write_trouble();
+                let why = format!("their row is pending; the write is due at {}", wib(allowed_at));
+                Ok(Synced::due_at(row, allowed_at, why))
+            }
+            (_, Some(Ok(_))) if !updates => {
+                Ok(Synced::due_at(row, now, "the write waits its turn"))
+            }
+            (_, Some(Ok(update))) => {
+                if let Err(error) = locked {
+                    return Ok(Synced::refused(row, Review::WriteFailed, describe(&error), now));
+                }
+                // A status that is written as it is given comes straight from matching.
+                if before.status == row.status
+                    && let Some(rival) = rivals::find(conn, &self.settings, &row).await?
+                {
+                    return Ok(rivals::hold(row, &rival, now));
+                }
+                update.write(conn, key, occasion, row).await
+            }
             (_, Some(Err(why))) => Ok(Synced::refused(row, Review::WriteFailed, why.clone(), now)),
             (_, None) => {
                 let why = format!("source {:?} has no [source.write.{}]", self.name, row.status);
                 Ok(Synced::refused(row, Review::UnmappedStatus, Text::new(why), now))
             }
         }
+    }
+
+    /// Singapay's own webhook goes first. An update waits for it only where one can come.
+    fn write_allowed_at(&self, row: &Transaction) -> Time {
+        let is_a_webhook = self.settings.action(row.status) == Some(Action::Webhook);
+        let waits = is_a_webhook || row.is_confirmed() && row.resolved_at.is_none();
+        let delay = self.settings.delay(row.status);
+        if waits && !delay.is_zero() { row.ended_at() + delay } else { Time::UNIX_EPOCH }
     }
 
     /// Where the app's own code marks a row paid, its word counts as a write of ours would: if the

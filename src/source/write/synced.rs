@@ -6,18 +6,22 @@ use crate::{
     domain::{
         Time,
         attempts::Hold,
-        problem::ErrorCode,
+        problem::{ErrorCode, Problem},
         proof::Standing,
         schedule::{FLOOR, backoff},
+        source_row::WRITE_IS_LATE,
         status::{Review, Status},
         text::Text,
         transaction::Transaction,
+        webhook::WebhookState,
         wib,
     },
     store::Event,
 };
 
 const LONGEST_RETRY: Duration = Duration::from_secs(5 * 60);
+/// `resend`, a change to their row and a restart each end this wait.
+const UNTIL_A_PERSON_ACTS: Duration = Duration::from_secs(60 * 60);
 
 #[derive(Clone, Copy)]
 pub struct Occasion<'a> {
@@ -26,9 +30,20 @@ pub struct Occasion<'a> {
     /// The event, should the row change.
     pub event: &'a Event,
     pub mapping: Standing,
-    /// The caller will send a webhook that is due, as soon as it has committed.
-    pub sends: bool,
+    pub sync: Syncing,
     pub now: Time,
+}
+
+/// How far the caller goes in bringing a row into line with the merchant's, if it has one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Syncing {
+    No,
+    /// The two rows are compared, and an update or a webhook stays owed.
+    Follow,
+    /// The caller has the source's turn, so an update that is due is made.
+    Update,
+    /// The caller will send a webhook that is due, as soon as it has committed.
+    Send,
 }
 
 pub struct Synced {
@@ -59,16 +74,47 @@ impl Synced {
     }
 
     /// The write stays owed.
-    pub fn refused(mut row: Transaction, review: Review, why: Text, now: Time) -> Self {
+    pub fn refused(row: Transaction, review: Review, why: Text, now: Time) -> Self {
+        Self::flagged(row, review, Problem { code: ErrorCode::WriteRefused, text: why }, now)
+    }
+
+    /// The write stays owed, and only a person can have it made.
+    pub(super) fn halted(row: Transaction, why: String, now: Time) -> Self {
+        let Self { row, .. } =
+            Self::flagged(row, Review::WriteFailed, ErrorCode::WriteHeld.saying(&why), now);
+        Self::due_at(row, now + UNTIL_A_PERSON_ACTS, why)
+    }
+
+    pub(super) fn flagged(mut row: Transaction, review: Review, why: Problem, now: Time) -> Self {
         if row.may_write()
             && let Some(source_row) = &mut row.source_row
         {
             source_row.write_due_at = Some(now + backoff(source_row.write_attempts, LONGEST_RETRY));
             source_row.write_attempts += 1;
             row.review = Some(review);
-            row.polling.last_error = Some(ErrorCode::WriteRefused.saying(&why));
+            row.polling.last_error = Some(why.clone());
         }
-        Self { note: Some(why), ..Self::as_it_is(row) }
+        Self::noting(row, why.text.as_str())
+    }
+
+    /// Whatever holds a write, a person hears of it once it is late.
+    pub(super) fn flag_if_late(mut self, before: &Transaction, now: Time) -> Self {
+        let row = &mut self.row;
+        let is_on_its_way = self.must_send && before.review.is_none()
+            || row.webhook().is_some_and(|webhook| webhook.state == WebhookState::Accepted);
+        let is_late = row.source_row.as_ref().is_some_and(|it| it.write_is_late(now));
+        if is_late && !is_on_its_way && row.owes_write() && row.review.is_none() {
+            let cause = row.polling.last_error.take();
+            let code = cause.as_ref().map(|it| it.code).filter(|it| it.is_about_write_back());
+            let why = cause.map(|cause| cause.text).or(self.note.clone());
+            row.review = Some(Review::WriteFailed);
+            row.polling.last_error = Some(code.unwrap_or(ErrorCode::WriteRefused).saying(format!(
+                "it is still owed {} minutes after it was due{}",
+                WRITE_IS_LATE.as_secs() / 60,
+                why.map_or(String::new(), |why| format!(": {why}"))
+            )));
+        }
+        self
     }
 
     pub(super) fn put_off(row: Transaction, why: impl AsRef<str>, now: Time) -> Self {
@@ -95,7 +141,8 @@ impl Synced {
         Self::noting(row, why)
     }
 
-    /// The source is warned of once, so its rows get no flag. They are released when that ends.
+    /// The source is warned of once, so its rows get no flag until they are late. They are released
+    /// when the doubt ends.
     pub(super) fn in_doubt(mut row: Transaction, mapping: Standing, now: Time) -> Self {
         let why = match mapping {
             Standing::Contradicted(why) => format!("it is not written, because {why}; run `check`"),
@@ -120,6 +167,7 @@ impl Synced {
             why.as_ref().map_or(String::new(), |why| format!("; {why}"))
         );
         row.end_write_trouble();
+        row.source_row.iter_mut().for_each(|source_row| source_row.write_from = None);
         Self { dry_run: Some(DryRun { write, why }), ..Self::noting(row, note) }
     }
 }

@@ -5,12 +5,14 @@ use sqlx::{AssertSqlSafe, PgConnection, types::Json};
 use super::synced::{Occasion, Synced};
 use crate::{
     domain::{
+        Time,
         answer::Evidence,
         source_row::{SourceRow, SourceState},
         status::Review,
         text::Text,
         transaction::Transaction,
         view::EventView,
+        wib,
     },
     source::{failures::in_savepoint, statements::OurColumns, table::Update},
     store::{Event, describe, events},
@@ -18,7 +20,7 @@ use crate::{
 
 impl Update {
     /// Whether its `then` is given the event.
-    pub(super) fn tells(&self) -> bool {
+    fn tells(&self) -> bool {
         self.then.as_ref().is_some_and(|then| then.contains("$2"))
     }
 
@@ -92,7 +94,9 @@ impl Update {
             then.bind(key).bind(data.map(Json)).execute(&mut *conn).await?;
         }
         // A deferred constraint must object now, while that undoes this write and not our commit.
-        sqlx::raw_sql("set constraints all immediate").execute(conn).await?;
+        // The next order in a batch may need it deferred again.
+        let check = "set constraints all immediate; set constraints all deferred";
+        sqlx::raw_sql(check).execute(conn).await?;
         Ok((word, is_recorded))
     }
 
@@ -101,6 +105,7 @@ impl Update {
         conn: &mut PgConnection,
         key: &str,
         row: Transaction,
+        waits_until: Option<Time>,
     ) -> sqlx::Result<Synced> {
         let shown = row.as_logged();
         let values = sqlx::query_scalar(AssertSqlSafe(self.values.clone()))
@@ -119,11 +124,12 @@ impl Update {
             Err(error) => format!(", but its columns would be refused: {}", describe(&error)),
         };
         let then = if self.then.is_some() { ", and runs `then`" } else { "" };
-        Ok(Synced::dry_run(row, format!("sets {}{columns}{then}", self.assignment)))
+        let when = waits_until.map_or(String::new(), |at| format!("from {}, ", wib(at)));
+        Ok(Synced::dry_run(row, format!("{when}sets {}{columns}{then}", self.assignment)))
     }
 }
 
-pub(super) fn mark_written(row: &mut Transaction, word: String) {
+fn mark_written(row: &mut Transaction, word: String) {
     row.source_row = row.source_row.take().map(|source_row| SourceRow {
         state: SourceState::Written,
         word: Some(word),
@@ -133,6 +139,6 @@ pub(super) fn mark_written(row: &mut Transaction, word: String) {
     });
 }
 
-pub(super) fn wrote(word: &str) -> Text {
+fn wrote(word: &str) -> Text {
     Text::new(format!("wrote {word}"))
 }

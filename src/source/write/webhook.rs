@@ -1,36 +1,37 @@
 //! `action = "webhook"`: whether the webhook is to be sent now. `daemon::sources` sends it.
 
-use std::time::Duration;
-
 use sqlx::PgConnection;
 
-use super::synced::{Occasion, Synced};
+use super::{
+    rivals,
+    synced::{Occasion, Synced, Syncing},
+};
 use crate::{
     config::Source,
     domain::{
         Time,
         description::{WebhookShape, describe},
-        details::Details,
         source_row::SourceState,
         status::Review,
         text::Text,
         transaction::Transaction,
-        webhook::{HANDLING, Step, Webhook, WebhookState},
+        webhook::{HANDLING, Halt, Limits, Step, Webhook, WebhookState},
         wib,
     },
     singapay::webhook::body,
     store::write_backs,
 };
 
-/// `row` has just been brought into line with their row, and owes it its status.
+/// `row` has just been brought into line with their row, and owes it its status from `allowed_at`.
 pub(super) async fn resend(
     conn: &mut PgConnection,
     source: &Source,
     occasion: Occasion<'_>,
     mut row: Transaction,
+    allowed_at: Time,
 ) -> sqlx::Result<Synced> {
-    let Occasion { now, sends, .. } = occasion;
-    let (Some(settings), Some(source_row)) = (&source.webhook, row.source_row.clone()) else {
+    let (now, sends) = (occasion.now, occasion.sync == Syncing::Send);
+    let (Some(settings), Some(source_row)) = (&source.webhook, &row.source_row) else {
         return Ok(Synced::as_it_is(row));
     };
     if source_row.state == SourceState::Written {
@@ -42,31 +43,33 @@ pub(super) async fn resend(
             `resolve` has the webhook sent all the same";
         return Ok(Synced::in_conflict(row, why));
     }
-    let details = source_row.details.as_deref().filter(|details| details.status == row.status);
-    let (shape, details) = match (describe(row.terms.kind).webhook_for(row.status), details) {
-        (Some(shape), Some(details)) => (shape, details),
+    let (shape, details) = match (describe(row.terms.kind).webhook_for(row.status), row.details()) {
+        (Some(shape), Some(details)) => (shape, details.clone()),
         (shape, _) => return Ok(nothing_to_send(row, shape, now)),
     };
 
-    let webhook = match source_row.webhook {
-        Some(tried) if tried.state != WebhookState::Untried => tried,
-        _ => Webhook::untried(due_at(&row, details, settings.after)),
+    let mut webhook = match row.webhook() {
+        Some(tried) if tried.state != WebhookState::Untried => tried.clone(),
+        _ => Webhook::untried(allowed_at.max(row.ended_at())),
     };
+    let step = webhook.step(settings.limits, row.ended_no_sooner_than(), now);
     if source.dry_run {
-        let (handler, body) = (settings.handler(shape), body(shape, &row.as_logged(), details).0);
-        let when = wib(webhook.wait_until.max(now));
-        return Ok(Synced::dry_run(row, format!("from {when}, sends to {handler}: {body}")));
+        let write = match step {
+            Step::AskAPerson(halt) => format!("nothing: {}", why(halt, &webhook, settings.limits)),
+            Step::Send | Step::Wait => format!(
+                "from {}, sends to {}: {}",
+                wib(webhook.wait_until.max(now)),
+                settings.handler(shape),
+                body(shape, &row.as_logged(), &details, None).0
+            ),
+        };
+        return Ok(Synced::dry_run(row, write));
     }
-    let step = webhook.step(now);
     if step == Step::Send
         && sends
-        && let Some(key) = taken_by(conn, &row).await?
+        && let Some(rival) = rivals::find(conn, source, &row).await?
     {
-        let why = format!(
-            "row {key} on the same number has been marked paid since this payment and has none of \
-             its own, so the webhook is held; `resolve` has it sent all the same"
-        );
-        return Ok(Synced::refused(row, Review::WriteFailed, Text::new(why), now));
+        return Ok(rivals::hold(row, &rival, now));
     }
     if webhook.state == WebhookState::Untried
         && (sends || step == Step::Wait || row.resolved_at.is_some())
@@ -74,61 +77,63 @@ pub(super) async fn resend(
         row.end_write_trouble();
         row.source_row.iter_mut().for_each(|source_row| source_row.write_attempts = 0);
     }
-    let with = |mut row: Transaction, webhook| {
-        row.source_row
-            .iter_mut()
-            .zip([webhook])
-            .for_each(|(it, webhook)| it.webhook = Some(webhook));
+    let with = |mut row: Transaction, webhook: &Webhook| {
+        row.source_row.iter_mut().for_each(|it| it.webhook = Some(webhook.clone()));
         row
     };
     Ok(match step {
-        Step::Flag => {
-            let why = format!(
-                "the handler accepted the webhook, and {} minutes later their row is still \
-                 pending; it is not sent again",
-                HANDLING.as_secs() / 60
-            );
-            Synced::refused(row, Review::WriteFailed, Text::new(why), now)
+        Step::AskAPerson(halt) => {
+            Synced::halted(with(row, &webhook), why(halt, &webhook, settings.limits), now)
         }
         Step::Send if sends && has_its_turn(conn, &row).await? => {
-            let body = webhook.body.unwrap_or_else(|| body(shape, &row, details));
-            let sending = Webhook::being_sent(body, now);
-            let until = sending.wait_until;
+            let resent_at = (webhook.state == WebhookState::Requested).then_some(now);
+            let kept = webhook.body.take();
+            webhook.begin_try(kept.unwrap_or_else(|| body(shape, &row, &details, resent_at)), now);
+            let row = with(row, &webhook);
             Synced {
                 must_send: true,
-                ..Synced::due_at(with(row, sending), until, "sending the webhook")
+                ..Synced::due_at(row, webhook.wait_until, "sending the webhook")
             }
         }
         Step::Send if sends => {
-            Synced::put_off(with(row, webhook), "another webhook on its number goes first", now)
+            Synced::put_off(with(row, &webhook), "another webhook on its number goes first", now)
         }
         Step::Send | Step::Wait => {
             let until = webhook.wait_until.max(now);
             let note = match webhook.state {
                 WebhookState::Accepted => "the handler has accepted the webhook".into(),
+                _ if step == Step::Send => {
+                    "the webhook waits for its turn, or for its handler".into()
+                }
                 _ => format!("their row is pending; the webhook is due at {}", wib(until)),
             };
-            Synced::due_at(with(row, webhook), until, note)
+            Synced::due_at(with(row, &webhook), until, note)
         }
     })
 }
 
-fn due_at(row: &Transaction, details: &Details, after: Duration) -> Time {
-    let finished_at = row.report.finished_at.max(details.processed_at);
-    finished_at.into_iter().chain(row.settled_at).min().unwrap_or(row.created_at) + after
+fn why(halt: Halt, webhook: &Webhook, limits: Limits) -> String {
+    match halt {
+        Halt::NoEffect => format!(
+            "the handler accepted the webhook, and {} minutes later their row is still pending; it \
+             is not sent again",
+            HANDLING.as_secs() / 60
+        ),
+        Halt::OutOfTries => format!(
+            "the handler may have run the webhook {}, and their row is still pending; see whether \
+             the order was booked, and if it was not, `resend` it",
+            if webhook.tries == 1 { "once".into() } else { format!("{} times", webhook.tries) }
+        ),
+        Halt::TooOld => format!(
+            "it ended more than {} ago (webhook.max_age), so your staff may have dealt with it; \
+             if they have not, `resend` it",
+            humantime::format_duration(limits.max_age)
+        ),
+    }
 }
 
 async fn has_its_turn(conn: &mut PgConnection, row: &Transaction) -> sqlx::Result<bool> {
     Ok(!row.terms.kind.is_invoice() || write_backs::take_turn_on_number(conn, row).await?)
-}
-
-/// A webhook names the number and not the order.
-async fn taken_by(conn: &mut PgConnection, row: &Transaction) -> sqlx::Result<Option<String>> {
-    if !row.terms.kind.is_invoice() || row.resolved_at.is_some() {
-        return Ok(None);
-    }
-    let paid_at = row.report.finished_at.unwrap_or(row.created_at);
-    write_backs::unexplained_neighbour(conn, row, paid_at).await
 }
 
 /// A webhook is Singapay's word, so none is made up.

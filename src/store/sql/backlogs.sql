@@ -28,17 +28,21 @@ states as (
     from channels c
 ),
 -- A write that is being tried is put off for 10 s. One waits 5 minutes at most for its source's
--- mapping, and a webhook for as long as its own time says.
+-- mapping, and otherwise for as long as its `after` or its webhook's own time says.
 owed as (
     select is_webhook from unnest(:live_sources::text[]) as live (source),
         unnest(array[false, true]) as is_webhook, lateral (
-            select write_due_at, webhook_wait_until from reconciler.transactions t
+            select write_due_at, write_from, webhook_wait_until from reconciler.transactions t
             where t.source = live.source and write_due_at is not null
                 and reconciler.write_queue(webhook_state, review_reason)
                     = reconciler.write_queue(case when is_webhook then '' end, null)
             order by write_due_at limit 1) as first
     where write_due_at not between now() + interval '15 seconds'
-        and greatest(now(), webhook_wait_until) + interval '6 minutes'
+        and greatest(now(), write_from, webhook_wait_until) + interval '6 minutes'
+),
+held as (
+    select name = 'callback' as is_callback from reconciler.endpoints
+    where held_until between now() and now() + interval '1 hour'
 )
 select
     (select case bool_or(due) when true then 'due' when false then 'held' else 'empty' end
@@ -53,14 +57,16 @@ select
                 and reconciler.is_unfinished(t) offset 0)
         limit 1), 'empty') as matching,
     coalesce((select 'due' from owed where not is_webhook limit 1), 'empty') as write_backs,
-    coalesce((select 'due' from owed where is_webhook limit 1), 'empty') as webhooks,
+    coalesce((
+        select 'due' from owed
+        where is_webhook and not exists (select from held where not is_callback)
+        limit 1), 'empty') as webhooks,
     -- If events are not being queued, every one of them is lost.
     coalesce((select 'due' from reconciler.fleet where not callbacks), (
         select case when next_attempt_at <= now() then 'due' else 'held' end
         from reconciler.deliveries d
         where not held and next_attempt_at <= now() + interval '25 seconds'
-            and (select callbacks_held_until between now() and now() + interval '1 hour'
-                 from reconciler.fleet) is not true
+            and not exists (select from held where is_callback)
             and not reconciler.must_wait(d, :dry_runs)
         order by next_attempt_at limit 1), 'empty') as callbacks,
     array(

@@ -2,7 +2,8 @@
 with ready as (
     select event_id from reconciler.deliveries d
     where not held and next_attempt_at <= now() and not reconciler.must_wait(d, :dry_runs)
-        and (select callbacks_held_until > now() from reconciler.fleet) is not true
+        and (select held_until > now() from reconciler.endpoints where name = 'callback')
+            is not true
     order by next_attempt_at
     limit :most
     for update skip locked

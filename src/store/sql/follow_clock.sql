@@ -19,9 +19,8 @@ deliveries as (
     update reconciler.deliveries set next_attempt_at = next_attempt_at - :step
     where next_attempt_at > now()
 ),
-fleet as (
-    update reconciler.fleet set callbacks_held_until = callbacks_held_until - :step
-    where callbacks_held_until > now()
+endpoints as (
+    update reconciler.endpoints set held_until = held_until - :step where held_until > now()
 ),
 audit as (
     update reconciler.audit

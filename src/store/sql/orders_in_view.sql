@@ -1,6 +1,7 @@
 -- The orders of a list that matching needs: the rows :ours, and on :numbers every order that an
 -- unowned entry could concern. Those are the newest made before it, those whose window holds it,
--- and those that own no payment and that it may be :earliest before or :latest after.
+-- and those that own no payment and that it may be :earliest before or :latest after, or that may have
+-- been marked paid for it.
 --
 -- `width_bucket(t, times)` counts the entries made by `t`. Unlike a look-up for each order, that
 -- has no plan that is slow.
@@ -42,7 +43,10 @@ select o.* from newest_before u, lateral (
             < width_bucket(coalesce(ends_at + :skew, 'infinity'), u.times) then true
         when u.undated
             or width_bucket(created_at - :earliest::interval - interval '1 microsecond', u.times)
-            < width_bucket(coalesce(ends_at + :skew + :latest::interval, 'infinity'), u.times)
+            < width_bucket(:skew + greatest(
+                coalesce(ends_at + :latest::interval, 'infinity'),
+                case when status in ('success', 'refunded') or meaning in ('success', 'refunded')
+                    then left_at end), u.times)
             then not owns_payment
         end
     offset 0) as o

@@ -7,6 +7,8 @@ select taken.* from reconciler.transactions t, lateral (
     where p.reference = reconciler.trimmed(t.reference) and p.kind = :kind
         and p.account_id = :account and p.owned
         and p.at between t.created_at - :skew::interval
-            and coalesce(least(t.expires_at, t.left_at) + :skew::interval, 'infinity')
+            and coalesce(
+                least(case when t.expires_at > t.created_at then t.expires_at end, t.left_at)
+                    + :skew::interval, 'infinity')
     order by reported_amount, gross_amount, foreign_currency, firm, at) as taken
 where t.id = any (:ours)

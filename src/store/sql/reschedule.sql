@@ -13,6 +13,8 @@ set revision = revision + 1, not_before = waits.not_before,
         then greatest(next_check_at - step, now(), waits.not_before) else next_check_at end,
     write_due_at = case when write_due_at > now()
         then greatest(write_due_at - step, now()) else write_due_at end,
+    write_from = case when write_from > now()
+        then greatest(write_from - :step::interval, now()) else write_from end,
     webhook_wait_until = case when webhook_wait_until > now()
         then greatest(webhook_wait_until - :step::interval, now()) else webhook_wait_until end,
     last_checked_at = case when last_checked_at > now() then now() else last_checked_at end

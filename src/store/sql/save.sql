@@ -21,7 +21,8 @@ saved as (
         source_meaning = c.source_meaning, source_fingerprint = c.source_fingerprint,
         write_due_at = c.write_due_at, write_attempts = c.write_attempts, details = c.details,
         webhook_state = c.webhook_state, webhook_wait_until = c.webhook_wait_until,
-        webhook_body = c.webhook_body
+        webhook_body = c.webhook_body, write_from = c.write_from, webhook_tries = c.webhook_tries,
+        webhook_refusal = c.webhook_refusal
     from change c
     where t.id = c.id
 ),

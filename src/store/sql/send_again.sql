@@ -17,7 +17,7 @@ queued as (
     returning 1
 ),
 lifted as (
-    update reconciler.fleet set callbacks_held_until = null where callbacks_held_until > now()
+    delete from reconciler.endpoints where name = 'callback'
 )
 select (select count(*) from waiting) + (select count(*) from queued)
 from pg_notify('reconciler_events', '')

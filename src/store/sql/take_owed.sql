@@ -9,7 +9,7 @@ where id = (
         where t.source = asked.source
             and reconciler.write_queue(webhook_state, review_reason)
                 = reconciler.write_queue(case when :webhooks then '' end, flag)
-            and write_due_at <= least(now(), :due_by)
+            and write_due_at <= least(now(), :due_by) and kind <> all (:held_kinds)
         order by write_due_at limit 1 for no key update skip locked) as owed
     order by write_due_at limit 1)
-returning id
+returning *

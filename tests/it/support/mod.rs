@@ -4,6 +4,7 @@ pub mod bouncer;
 pub mod day;
 pub mod handler;
 pub mod monitor;
+pub mod php;
 mod postgres;
 mod process;
 pub mod relay;

@@ -4,14 +4,14 @@ use super::sharing::Sharing;
 use crate::domain::{
     invoice::{
         doubt::Doubt,
-        facts::{Facts, OrderState, PaymentState},
+        facts::{Facts, PaymentState},
         pairing::{Claim, Pairing},
     },
     lists::MEMORY,
 };
 
 impl Sharing<'_> {
-    /// Of two payments, an order keeps one that was not refunded, and none from before it came to
+    /// Of two payments in its window, an order keeps one that was not refunded, and none from before it came to
     /// the number.
     ///
     /// A window with no end holds whatever comes, so a name that is new to the number may mean
@@ -37,9 +37,11 @@ impl Sharing<'_> {
                         || first.by_an_order.is_some_and(|at| at <= order.created_at)
                 })
         };
-        let is_marked = matches!(order.state, OrderState::Paid { .. });
+        let is_marked = order.is_marked_paid();
         let in_time = |index: &usize| is_marked || order.had_its_number(payments[*index].at);
-        let others = pairing.free_within(claim).filter(|other| self.pool.contains(other));
+        let others = pairing
+            .free_within(claim)
+            .filter(|other| self.pool.contains(other) && order.holds(payments[*other].at));
         let mut choice =
             [paired].into_iter().chain(others).filter(in_time).filter(acceptable).peekable();
         let first = choice.peek().copied();

@@ -1,41 +1,47 @@
 //! Payments that lie in some order's window: who takes first, who is shut out, who disputes.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::sharing::{Sharing, furthest_reach};
+use super::sharing::Sharing;
 use crate::domain::{
     invoice::{
         doubt::Doubt,
-        facts::{Facts, Order, OrderId, OrderState, Payment},
+        facts::{Facts, OrderId, OrderState},
         pairing::{Blocked, Claim, Pairing, Shelf},
     },
     lists::Span,
 };
 
 impl<'a> Sharing<'a> {
-    /// Those `marked` paid take first, and `rivals` share the rest.
-    pub(super) fn share(&mut self, mut marked: Vec<Claim>, rivals: Vec<Claim>) {
+    /// Those `marked` paid take first, and the `open` ones share what those can do without. Each
+    /// claim comes with its order's window.
+    pub(super) fn share(&mut self, marked: Vec<Claim>, open: Vec<Claim>) {
         let payments = &self.facts.payments[..];
-        self.note_who_is_in_play(marked.iter().chain(&rivals));
-        let stretched = self.stretch_the_unpaid(&mut marked);
+        self.note_who_is_in_play(marked.iter().chain(&open));
+        // Reading on is worth it for a row whose status may yet change.
+        let wanted = self.facts.orders.iter().any(|order| {
+            matches!(order.id, OrderId::Ours(_)) && !order.owns_payment && !order.is_marked_paid()
+        });
+        let Some(marked) = self.widen_where_needed(marked, wanted) else {
+            return self.wait_for_reading();
+        };
         let (mut pairing, _) = self.pair(&marked);
         // One that was marked after a later payment came may have been marked for that one.
         let firmly_marked: BTreeSet<_> = (marked.iter())
             .filter(|claim| {
                 let order = &self.facts.orders[claim.order];
-                let reach = furthest_reach(self.facts.kind, order);
-                let beyond = Claim { span: Span { from: claim.span.to, ..reach }, ..**claim };
+                let beyond =
+                    Claim { span: Span { from: claim.span.to, ..order.reach() }, ..**claim };
                 order.state == OrderState::Paid { seen: true }
-                    && !stretched.contains(&claim.order)
                     && (order.resolved || pairing.free_within(&beyond).next().is_none())
             })
             .map(|claim| claim.order)
             .collect();
         let is_firm = |claim: &Claim| firmly_marked.contains(&claim.order);
 
-        // Rivals that can have nothing, because the marked need every payment within their reach.
+        // Open orders that can have nothing, because the marked need every payment within their reach.
         let (mut hopeful, mut shut_out, mut presumed) = (Vec::new(), Vec::new(), Shelf::default());
-        for claim in &rivals {
+        for claim in &open {
             let Err(blocked) = pairing.could_add(claim) else {
                 hopeful.push(claim);
                 continue;
@@ -59,11 +65,6 @@ impl<'a> Sharing<'a> {
             .filter(|blocked| !blocked.pairs.is_empty())
             .collect();
 
-        // Reading on is worth it for a row whose status may yet change.
-        let wanted = self.facts.orders.iter().any(|order| {
-            let is_ours = matches!(order.id, OrderId::Ours(_));
-            is_ours && !order.owns_payment && !matches!(order.state, OrderState::Paid { .. })
-        });
         let certain = self.less_doubtful_refunds(pairing.pairs().collect());
         // An order is paid however the rest reads, but perhaps by an earlier payment that is still
         // unread. Only one that waits, and is alone, has nobody to leave the wrong one to.
@@ -92,20 +93,37 @@ impl<'a> Sharing<'a> {
         }
     }
 
-    /// Where an order marked paid finds no payment in its window, its row may be slightly wrong:
-    /// paid after it expired, or dated in the wrong zone. It then reaches further, so that no open
-    /// order is paid with its money. Returns the orders that do.
-    fn stretch_the_unpaid(&self, marked: &mut [Claim]) -> BTreeSet<usize> {
-        let reach =
-            |claim: &Claim| furthest_reach(self.facts.kind, &self.facts.orders[claim.order]);
-        let (_, short) = self.pair(marked);
-        let short = short.iter().flat_map(Blocked::claims);
-        let stretched: BTreeSet<_> =
-            short.filter(|claim| reach(claim) != claim.span).map(|claim| claim.order).collect();
-        for claim in marked.iter_mut().filter(|claim| stretched.contains(&claim.order)) {
-            claim.span = reach(claim);
+    /// Gives as many marked orders a payment as their whole reach allows. One that can keep a
+    /// payment in its own window goes back to that window, so that no open order can push it out.
+    ///
+    /// `None` until the list has been read over the marked orders that reach a payment: any of them
+    /// may be short only because its own payment is unread.
+    fn widen_where_needed(&mut self, in_window: Vec<Claim>, wanted: bool) -> Option<Vec<Claim>> {
+        let orders = &self.facts.orders;
+        let short = BTreeSet::from_iter(self.pair(&in_window).1.iter().map(|it| it.claim.order));
+        let widened = |claim: &Claim| Claim { span: orders[claim.order].reach(), ..*claim };
+        let pool = Pairing::new(&self.facts.payments, self.pool.iter().copied());
+        let mut wide = Vec::from_iter(in_window.iter().map(widened));
+        wide.retain(|claim| pool.free_within(claim).next().is_some());
+        if !wide.iter().any(|claim| short.contains(&claim.order)) {
+            return Some(in_window);
         }
-        stretched
+        let from = wide.iter().map(|claim| claim.span.from).min()?;
+        if !self.is_read_from(from, wanted) {
+            return None;
+        }
+        wide.sort_by_key(|claim| short.contains(&claim.order));
+        let paid_at: BTreeMap<_, _> = (self.pair(&wide).0.pairs())
+            .map(|(payment, claim)| (claim.order, self.facts.payments[payment].at))
+            .collect();
+        for claim in &mut wide {
+            let order = &orders[claim.order];
+            if paid_at.get(&claim.order).is_some_and(|at| order.holds(*at)) {
+                claim.span = order.window();
+            }
+        }
+        wide.sort_by_key(|claim| (!paid_at.contains_key(&claim.order), claim.span.to, claim.order));
+        Some(wide)
     }
 
     /// Also returns the claims that get nothing.
@@ -138,14 +156,11 @@ impl<'a> Sharing<'a> {
         if !self.is_read_over(concerned(), true) {
             return self.shares.waiting.extend(concerned().map(|blocked| blocked.claim.order));
         }
-        // A webhook can come before its entry does, so the last minute of a window counts too.
+        // A webhook can come before its entry does, so the last minute of a reach counts too.
         let holders = shut_out.iter().flat_map(|(blocked, _)| &blocked.pairs);
-        let closing = holders.map(|(_, holder)| &self.facts.orders[holder.order]).filter(|order| {
-            order.state == OrderState::Paid { seen: true }
-                && !order.resolved
-                && order.expires_at.is_none_or(|at| order.left_at < Some(at))
-        });
-        let closes_at = closing.filter_map(Order::end).max();
+        let closing = (holders.map(|(_, holder)| &self.facts.orders[holder.order]))
+            .filter(|order| order.state == OrderState::Paid { seen: true } && !order.resolved);
+        let closes_at = closing.map(|order| order.reach().to).max();
         if let Some(at) =
             closes_at.filter(|at| self.facts.read.is_none_or(|read| read.looked_at < *at))
         {
@@ -168,46 +183,14 @@ impl<'a> Sharing<'a> {
             disputed.put(payments, *payment);
             self.pool.remove(payment);
         }
-        let (marked, mut rivals): (Vec<&Claim>, Vec<&Claim>) = disputes
-            .iter()
-            .flat_map(Blocked::claims)
-            .partition(|claim| matches!(orders[claim.order].state, OrderState::Paid { .. }));
+        let claims = disputes.iter().flat_map(Blocked::claims);
+        let open = claims.filter(|claim| !orders[claim.order].is_marked_paid());
         if !self.is_read_over(disputes, true) {
-            return self.shares.waiting.extend(rivals.iter().map(|claim| claim.order));
+            return self.shares.waiting.extend(open.map(|claim| claim.order));
         }
-
-        // A VA that bears the newest candidate's name was made for it. An older one's name may
-        // simply be the VA's for good.
-        rivals.sort_by_key(|claim| std::cmp::Reverse(claim.order));
-        let mut named = BTreeSet::new();
-        for claim in &rivals {
-            let order = &orders[claim.order];
-            let has_no_equal = |payment: &Payment| {
-                let mut others = rivals
-                    .iter()
-                    .chain(&marked)
-                    .filter(|other| other.order != claim.order && other.reaches(payment));
-                others.all(|other| {
-                    let other = &orders[other.order];
-                    other.created_at < order.created_at
-                        && other.name != order.name
-                        && !matches!(other.state, OrderState::Paid { .. })
-                })
-            };
-            let own = disputed.within(payments, claim).find(|index| {
-                let payment = &payments[*index];
-                payment.bears_name_of(order)
-                    && order.had_its_number(payment.at)
-                    && has_no_equal(payment)
-            });
-            match own.filter(|own| order.state == OrderState::Open && named.insert(*own)) {
-                Some(own) => self.give(claim.order, own, true),
-                None => {
-                    let first = disputed.within(payments, claim).next();
-                    first
-                        .into_iter()
-                        .for_each(|first| self.doubt(claim.order, first, Doubt::Shared))
-                }
+        for claim in open {
+            if let Some(first) = disputed.within(payments, claim).next() {
+                self.doubt(claim.order, first, Doubt::Shared);
             }
         }
     }

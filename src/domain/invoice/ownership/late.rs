@@ -1,6 +1,6 @@
 //! Payments that lie in no candidate's window.
 
-use super::sharing::{Sharing, furthest_reach};
+use super::sharing::Sharing;
 use crate::domain::{
     invoice::{
         doubt::Doubt,
@@ -32,11 +32,11 @@ impl<'a> Sharing<'a> {
             // An order that the app marked paid after it came may have been marked for it.
             let credited_elsewhere = || {
                 orders[..newest.start].iter().any(|other| {
-                    let reach = furthest_reach(*kind, other);
-                    !other.resolved
+                    other.state == OrderState::Paid { seen: true }
+                        && !other.resolved
                         && other.fits(&payment.figures)
                         && !other.holds(payment.at)
-                        && reach.contains(payment.at)
+                        && other.reach().contains(payment.at)
                 })
             };
             let looked_since = self.has_looked_since(index);
@@ -60,8 +60,7 @@ impl<'a> Sharing<'a> {
 
     /// Somebody who resolves an order as paid has accepted the payment that it was flagged for.
     pub(super) fn give_what_a_person_accepted(&mut self) {
-        let accepted =
-            |order: &Order| order.resolved && matches!(order.state, OrderState::Paid { .. });
+        let accepted = |order: &Order| order.resolved && order.is_marked_paid();
         for (index, order) in Vec::from_iter(self.unpaid().filter(|(_, order)| accepted(order))) {
             let near = Span { from: order.earliest(), to: order.left_at.unwrap_or(order.start()) };
             let ownerless = self.pool.iter().copied();
@@ -78,5 +77,8 @@ fn takes_late(kind: Kind, order: &Order, payment: &Payment) -> bool {
     let since_the_ruling = order.state != OrderState::RuledOut || order.left_at < Some(payment.at);
     let in_time =
         order.end().is_some_and(|end| !kind.reuses_reference() || payment.at < end + LATE);
-    order.fits(&payment.figures) && order.had_its_number(payment.at) && since_the_ruling && in_time
+    let may_be_its_own = order.fits(&payment.figures)
+        && order.had_its_number(payment.at)
+        && !payment.is_named_for_an_order_after(order.takes_names_until());
+    may_be_its_own && since_the_ruling && in_time
 }

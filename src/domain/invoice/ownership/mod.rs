@@ -47,15 +47,14 @@ impl Sharing<'_> {
         self.hold_back_the_unplaceable();
         self.give_refunds();
 
-        let marked =
-            self.claims(|order| matches!(order.state, Paid { .. }).then(|| order.window()));
-        let rivals = self.claims(|order| match order.state {
+        let marked = self.claims(|order| order.is_marked_paid().then(|| order.window()));
+        let open = self.claims(|order| match order.state {
             Open | Undiscovered => Some(order.window()),
             // What was paid after we saw it take its word, it can have only as a closed order.
             Unknown => Some(order.window().until(order.left_at)),
             _ => None,
         });
-        self.share(marked, rivals);
+        self.share(marked, open);
 
         let mut closed =
             self.claims(|order| matches!(order.state, Closed | Unknown).then(|| order.window()));

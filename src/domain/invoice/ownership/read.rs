@@ -41,6 +41,13 @@ impl Sharing<'_> {
         self.has_looked_at(self.facts.payments[payment].at - SKEW)
     }
 
+    /// Nothing more is concluded about the whole number in this pass.
+    pub(super) fn wait_for_reading(&mut self) {
+        let unpaid = Vec::from_iter(self.unpaid().map(|(index, _)| index));
+        self.shares.waiting.extend(unpaid);
+        self.pool.clear();
+    }
+
     /// A time that is still to come is some clock's mistake, and is not waited for.
     fn has_looked_at(&mut self, at: Time) -> bool {
         let looked =

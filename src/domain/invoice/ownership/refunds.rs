@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::sharing::Sharing;
 use crate::domain::invoice::{
     doubt::Doubt,
-    facts::{Facts, OrderState, PaymentState},
+    facts::{Facts, PaymentState},
     pairing::{Claim, Pairing},
 };
 
@@ -22,9 +22,7 @@ impl<'a> Sharing<'a> {
             .min()
             .is_some_and(|from| !self.is_read_from(from, true))
         {
-            let unpaid = Vec::from_iter(self.unpaid().map(|(index, _)| index));
-            self.shares.waiting.extend(unpaid);
-            return self.pool.clear();
+            return self.wait_for_reading();
         }
 
         let refunded = self.pool.iter().filter(|at| payments[**at].state == PaymentState::Refunded);
@@ -42,7 +40,7 @@ impl<'a> Sharing<'a> {
         let Facts { orders, payments, .. } = self.facts;
         let is_refund = |payment: usize| payments[payment].state == PaymentState::Refunded;
         let reaches = |claim: &Claim, at: usize| claim.reaches(&payments[at]);
-        let is_open = |claim: &Claim| !matches!(orders[claim.order].state, OrderState::Paid { .. });
+        let is_open = |claim: &Claim| !orders[claim.order].is_marked_paid();
         let mut doubtful = BTreeSet::new();
         for (refund, one) in pairs.iter().filter(|(payment, _)| is_refund(*payment)) {
             for (kept, other) in pairs.iter().filter(|(payment, _)| !is_refund(*payment)) {

@@ -6,11 +6,9 @@ use crate::domain::{
     Time,
     invoice::{
         doubt::Doubt,
-        facts::{Facts, Order, OrderState},
-        margins::{LATE, SKEW},
+        facts::{Facts, Order},
         pairing::{Claim, Shelf},
     },
-    kind::Kind,
     lists::Span,
 };
 
@@ -56,7 +54,7 @@ impl Shares {
         }
         let holds_anothers = |(index, (own, _)): &(&usize, &(usize, bool))| {
             let order = &facts.orders[**index];
-            let claim = Claim { order: **index, amount: order.amount, span: order.window() };
+            let claim = Claim::new(**index, order, order.window());
             claimed.within(&facts.payments, &claim).any(|other| other != *own)
                 || facts
                     .owned
@@ -82,14 +80,12 @@ impl<'a> Sharing<'a> {
     }
 
     pub(super) fn is_unpaid(&self, index: usize, order: &Order) -> bool {
-        order.is_unpaid(self.facts.now) && !self.shares.given.contains_key(&index)
+        !order.owns_payment && !self.shares.given.contains_key(&index)
     }
 
     /// Soonest to end first, which pairs orders and payments in the order that they came.
     pub(super) fn claims(&self, span: impl Fn(&Order) -> Option<Span>) -> Vec<Claim> {
-        let claim = |(index, order): (usize, &Order)| {
-            Some(Claim { order: index, amount: order.amount, span: span(order)? })
-        };
+        let claim = |(index, order): (usize, &Order)| Some(Claim::new(index, order, span(order)?));
         let mut claims: Vec<_> = self.unpaid().filter_map(claim).collect();
         claims.sort_unstable_by_key(|claim| (claim.span.to, claim.order));
         claims
@@ -97,26 +93,20 @@ impl<'a> Sharing<'a> {
 
     pub(super) fn give(&mut self, order: usize, payment: usize, firm: bool) {
         self.pool.remove(&payment);
-        self.shares.given.insert(order, (payment, firm));
+        self.shares.given.insert(order, (payment, firm || self.was_named_for(order, payment)));
+    }
+
+    /// Whether the payment bears the order's name, and no later order could have made it. With a
+    /// later order, the name may simply be the VA's for good.
+    fn was_named_for(&self, order: usize, payment: usize) -> bool {
+        let (orders, payment) = (&self.facts.orders, &self.facts.payments[payment]);
+        let mut later = orders[order + 1..].iter().take_while(|it| it.start() <= payment.at);
+        payment.named_order_at == Some(orders[order].created_at)
+            && payment.bears_name_of(&orders[order])
+            && !later.any(|it| it.fits(&payment.figures))
     }
 
     pub(super) fn doubt(&mut self, order: usize, payment: usize, doubt: Doubt) {
         self.shares.doubted.entry(order).or_insert((payment, doubt));
     }
-}
-
-/// How far the window of an order marked paid would run, if its row were as wrong as it shows.
-pub(super) fn furthest_reach(kind: Kind, order: &Order) -> Span {
-    let mut span = order.window();
-    let Some(marked_by) = order.left_at.map(|at| at + SKEW) else { return span };
-    if order.created_at > marked_by {
-        span.from = order.earliest();
-    }
-    if order.state == (OrderState::Paid { seen: true }) {
-        span.to = match kind.reuses_reference() {
-            true => marked_by.min(span.to + LATE),
-            false => marked_by,
-        };
-    }
-    span
 }

@@ -39,7 +39,7 @@ impl Sharing<'_> {
         {
             let first = |shelf: &Shelf, to: Option<Time>| {
                 let span = Span { from: order.start(), to: to.unwrap_or(Time::MAX_UTC) };
-                shelf.within(payments, &Claim { order: index, amount: order.amount, span }).next()
+                shelf.within(payments, &Claim::new(index, order, span)).next()
             };
             if let Some(payment) = first(&undated, None) {
                 self.doubt(index, payment, Doubt::Undated);

@@ -1,10 +1,20 @@
-//! Warns of rows that are dated in the future, which a wrong time zone does.
+//! Warns of rows that are dated in the future, as a wrong time zone does, or that end before they
+//! begin.
 
 use super::repeats::log_once;
 use crate::domain::{Time, invoice::SKEW, transaction::Terms};
 
-/// Says nothing unless the row was seen well before it was made.
 pub fn warn(terms: &Terms, created_at: Time, seen_at: Time) {
+    if terms.kind.is_invoice() && terms.expires_at != terms.expiry(Some(created_at)) {
+        log_once!(
+            warn,
+            "expiry_ignored",
+            "expires_at is not after created_at, so the order is taken to have no expiry",
+            kind = <&str>::from(terms.kind),
+            reference = terms.reference,
+            fix = "store null for no expiry, and both times in the same time zone"
+        );
+    }
     if created_at <= seen_at + SKEW {
         return;
     }

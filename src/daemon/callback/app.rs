@@ -5,39 +5,28 @@ use std::time::Duration;
 use anyhow::Context as _;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use chrono::Utc;
-use reqwest::header::CONTENT_TYPE;
+use reqwest::{RequestBuilder, header::CONTENT_TYPE};
 use ring::hmac;
 use secrecy::ExposeSecret;
 use serde::Serialize;
+use tokio::time::Instant;
 
 use crate::{
     config::Callback,
+    delivery::{Delivered, Endpoint, HeaderCase, Post, Route},
     domain::{
         Time,
-        text::Text,
         view::{EventView, View},
     },
-    singapay::{http_client, transport_error, wait_asked_for},
-    store::deliveries::Delivery,
+    store::{Db, deliveries::Delivery, endpoints},
 };
 
 pub const TIMEOUT: Duration = Duration::from_secs(15);
 
-pub struct Endpoint {
+/// The merchant's app, as `[callback]` names it.
+pub struct App {
     pub settings: Callback,
-    http: reqwest::Client,
-}
-
-pub struct Refusal {
-    pub error: Text,
-    /// The app has asked to be sent nothing at all for this long.
-    pub hold: Option<Duration>,
-}
-
-impl From<Text> for Refusal {
-    fn from(error: Text) -> Self {
-        Self { error, hold: None }
-    }
+    pub(super) endpoint: Endpoint,
 }
 
 #[derive(Serialize)]
@@ -47,16 +36,16 @@ struct Message<'a> {
     data: EventView<'a>,
 }
 
-impl Endpoint {
+impl App {
     pub fn new(settings: Callback) -> anyhow::Result<Self> {
-        let http = http_client(&settings.url, None)
+        // Standard Webhooks writes its headers in lower case.
+        let route = Route::new(&settings.url, &settings.url, HeaderCase::Lower)
             .context("cannot set up HTTPS for the callback; are CA certificates installed?")?;
-        Ok(Self { settings, http })
+        Ok(Self { settings, endpoint: Endpoint::new(endpoints::CALLBACK, route) })
     }
 
-    pub async fn post(&self, delivery: &Delivery) -> Result<(), Refusal> {
-        let body = serde_json::to_string(&message(delivery))
-            .map_err(|error| Text::new(error.to_string()))?;
+    pub async fn tell(&self, db: &Db, delivery: &Delivery) -> Delivered {
+        let body = serde_json::to_string(&message(delivery)).expect("its keys are all text");
         let (id, timestamp) = (format!("msg_{}", delivery.webhook_id), Utc::now().timestamp());
         let signatures = self.settings.secrets.iter().map(|secret| {
             let key = hmac::Key::new(hmac::HMAC_SHA256, secret.expose_secret());
@@ -64,22 +53,15 @@ impl Endpoint {
             format!("v1,{}", STANDARD.encode(signature))
         });
         let signatures = Vec::from_iter(signatures).join(" ");
-        let request = self
-            .http
-            .post(self.settings.url.clone())
-            .timeout(TIMEOUT)
-            .header(CONTENT_TYPE, "application/json")
-            .header("webhook-id", id)
-            .header("webhook-timestamp", timestamp)
-            .header("webhook-signature", signatures);
-        let response = request.body(body).send().await.map_err(transport_error)?;
-        match response.status().as_u16() {
-            200..300 => Ok(()),
-            status => Err(Refusal {
-                error: Text::new(format!("HTTP {status}")),
-                hold: wait_asked_for(response.headers()).filter(|_| matches!(status, 429 | 503)),
-            }),
-        }
+        let fill = &|request: RequestBuilder| {
+            request
+                .header(CONTENT_TYPE, "application/json")
+                .header("webhook-id", &id)
+                .header("webhook-timestamp", timestamp)
+                .header("webhook-signature", &signatures)
+                .body(body.clone())
+        };
+        self.endpoint.deliver(db, Post { fill, began: Instant::now(), timeout: TIMEOUT }).await
     }
 }
 

@@ -1,0 +1,51 @@
+//! Holds a success that had to wait, if the app has given its payment to another order meanwhile.
+
+use sqlx::PgConnection;
+
+use super::synced::Synced;
+use crate::{
+    config::Source,
+    domain::{
+        Time, channel::AccountChannel, invoice::rival_for, money::Figures, problem::ErrorCode,
+        status::Review, transaction::Transaction,
+    },
+    store::orders::Orders,
+};
+
+/// How many of the first holds have the list read again, in case the rival's own payment is new.
+const RECHECKS: u32 = 3;
+
+/// The name of an order that needs `row`'s payment. The caller has just read the number's orders.
+pub(super) async fn find(
+    conn: &mut PgConnection,
+    source: &Source,
+    row: &Transaction,
+) -> sqlx::Result<Option<String>> {
+    if !row.books_a_matched_payment() {
+        return Ok(None);
+    }
+    let default = &source.default_account;
+    let channel = AccountChannel { kind: row.terms.kind, account: row.terms.account_or(default) };
+    let orders = Orders::of(&channel, default);
+    let (paid, mut names): (Vec<_>, Vec<_>) =
+        orders.other_paid_orders(conn, row).await?.into_iter().unzip();
+    if paid.is_empty() {
+        return Ok(None);
+    }
+    let payments = orders.other_payments(conn, row).await?;
+    let paid_at = row.report.finished_at.unwrap_or(row.created_at);
+    let figures =
+        Figures { net: row.report.reported_amount, gross: row.terms.amount, foreign: false };
+    Ok(rival_for(paid_at, &figures, &paid, &payments).map(|index| names.swap_remove(index)))
+}
+
+pub(super) fn hold(mut row: Transaction, rival: &str, now: Time) -> Synced {
+    if row.source_row.as_ref().is_some_and(|source_row| source_row.write_attempts < RECHECKS) {
+        row.check_at(Some(now));
+    }
+    let why = ErrorCode::WriteHeld.saying(format!(
+        "{rival} on the same number has been marked paid, and the other payments are too few for \
+         it, so your app may have given it this one; if not, `resolve` this order as success"
+    ));
+    Synced::flagged(row, Review::WriteFailed, why, now)
+}
