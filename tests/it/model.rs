@@ -234,7 +234,8 @@ impl<'a> Play<'a> {
     }
 
     async fn endings(&self) -> Vec<Vec<Ending>> {
-        let rows: Vec<(i32, i64, Option<String>, bool, bool, Option<bool>)> = sqlx::query_as(
+        type Row = (i32, i64, Option<String>, bool, bool, Option<bool>);
+        let rows: Vec<Row> = sqlx::query_as(
             "select id, (select count(*) from ledger where order_id = id), paid_by,
                  exists (select from written w where order_id = id and w.word = 'expired'),
                  exists (select from written w where order_id = id and w.word = 'refunded'),

@@ -8,7 +8,9 @@ use std::{
     time::Duration,
 };
 
-use rustls::{ServerConfig, ServerConnection, StreamOwned, pki_types::PrivateKeyDer};
+use rustls::{
+    ServerConfig, ServerConnection, StreamOwned, crypto::CryptoProvider, pki_types::PrivateKeyDer,
+};
 
 use crate::{
     callback::SECRET,
@@ -135,10 +137,13 @@ async fn a_307_or_308_is_followed_on_the_same_host_and_any_other_redirect_is_sho
 
 #[tokio::test]
 async fn with_send_to_tls_verifies_the_name_in_url() {
+    // This installs the provider.
     http();
     let certified = rcgen::generate_simple_self_signed(["shop.example".to_owned()]).unwrap();
     let key = PrivateKeyDer::try_from(certified.signing_key.serialize_der()).unwrap();
-    let tls = ServerConfig::builder().with_no_client_auth();
+    let provider = CryptoProvider::get_default().unwrap().clone();
+    let tls = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    let tls = tls.unwrap().with_no_client_auth();
     let tls = tls.with_single_cert(vec![certified.cert.der().clone()], key).unwrap();
     let door = Door::open(0, Some(tls), |_| "200 OK".into());
     for (name, sent) in [("other.example", 0), ("shop.example", 1)] {

@@ -139,7 +139,7 @@ async fn through_slow_answers_500s_and_kills_no_order_is_booked_more_often_than_
         assert!(["SUKSES", "MENUNGGU write_failed"].contains(&&**word), "{id}: {word}");
         if booked > 1 {
             assert!(shop.cli(&["show", &id.to_string()]).await.ok().says("2 may have run"), "{id}");
-            assert!(repeated.iter().any(|line| line["key"] == id.to_string()), "{id}");
+            assert!(repeated.iter().any(|line| line["key"] == json!(id.to_string())), "{id}");
         }
     }
     assert!((1..=12).any(|id| times(&php, id, "booked") == 2));
