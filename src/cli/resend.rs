@@ -55,17 +55,24 @@ impl Action for Resend<'_> {
         now: Time,
     ) -> anyhow::Result<Outcome> {
         let (name, may_write) = (name(&row), row.may_write());
-        let shape = describe(row.terms.kind).webhook;
+        let source = row.source_row.as_ref().map(|source_row| &source_row.source);
+        let settings = self.sources.iter().find(|it| Some(&it.name) == source);
+        let settings = settings.and_then(|source| source.webhook.as_ref());
+        let is_old =
+            settings.is_some_and(|it| row.ended_no_sooner_than() + it.limits.max_age < now);
+        let handler =
+            settings.zip(describe(row.terms.kind).webhook).map(|(it, shape)| it.handler(shape));
         let left = |why: &str| Ok(Outcome::Left(why.into()));
         let message = match row.source_row.as_mut().filter(|it| it.write_due_at.is_some()) {
-            Some(SourceRow {
-                source, webhook: Some(webhook), write_due_at, write_from, ..
-            }) => {
+            Some(SourceRow { webhook: Some(webhook), write_due_at, write_from, .. }) => {
                 if !may_write {
                     return left("its webhook is held by its flag; `resolve` it");
                 }
                 if webhook.may_be_on_its_way(now) {
                     return left("its webhook may be on its way; try again in half a minute");
+                }
+                if is_old && !self.is_sure {
+                    return left("your staff may have dealt with it by now; --yes sends it");
                 }
                 if (webhook.state, webhook.tries) != (WebhookState::TurnedAway, 0) && !self.is_sure
                 {
@@ -73,11 +80,8 @@ impl Action for Resend<'_> {
                 }
                 webhook.request(now);
                 (*write_due_at, *write_from) = (Some(now), Some(now));
-                let settings = self.sources.iter().find(|it| it.name == *source);
-                if let Some((settings, shape)) =
-                    settings.and_then(|it| it.webhook.as_ref()).zip(shape)
-                {
-                    endpoints::lift_hold(conn, &settings.handler(shape).to_string()).await?;
+                if let Some(handler) = handler {
+                    endpoints::lift_hold(conn, &handler.to_string()).await?;
                 }
                 save(conn, &[Change { row: row.clone(), event: None }]).await?;
                 format!("The webhook for {name} is due now, if your row is still pending.")

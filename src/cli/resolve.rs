@@ -1,6 +1,6 @@
 //! `resolve`
 
-use std::env;
+use std::{collections::HashSet, env};
 
 use anyhow::ensure;
 use clap::builder::{NonEmptyStringValueParser, PossibleValuesParser, TypedValueParser};
@@ -24,11 +24,11 @@ use crate::{
         proof::Standing,
         source_row::SourceState,
         status::{Review, Status},
-        transaction::{Actor, Transaction},
+        transaction::{Actor, Transaction, TransactionId},
         transitions::Party,
     },
     source::{self, Syncing, Table},
-    store::listing::Filter,
+    store::{listing::Filter, rows},
 };
 
 #[derive(clap::Args)]
@@ -58,6 +58,8 @@ struct Decision {
     tables: Vec<Table>,
     /// The flag that the rows were selected by, which the person therefore knows them to have.
     known_flag: Option<Review>,
+    /// The invoices that are flagged for a payment that another order may have made.
+    sharing: HashSet<TransactionId>,
 }
 
 pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
@@ -77,7 +79,15 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
     })
     .await?;
     let known_flag = filter.as_ref().and_then(|filter| filter.review.flatten());
-    let decision = Decision { status, note, by: who(by), tables, known_flag };
+    let sharing = briefly(async { Ok(rows::sharing_a_payment(&mut conn).await?) }).await?;
+    let decision = Decision {
+        status,
+        note,
+        by: who(by),
+        tables,
+        known_flag,
+        sharing: HashSet::from_iter(sharing),
+    };
     match filter.map(|filter| Filter { is_open: true, ..filter }) {
         None => briefly(selection.on_one(&mut conn, settings, &decision)).await,
         Some(filter) => selection.on_many(&mut conn, filter, selection.yes, &decision).await,
@@ -86,7 +96,8 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
 
 impl Action for Decision {
     fn spares(&self, row: &Transaction) -> Option<String> {
-        bulk::spared(row, self.status, self.known_flag).map(|why| why.to_string())
+        bulk::spared(row, self.status, self.known_flag, self.sharing.contains(&row.id))
+            .map(|why| why.to_string())
     }
 
     fn source_to_update(&self, row: &Transaction) -> Option<&str> {

@@ -2,6 +2,7 @@
 //! looked at each of them, so it may not go against what Singapay has said, or has yet to say.
 
 use super::{
+    problem::ErrorCode,
     status::{Review, Status},
     transaction::Transaction,
 };
@@ -18,10 +19,18 @@ pub enum Spared {
     NoPayment,
     #[strum(to_string = "to make many rows success, name their flag with --review")]
     FlagNotNamed,
+    #[strum(to_string = "its write is held, because it could book twice; see `show`")]
+    WriteHeld,
 }
 
 /// `named_flag` is the one that the rows were selected by, which the person knows them to have.
-pub fn spared(row: &Transaction, status: Status, named_flag: Option<Review>) -> Option<Spared> {
+/// `shares_payment` says that another order is flagged for the same payment, or has it.
+pub fn spared(
+    row: &Transaction,
+    status: Status,
+    named_flag: Option<Review>,
+    shares_payment: bool,
+) -> Option<Spared> {
     let paid_another_amount =
         matches!(row.review, Some(Review::AmountMismatch | Review::AmountMissing));
     let may_be_paid = paid_another_amount || row.review == Some(Review::Conflict);
@@ -34,8 +43,12 @@ pub fn spared(row: &Transaction, status: Status, named_flag: Option<Review>) -> 
         row.review.map(Spared::MayBePaid)
     } else if changes && said.is_some_and(|said| said.moved_money() != status.moved_money()) {
         said.map(Spared::Contradicted)
-    } else if status.moved_money() && said != Some(status) && !paid_another_amount {
+    } else if status.moved_money()
+        && (shares_payment || said != Some(status) && !paid_another_amount)
+    {
         Some(Spared::NoPayment)
+    } else if status.moved_money() && row.polling.error_code() == Some(ErrorCode::WriteHeld) {
+        Some(Spared::WriteHeld)
     } else if status.moved_money() && named_flag.is_none() {
         Some(Spared::FlagNotNamed)
     } else {
@@ -57,8 +70,9 @@ mod tests {
 
     #[test]
     fn a_payout_is_ended_only_if_singapay_never_knew_it() {
-        let failing =
-            |kind, review, says| spared(&flagged(kind, review, says), Status::Failed, Some(review));
+        let failing = |kind, review, says| {
+            spared(&flagged(kind, review, says), Status::Failed, Some(review), false)
+        };
         for (review, says) in [
             (Review::Overdue, Some("03")),
             (Review::Overdue, None),
@@ -80,7 +94,7 @@ mod tests {
             (Review::Overdue, true, Some(Spared::NoPayment)),
         ] {
             let row = flagged(Kind::VaNumber, review, None);
-            assert_eq!(spared(&row, Status::Success, named.then_some(review)), expected);
+            assert_eq!(spared(&row, Status::Success, named.then_some(review), false), expected);
         }
     }
 }

@@ -180,7 +180,7 @@ fn while_pending(
     (if is_open { SourceState::Open } else { SourceState::Returned }, false)
 }
 
-/// Whether an order that was marked expired, and never paid, is pending with a later expiry: the
+/// Whether an order that ended unpaid is pending with a later expiry: the
 /// customer has chosen to pay again.
 fn is_renewed(before: &Transaction, source_row: &SourceRow, terms: &Terms) -> bool {
     let was_expired = match source_row.word {
@@ -188,7 +188,12 @@ fn is_renewed(before: &Transaction, source_row: &SourceRow, terms: &Terms) -> bo
         Some(_) => {
             before.status == Status::Expired || before.status.moved_money() && before.owes_write()
         }
-        None => source_row.meaning == Some(WordMeaning::Expired) && !before.status.moved_money(),
+        // It means pending if the app has put the row back first, and only now moves its expiry.
+        None => {
+            use WordMeaning::{Closed, Expired, Pending};
+            matches!(source_row.meaning, Some(Expired | Closed | Pending))
+                && !before.status.moved_money()
+        }
     };
     let is_later = before.terms.expires_at.is_some()
         && terms.expires_at.is_none_or(|at| Some(at) > before.terms.expires_at);

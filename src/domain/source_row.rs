@@ -14,7 +14,7 @@ pub struct SourceRow {
     pub source: String,
     pub key: String,
     pub state: SourceState,
-    /// The status word that we wrote, or the word for success where that is the app's to set.
+    /// The status word that we wrote, or the word for success once the app has set that.
     pub word: Option<String>,
     /// Set while another hand has their row out of pending.
     pub meaning: Option<WordMeaning>,

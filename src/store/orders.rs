@@ -14,8 +14,8 @@ use crate::domain::{
     Time,
     channel::AccountChannel,
     invoice::{
-        LATE, NameFirstSeen, Number, Order, OrderId, OrderState, OwnedPayment, Payment, PaymentId,
-        PaymentState, SKEW, WRONG_ZONE,
+        Booking, LATE, NameFirstSeen, Number, Order, OrderId, OrderState, OwnedPayment, Payment,
+        PaymentId, PaymentState, SKEW, WRONG_ZONE,
     },
     kind::Kind,
     money::Figures,
@@ -146,13 +146,23 @@ impl<'a> Orders<'a> {
         &self,
         conn: &mut PgConnection,
         row: &Transaction,
+        booking: &Booking,
     ) -> sqlx::Result<Vec<(Order, String)>> {
         let (Self { kind, spellings, .. }, number) = (self, row.terms.number());
-        named!(query, sql!("other_paid_orders"), number, kind, spellings, id = row.id)
-            .persistent(false)
-            .try_map(|row: PgRow| Ok((order(&row)?, row.try_get("label")?)))
-            .fetch_all(conn)
-            .await
+        named!(
+            query,
+            sql!("other_paid_orders"),
+            number,
+            kind,
+            spellings,
+            id = row.id,
+            since = booking.known_since(),
+            has_waited = booking.has_waited
+        )
+        .persistent(false)
+        .try_map(|row: PgRow| Ok((order(&row)?, row.try_get("label")?)))
+        .fetch_all(conn)
+        .await
     }
 
     /// The payments that those orders own and that nobody owns, in time order.

@@ -97,6 +97,20 @@ pub async fn count_due_on_list(
     .await
 }
 
+/// The invoices that are flagged for the amount of a payment that another order also reports.
+pub async fn sharing_a_payment(conn: &mut PgConnection) -> sqlx::Result<Vec<TransactionId>> {
+    let sharing = sqlx::query_scalar(
+        "select id from reconciler.transactions flagged
+         where review_reason in ('amount_mismatch', 'amount_missing') and exists (
+             select from reconciler.transactions other
+             where reconciler.is_on_number(other, reconciler.trimmed(flagged.reference))
+                 and (other.kind, other.singapay_id) = (flagged.kind, flagged.singapay_id)
+                 and other.id <> flagged.id
+             offset 0)",
+    );
+    sharing.fetch_all(conn).await
+}
+
 /// Stores a locked row's terms and dates, and returns its new revision.
 pub async fn rewrite_terms(conn: &mut PgConnection, row: &Transaction) -> sqlx::Result<Revision> {
     let Terms { kind, reference, amount, account, merchant_reference, expires_at, options } =

@@ -1,6 +1,9 @@
 //! Rows and records that do not mean what they seem to.
 
-use crate::support::{shop::*, *};
+use crate::{
+    support::{shop::*, *},
+    webhooks::{RESEND, open},
+};
 
 #[tokio::test]
 async fn a_date_ends_with_its_day_and_an_expiry_before_the_order_is_none() {
@@ -171,4 +174,28 @@ async fn overdue_counts_from_an_invoices_expiry_and_is_never_said_of_a_closed_or
         shop.once_after(span).await;
         assert_eq!(shop.lines(flagged).await, ["6"]);
     }
+}
+
+#[tokio::test]
+async fn an_order_that_the_apps_own_timer_closed_gets_its_webhook_once_it_is_renewed() {
+    let writes =
+        "write.expired = { action = 'none', status = 'KADALUARSA' }\nalso_closed = ['TUTUP']";
+    let (shop, _handler) = open(&format!("{RESEND}\n{writes}")).await;
+    for id in 1..=3 {
+        shop.order(id, VA, &id.to_string(), "-2d", "-1d", "MENUNGGU").await;
+    }
+    for step in [
+        "word = word",
+        "word = case id when 2 then 'TUTUP' else 'KADALUARSA' end",
+        "word = 'MENUNGGU' where id = 3",
+        "word = 'MENUNGGU', ends = now() + '1h'",
+    ] {
+        shop.sql(format!("update orders set {step}")).await;
+        shop.once().await;
+    }
+    for number in ["1", "2", "3"] {
+        shop.pay(VA, number, "0s").await;
+    }
+    shop.once_after("11 minutes").await;
+    assert_eq!(shop.words().await, ["SUKSES booked 1"; 3]);
 }

@@ -84,3 +84,15 @@ async fn a_bulk_success_needs_a_payment_and_the_name_of_its_flag() {
     resolve(&shop, "--review amount_mismatch --status success --yes").await.ok();
     assert_eq!(shop.words().await[1], "SUKSES booked 1");
 }
+
+#[tokio::test]
+async fn a_bulk_success_does_not_give_one_short_payment_to_two_orders() {
+    let shop = Shop::open().await;
+    for id in 1..=2 {
+        shop.order(id, VA, "7000", "-1h", "1d", "MENUNGGU").await;
+    }
+    shop.pay_with(VA, "7000", "-30m", json!({"amount": 49000})).await;
+    shop.once().await;
+    resolve(&shop, "--review amount_mismatch --status success --yes").await.ok();
+    assert_eq!(shop.words().await, ["MENUNGGU amount_mismatch"; 2]);
+}

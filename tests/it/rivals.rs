@@ -200,3 +200,67 @@ async fn after_does_not_delay_a_person_and_a_shorter_one_takes_effect_at_a_resta
     );
     shop.cli(&["check"]).await.failed(2, r#"after is only for action = "update""#);
 }
+
+#[tokio::test]
+async fn the_bill_after_a_held_one_is_counted_too_though_its_write_does_not_wait() {
+    for success in ["then = \"insert into ledger values ($1::int)\"", "action = 'none'"] {
+        let mut shop = Shop::open().await;
+        let (reading, _) = SETTINGS.split_once("write.success").unwrap();
+        shop.settings(&format!(
+            "{reading}write.success = {{ status = 'SUKSES', {success} }}\nwrite.expired.action = 'none'"
+        ));
+        shop.set("source.0.dry_run", "true");
+        two_bills(&shop, VA).await;
+        shop.pay(VA, "7000", "0s").await;
+        shop.once_after("20 seconds").await;
+        shop.mark(1, "SUKSES").await;
+        shop.set("source.0.dry_run", "false");
+        shop.once().await;
+        assert_eq!(shop.words().await, ["SUKSES", "MENUNGGU write_failed"], "{success}");
+        let sweep =
+            ["resolve", "--review", "write_failed", "--status", "success", "--note", "x", "--yes"];
+        assert!(shop.cli(&sweep).await.ok().says("Done: 0. Left: 1."));
+
+        shop.pass_time("30 days").await;
+        shop.order(3, VA, "7000", "-3d", "7d", "MENUNGGU").await;
+        shop.pay(VA, "7000", "0s").await;
+        shop.mark(2, "SUKSES").await;
+        shop.once_after("20 seconds").await;
+        assert_eq!(shop.words().await, ["SUKSES", "SUKSES", "MENUNGGU write_failed"], "{success}");
+    }
+}
+
+#[tokio::test]
+async fn an_order_that_goes_to_an_unknown_word_while_a_write_waits_may_have_its_payment() {
+    let shop = Shop::open().await;
+    shop.settings(&waiting("10m"));
+    two_bills(&shop, VA).await;
+    shop.pay(VA, "7000", "0s").await;
+    shop.once_after("20 seconds").await;
+    shop.mark(1, "DIKIRIM").await;
+    shop.once_after("10 minutes").await;
+    assert_eq!(shop.words().await, ["DIKIRIM", "MENUNGGU write_failed"]);
+}
+
+#[tokio::test]
+async fn an_order_that_the_app_has_booked_is_not_booked_again_when_it_is_put_back() {
+    let shop = Shop::open().await;
+    shop.settings(&waiting("10m"));
+    for id in 1..=3 {
+        shop.order(id, VA, &id.to_string(), "-1m", "1d", "MENUNGGU").await;
+    }
+    // The daemon hears of the third payment only after the app has.
+    for number in ["1", "2"] {
+        shop.pay(VA, number, "0s").await;
+    }
+    shop.once().await;
+    shop.pay(VA, "3", "0s").await;
+    shop.sql("update orders set word = 'SUKSES'; insert into ledger select id from orders").await;
+    shop.once_after("20 seconds").await;
+    shop.sql("update orders set word = 'MENUNGGU', ends = ends + interval '30 days' * (id % 2)")
+        .await;
+    for _ in 0..2 {
+        shop.once_after("20 minutes").await;
+    }
+    assert_eq!(shop.words().await, ["MENUNGGU booked 1 conflict"; 3]);
+}

@@ -220,3 +220,14 @@ async fn what_a_person_resends_has_a_new_body_that_its_retries_keep() {
     );
     assert!(bodies.iter().all(|body| *body == bodies[0]));
 }
+
+#[tokio::test]
+async fn a_bulk_resend_needs_yes_for_old_news_even_if_it_was_only_turned_away() {
+    let (shop, handler) = open(RESEND).await;
+    handler.script("1", &[Drop(Some(404))]);
+    paid(&shop, 1).await;
+    shop.once().await;
+    shop.pass_time("8 days").await;
+    shop.once().await;
+    assert!(shop.cli(&["resend", "--since", "30d"]).await.ok().says("Done: 0. Left: 1."));
+}

@@ -24,7 +24,7 @@ pub use self::{
         PaymentId, PaymentState,
     },
     margins::{LATE, SKEW, UNDATED_ATTEMPT, WRONG_ZONE},
-    rivals::rival_for,
+    rivals::{Booking, rival_for},
     verdict::{Outcome, Ownership, weigh},
 };
 

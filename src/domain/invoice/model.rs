@@ -313,7 +313,7 @@ impl Shop<'_> {
                 Vec::from_iter(payments.map(|it| self.payment(it, PaymentState::Paid)));
             payments.sort_by_key(|payment| payment.at);
             let Payment { at, figures, .. } = self.payment(own, PaymentState::Paid);
-            match rival_for(at, &figures, &paid, &payments) {
+            match rival_for(&Booking { paid_at: at, figures, has_waited: true }, &paid, &payments) {
                 Some(_) => {
                     self.rows[index].tracked.as_mut().unwrap().0.review = Some(Review::WriteFailed)
                 }

@@ -186,7 +186,8 @@ fn a_write_that_has_waited_is_held_while_the_paid_orders_need_its_payment() {
     let marked =
         |id, made, left| ended(order(id, made, made + DAY), OrderState::Paid { seen: true }, left);
     let rival = |paid: &[Order], others: &[Payment]| {
-        rival_for(at(20 * DAY), &payment(0, 0).figures, paid, others)
+        let figures = payment(0, 0).figures;
+        rival_for(&Booking { paid_at: at(20 * DAY), figures, has_waited: true }, paid, others)
     };
     let (earlier, since) = (marked(1, 0, 10 * DAY), marked(1, 0, 20 * DAY));
     assert_eq!(rival(std::slice::from_ref(&earlier), &[]), None);

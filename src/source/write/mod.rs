@@ -90,7 +90,7 @@ impl Table {
         };
 
         let mut row = follow(before, proposed, &theirs, now);
-        self.note_fulfilment(&mut row, &theirs);
+        note_fulfilment(&mut row, &theirs);
         if !row.may_write() {
             return Ok(match &theirs.word {
                 Some(word) => Synced::noting(row, format!("their row says {word}")),
@@ -116,7 +116,13 @@ impl Table {
             (Some(Action::None), _) if self.dry_run => {
                 Ok(Synced::dry_run(row, "leaves their row alone"))
             }
-            (Some(Action::None), _) => Ok(Synced::left_alone(row)),
+            // The app may book it on the callback, which waits for this.
+            (Some(Action::None), _) => {
+                match rivals::find(conn, &self.settings, before, &row).await? {
+                    Some(rival) => Ok(rivals::hold(row, &rival, now)),
+                    None => Ok(Synced::left_alone(row)),
+                }
+            }
             (Some(Action::Webhook), _) => {
                 webhook::resend(conn, &self.settings, occasion, row, allowed_at).await
             }
@@ -135,13 +141,10 @@ impl Table {
                 if let Err(error) = locked {
                     return Ok(Synced::refused(row, Review::WriteFailed, describe(&error), now));
                 }
-                // A status that is written as it is given comes straight from matching.
-                if before.status == row.status
-                    && let Some(rival) = rivals::find(conn, &self.settings, &row).await?
-                {
-                    return Ok(rivals::hold(row, &rival, now));
+                match rivals::find(conn, &self.settings, before, &row).await? {
+                    Some(rival) => Ok(rivals::hold(row, &rival, now)),
+                    None => update.write(conn, key, occasion, row).await,
                 }
-                update.write(conn, key, occasion, row).await
             }
             (_, Some(Err(why))) => Ok(Synced::refused(row, Review::WriteFailed, why.clone(), now)),
             (_, None) => {
@@ -159,20 +162,6 @@ impl Table {
         if waits && !delay.is_zero() { row.ended_at() + delay } else { Time::UNIX_EPOCH }
     }
 
-    /// Where the app's own code marks a row paid, its word counts as a write of ours would: if the
-    /// row is put back to pending, that code is not set off again.
-    fn note_fulfilment(&self, row: &mut Transaction, theirs: &TheirRow) {
-        let is_the_apps =
-            matches!(self.settings.action(Status::Success), Some(Action::Webhook | Action::None));
-        if let Some(source_row) = &mut row.source_row
-            && is_the_apps
-            && (row.status, source_row.meaning) == (Status::Success, Some(WordMeaning::Success))
-            && source_row.word.is_none()
-        {
-            source_row.word.clone_from(&theirs.word);
-        }
-    }
-
     async fn earlier_attempts_hold(
         &self,
         conn: &mut PgConnection,
@@ -185,5 +174,16 @@ impl Table {
         let earlier = source_rows::earlier_attempts(conn, source_row).await?;
         // Nothing retries a dry run's write, so it does not wait.
         Ok(attempts::hold(&earlier).filter(|hold| *hold == Hold::PaidEarlier || !self.dry_run))
+    }
+}
+
+/// When the app marks a row paid, that counts as a write of ours would. If the row is put back to
+/// pending, it is not booked again.
+fn note_fulfilment(row: &mut Transaction, theirs: &TheirRow) {
+    if let Some(source_row) = &mut row.source_row
+        && (row.status, source_row.meaning) == (Status::Success, Some(WordMeaning::Success))
+        && source_row.word.is_none()
+    {
+        source_row.word.clone_from(&theirs.word);
     }
 }

@@ -1,4 +1,4 @@
-//! Holds a success that had to wait, if the app has given its payment to another order meanwhile.
+//! Holds a success if the app may have given its payment to another order.
 
 use sqlx::PgConnection;
 
@@ -6,8 +6,13 @@ use super::synced::Synced;
 use crate::{
     config::Source,
     domain::{
-        Time, channel::AccountChannel, invoice::rival_for, money::Figures, problem::ErrorCode,
-        status::Review, transaction::Transaction,
+        Time,
+        channel::AccountChannel,
+        invoice::{Booking, rival_for},
+        money::Figures,
+        problem::ErrorCode,
+        status::Review,
+        transaction::Transaction,
     },
     store::orders::Orders,
 };
@@ -19,24 +24,35 @@ const RECHECKS: u32 = 3;
 pub(super) async fn find(
     conn: &mut PgConnection,
     source: &Source,
+    before: &Transaction,
     row: &Transaction,
 ) -> sqlx::Result<Option<String>> {
-    if !row.books_a_matched_payment() {
+    // With `action = "none"`, a row that the app has been told of comes here whenever it is edited.
+    let has_waited = before.status == row.status;
+    if !row.books_a_matched_payment()
+        || has_waited && !before.owes_write() && before.review.is_none()
+    {
         return Ok(None);
     }
     let default = &source.default_account;
     let channel = AccountChannel { kind: row.terms.kind, account: row.terms.account_or(default) };
     let orders = Orders::of(&channel, default);
+    let booking = Booking {
+        paid_at: row.report.finished_at.unwrap_or(row.created_at),
+        figures: Figures {
+            net: row.report.reported_amount,
+            gross: row.terms.amount,
+            foreign: false,
+        },
+        has_waited,
+    };
     let (paid, mut names): (Vec<_>, Vec<_>) =
-        orders.other_paid_orders(conn, row).await?.into_iter().unzip();
+        orders.other_paid_orders(conn, row, &booking).await?.into_iter().unzip();
     if paid.is_empty() {
         return Ok(None);
     }
     let payments = orders.other_payments(conn, row).await?;
-    let paid_at = row.report.finished_at.unwrap_or(row.created_at);
-    let figures =
-        Figures { net: row.report.reported_amount, gross: row.terms.amount, foreign: false };
-    Ok(rival_for(paid_at, &figures, &paid, &payments).map(|index| names.swap_remove(index)))
+    Ok(rival_for(&booking, &paid, &payments).map(|index| names.swap_remove(index)))
 }
 
 pub(super) fn hold(mut row: Transaction, rival: &str, now: Time) -> Synced {
@@ -44,7 +60,7 @@ pub(super) fn hold(mut row: Transaction, rival: &str, now: Time) -> Synced {
         row.check_at(Some(now));
     }
     let why = ErrorCode::WriteHeld.saying(format!(
-        "{rival} on the same number has been marked paid, and the other payments are too few for \
+        "{rival} on the same number has left pending, and the other payments are too few for \
          it, so your app may have given it this one; if not, `resolve` this order as success"
     ));
     Synced::flagged(row, Review::WriteFailed, why, now)

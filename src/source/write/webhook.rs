@@ -67,7 +67,7 @@ pub(super) async fn resend(
     }
     if step == Step::Send
         && sends
-        && let Some(rival) = rivals::find(conn, source, &row).await?
+        && let Some(rival) = rivals::find(conn, source, occasion.before, &row).await?
     {
         return Ok(rivals::hold(row, &rival, now));
     }
