@@ -9,7 +9,7 @@ mod growth;
 mod invoices;
 mod rest;
 #[allow(dead_code, reason = "the daemon uses the rest")]
-#[path = "../../src/domain/schedule.rs"]
+#[path = "../../src/model/schedule.rs"]
 mod schedule;
 mod sizing;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]

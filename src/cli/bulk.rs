@@ -14,18 +14,16 @@ use super::{
 };
 use crate::{
     config::{Settings, refuse},
-    domain::{
+    db::{explain, outage_in},
+    model::{
         Time,
         kind::Kind,
         money::Amount,
         status::{Review, Status},
         transaction::Transaction,
     },
-    store::{
-        explain,
-        listing::{self, Filter},
-        outage_in, rows, write_backs,
-    },
+    ops::listing::{self, Filter},
+    transactions::{rows, write_backs},
 };
 
 #[derive(clap::Args)]

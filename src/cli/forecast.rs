@@ -1,7 +1,7 @@
 //! The forecast in words, for `check` and `status`.
 
 use super::output::span;
-use crate::domain::forecast::{Demand, Forecast};
+use crate::ops::forecast::{Demand, Forecast};
 
 pub fn demand(forecast: &Forecast, pending: i64) -> String {
     let Forecast { rate_limit, requests_a_minute: Demand { rows, lists, probes }, .. } = forecast;

@@ -11,12 +11,12 @@ use super::{
 };
 use crate::{
     config::Settings,
-    domain::{
+    model::{
         kind::Kind,
         status::{Review, Status},
         transaction::Transaction,
     },
-    store::listing::{self, Filter},
+    ops::listing::{self, Filter},
 };
 
 const SHOWN: usize = 100;

@@ -5,17 +5,14 @@ use sqlx::PgConnection;
 
 use super::output::{one_of, or_blank, printable, rupiah, table, time};
 use crate::{
+    audit::{rules::Finding, store::findings},
+    books::payments::StoredPayment,
     config::Settings,
-    domain::{
-        audit::Finding,
+    model::{
         kind::Kind,
         transaction::{AccountId, Transaction, TransactionId},
     },
-    store::{
-        audit::findings,
-        lookup::{self, Case, Search},
-        payments::StoredPayment,
-    },
+    ops::lookup::{self, Case, Search},
 };
 
 #[derive(clap::Args)]

@@ -36,8 +36,8 @@ use tokio::task::LocalSet;
 
 use crate::{
     config::{STARTER, Settings},
+    db::{LONGEST_WAIT, Remedy, explain, remedy, within},
     observe,
-    store::{LONGEST_WAIT, Remedy, explain, remedy, within},
 };
 
 /// Settles pending Singapay transactions in Postgres, by asking Singapay until it knows.

@@ -12,7 +12,7 @@ use comfy_table::{CellAlignment, Table, presets};
 use serde::Serialize;
 use strum::VariantNames;
 
-use crate::domain::{Time, money::Amount, transaction::Transaction, view::View, wib};
+use crate::model::{Time, money::Amount, transaction::Transaction, view::View, wib};
 
 #[derive(clap::Args, Clone, Copy)]
 pub struct Format {

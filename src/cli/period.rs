@@ -4,7 +4,7 @@ use chrono::{DateTime, NaiveDate, NaiveDateTime, TimeDelta, Utc};
 
 use crate::{
     config::refuse,
-    domain::{JAKARTA, Time},
+    model::{JAKARTA, Time},
 };
 
 #[derive(clap::Args, Clone, Copy)]

@@ -10,8 +10,11 @@ use super::{
 };
 use crate::{
     config::Settings,
-    domain::{Time, schedule::FLOOR, transaction::Transaction},
-    store::{Change, rows, save},
+    model::{Time, schedule::FLOOR, transaction::Transaction},
+    transactions::{
+        rows,
+        save::{Change, save},
+    },
 };
 
 struct Recheck;

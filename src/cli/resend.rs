@@ -10,11 +10,13 @@ use super::{
 };
 use crate::{
     config::{Settings, Source},
-    domain::{
+    delivery::{callback::outbox as deliveries, holds as endpoints},
+    model::{
         Time, description::describe, source_row::SourceRow, transaction::Transaction,
         webhook::WebhookState,
     },
-    store::{Change, deliveries, endpoints, listing::Filter, save},
+    ops::listing::Filter,
+    transactions::save::{Change, save},
 };
 
 struct Resend<'a> {

@@ -16,19 +16,19 @@ use super::{
 };
 use crate::{
     config::Settings,
-    daemon::change::{self, ProposedChange, SavedChange},
-    domain::{
+    model::{
         Time,
         answer::Evidence,
-        bulk,
         proof::Standing,
         source_row::SourceState,
         status::{Review, Status},
         transaction::{Actor, Transaction, TransactionId},
         transitions::Party,
     },
+    ops::{bulk, listing::Filter},
+    settle::change::{self, ProposedChange, SavedChange},
     source::{self, Syncing, Table},
-    store::{listing::Filter, rows},
+    transactions::rows,
 };
 
 #[derive(clap::Args)]

@@ -7,8 +7,8 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     config::Settings,
-    daemon::{self, Hangups, Mode},
     observe,
+    runtime::{self as daemon, Hangups, Mode},
 };
 
 #[derive(clap::Args)]

@@ -12,7 +12,7 @@ use rust_xlsxwriter::{Format, FormatAlign, Workbook};
 use tempfile::NamedTempFile;
 
 use super::output::{or_blank, printable};
-use crate::domain::{JAKARTA, Time, money::Amount};
+use crate::model::{JAKARTA, Time, money::Amount};
 
 /// A spreadsheet shows a longer number rounded, or with an exponent.
 const DIGITS_KEPT: usize = 11;

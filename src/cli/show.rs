@@ -9,11 +9,13 @@ use super::{
     output::{Detail, Format, name, or_blank, printable, rupiah, table, time},
 };
 use crate::{
+    audit::{rules::Finding, store::findings},
+    books::payments::StoredPayment,
     config::{Settings, refuse},
-    domain::{
+    delivery::callback::outbox::{self as deliveries, WaitingCallback},
+    model::{
         answer::Report,
-        audit::Finding,
-        invoice::Entry,
+        entry::Entry,
         kind::Kind,
         problem::ErrorCode,
         source_row::SourceState,
@@ -21,11 +23,8 @@ use crate::{
         transaction::{AccountId, Transaction, TransactionId},
         webhook::{Webhook, WebhookState},
     },
-    store::{
-        audit::findings,
-        deliveries::{self, WaitingCallback},
+    ops::{
         lookup::{self, Case},
-        payments::StoredPayment,
         reports::{self, PastEvent},
     },
 };

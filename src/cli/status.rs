@@ -9,9 +9,10 @@ use super::{
 };
 use crate::{
     config::Settings,
-    domain::{Time, forecast::Forecast},
-    store::{
-        deliveries, endpoints,
+    delivery::{callback::outbox as deliveries, holds as endpoints},
+    model::Time,
+    ops::{
+        forecast::Forecast,
         reports::{self, Flagged, Overview},
     },
 };

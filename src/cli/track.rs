@@ -9,14 +9,14 @@ use super::{
 };
 use crate::{
     config::{Settings, refuse},
-    domain::{
+    model::{
         Time,
         kind::{Kind, VaRoute},
         money::Amount,
         transaction::{AccountId, Terms},
     },
     singapay::Request,
-    store::rows,
+    transactions::rows,
 };
 
 #[derive(clap::Args)]

@@ -10,7 +10,7 @@ use super::{
     error::{SettingsError, refuse},
     values::{List, Parsed, Span},
 };
-use crate::domain::{kind::Kind, transaction::AccountId};
+use crate::model::{kind::Kind, transaction::AccountId};
 
 const DAY: u64 = 24 * 3600;
 

@@ -10,7 +10,7 @@ use sqlx::{
 use url::Url;
 
 use super::error::{SettingsError, refuse};
-use crate::domain::text::Text;
+use crate::model::text::Text;
 
 pub struct Address {
     pub connection: PgConnectOptions,

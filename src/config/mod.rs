@@ -29,7 +29,7 @@ pub use self::{
     values::Zone,
     webhook::{Handler, Webhook},
 };
-use crate::domain::{rate::Rate, transaction::AccountId};
+use crate::model::{rate::Rate, transaction::AccountId};
 
 /// The commented file that `init` prints.
 pub const STARTER: &str = include_str!("../../config/reconciler.example.toml");

@@ -11,7 +11,7 @@ use super::{
     load::typed,
     values::{List, Parsed, Span},
 };
-use crate::domain::{decide::Policy, kind::Kind, status::Status};
+use crate::model::{kind::Kind, policy::Policy, status::Status};
 
 /// A policy for every kind.
 #[derive(Clone, Debug, PartialEq)]

@@ -10,7 +10,7 @@ use super::{
     error::{SettingsError, refuse},
     values::{List, Parsed, Secret, Span, private_url, required, secret, web_url, words},
 };
-use crate::domain::{pause::Accounts, rate::Rate, transaction::AccountId};
+use crate::model::{pause::Accounts, rate::Rate, transaction::AccountId};
 
 #[derive(Clone)]
 pub struct Singapay {

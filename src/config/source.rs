@@ -9,7 +9,7 @@ use super::{
     values::{List, Parsed, Span, Zone, words},
     webhook::Webhook,
 };
-use crate::domain::{source_row::WordMeaning, status::Status, transaction::AccountId};
+use crate::model::{source_row::WordMeaning, status::Status, transaction::AccountId};
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -3,7 +3,7 @@ use std::{fs, time::Duration};
 use secrecy::ExposeSecret;
 
 use super::*;
-use crate::domain::{kind::Kind, status::Status};
+use crate::model::{kind::Kind, status::Status};
 
 const BASE: &str = r#"
 [database]

@@ -9,7 +9,7 @@ use super::{
     error::{SettingsError, refuse},
     values::{Parsed, Span, private_url, web_url},
 };
-use crate::domain::{description::WebhookShape, webhook::Limits};
+use crate::model::{description::WebhookShape, webhook::Limits};
 
 const SECTION: &str = "source.webhook";
 /// Singapay repeats a refused delivery for about eight minutes.

@@ -6,11 +6,11 @@ use std::{cell::Cell, time::Duration};
 use reqwest::RequestBuilder;
 use tokio::time::{Instant, sleep_until};
 
-use super::{reply::Reply, route::Route};
+use super::{holds as endpoints, reply::Reply, route::Route};
 use crate::{
-    domain::delivery::{EndpointHold, Failure, FailureKind, Outcome},
+    db::Db,
+    model::delivery::{EndpointHold, Failure, FailureKind, Outcome},
     singapay::transport_error,
-    store::{Db, endpoints},
 };
 
 /// As many as Singapay follows.

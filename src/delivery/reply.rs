@@ -6,7 +6,7 @@ use reqwest::{Response, header};
 use tokio::time::{Instant, timeout_at};
 
 use crate::{
-    domain::{
+    model::{
         delivery::{EndpointHold, Failure, FailureKind, Outcome},
         text::Text,
     },

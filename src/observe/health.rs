@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::{domain::stall::Work, store::OutageCause};
+use crate::{db::OutageCause, model::stall::Work};
 
 /// Longer than any loop's sleep plus a call to a database that does not answer.
 const STUCK_AFTER: Duration = Duration::from_secs(180);

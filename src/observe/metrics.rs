@@ -8,9 +8,13 @@ use prometheus::{
 };
 use strum::VariantArray;
 
-use super::{health::Health, logs};
+use super::{
+    gauges::{Gauges, Group},
+    health::Health,
+    logs,
+};
 use crate::{
-    domain::{
+    model::{
         delivery::{FailureKind, Outcome},
         kind::Kind,
         pause::Cause,
@@ -18,7 +22,6 @@ use crate::{
         status::{Review, Status},
     },
     singapay::Fault,
-    store::reports::{Group, Overview},
 };
 
 pub struct Metrics {
@@ -175,7 +178,7 @@ impl Metrics {
         self.contradicted.set(mappings.try_into().unwrap_or(i64::MAX));
     }
 
-    pub fn set_gauges(&self, overview: &Overview) {
+    pub fn set_gauges(&self, overview: &Gauges) {
         for kind in Kind::VARIANTS {
             let groups = || overview.groups.iter().filter(|group| group.kind == *kind);
             let set = |gauges: &IntGaugeVec, value| {
@@ -192,8 +195,7 @@ impl Metrics {
             set(&self.behind, longest(|group| group.behind_seconds));
         }
         for cause in Cause::VARIANTS.iter().filter(|cause| **cause != Cause::TokenRefused) {
-            let pauses =
-                overview.pauses.iter().map(|active| i64::from(active.pause.cause == *cause));
+            let pauses = overview.pauses.iter().map(|active| i64::from(active == cause));
             self.paused.with_label_values::<&str>(&[cause.into()]).set(pauses.sum());
         }
         self.findings_open.set(overview.findings_open);

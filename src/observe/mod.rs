@@ -1,5 +1,6 @@
 //! How the daemon is watched: logs, metrics and health.
 
+mod gauges;
 mod health;
 mod http;
 mod logs;
@@ -7,7 +8,8 @@ mod metrics;
 pub mod odd_dates;
 pub mod repeats;
 
-pub use health::{Health, Loop, names};
-pub use http::serve;
-pub use logs::{start_logging, stop_logging};
-pub use metrics::{Metrics, Totals};
+pub use self::gauges::{Gauges, Group};
+pub use self::health::{Health, Loop, names};
+pub use self::http::serve;
+pub use self::logs::{start_logging, stop_logging};
+pub use self::metrics::{Metrics, Totals};

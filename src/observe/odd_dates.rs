@@ -2,7 +2,7 @@
 //! begin.
 
 use super::repeats::log_once;
-use crate::domain::{Time, invoice::SKEW, transaction::Terms};
+use crate::model::{Time, margins::SKEW, transaction::Terms};
 
 pub fn warn(terms: &Terms, created_at: Time, seen_at: Time) {
     if terms.kind.is_invoice() && terms.expires_at != terms.expiry(Some(created_at)) {

@@ -10,5 +10,5 @@ mod scenario;
 mod server;
 mod world;
 
-pub use scenario::Scenario;
-pub use server::serve;
+pub use self::scenario::Scenario;
+pub use self::server::serve;

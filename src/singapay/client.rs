@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     config::{Credential, Singapay, TokenVersion},
-    domain::{Time, text::Text},
+    model::{Time, text::Text},
 };
 
 const LARGEST_REPLY: usize = 4 << 20;

@@ -1,7 +1,7 @@
 //! Reads what a resent webhook will need of a record.
 
 use super::json::{Json, Object};
-use crate::domain::{
+use crate::model::{
     answer::Record,
     description::{Description, MoneyIn, MoneyOut, WebhookShape},
     details::Details,

@@ -9,7 +9,7 @@ use super::{
     json::{Json, Object},
     reply::Reply,
 };
-use crate::domain::{description::Absence, text::Text};
+use crate::model::{description::Absence, text::Text};
 
 /// None of these says anything about the money.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, strum::IntoStaticStr)]

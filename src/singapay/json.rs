@@ -9,7 +9,7 @@ use chrono::{DateTime, Datelike, NaiveDateTime};
 use serde::de::{self, Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use crate::domain::{JAKARTA, Time, money::Amount};
+use crate::model::{JAKARTA, Time, money::Amount};
 
 #[derive(Clone, Copy)]
 pub struct Json<'a>(&'a RawValue);

@@ -13,14 +13,14 @@ mod sample;
 mod token;
 pub mod webhook;
 
-pub use client::{Client, http_client_builder, transport_error, wait_asked_for};
-pub use envelope::{Fault, read_trial};
-pub use page::{Page, read_page};
-pub use record::{read_answer, read_plain_answer};
-pub use reply::Reply;
-pub use request::Request;
-pub use sample::look_up;
-pub use token::{Token, read_token};
+pub use self::client::{Client, http_client_builder, transport_error, wait_asked_for};
+pub use self::envelope::{Fault, read_trial};
+pub use self::page::{Page, read_page};
+pub use self::record::{read_answer, read_plain_answer};
+pub use self::reply::Reply;
+pub use self::request::Request;
+pub use self::sample::look_up;
+pub use self::token::{Token, read_token};
 
 #[cfg(test)]
 mod mutation;

@@ -6,12 +6,13 @@ use super::{
     record::read_record,
     reply::Reply,
 };
-use crate::domain::{
+use crate::model::{
     Time,
     description::{Description, StatusStyle, describe},
-    invoice::{Entry, EntryId, Number, UNDATED_ATTEMPT},
+    entry::{Entry, EntryId, Number},
     kind::Kind,
-    lists::PageSummary,
+    margins::UNDATED_ATTEMPT,
+    reading::PageSummary,
     status::Status,
     text::Text,
 };

@@ -6,7 +6,7 @@ use super::{
     json::{Json, Object},
     reply::Reply,
 };
-use crate::domain::{
+use crate::model::{
     answer::{Answer, Record, Report},
     description::{Description, StatusStyle, describe},
     money::Amount,

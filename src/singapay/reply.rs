@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use reqwest::StatusCode;
 
-use crate::domain::Time;
+use crate::model::Time;
 
 #[derive(Debug, Default)]
 pub struct Reply {

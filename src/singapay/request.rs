@@ -4,13 +4,13 @@ use chrono::SecondsFormat;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
-use crate::domain::{
+use crate::model::{
     JAKARTA, Time,
     channel::AccountChannel,
     description::{Inquiry, TimeStyle, describe},
     kind::{Kind, VaRoute},
-    lists::{Filter, PAGE_SIZE, Query},
     problem::{ErrorCode, Problem},
+    reading::{Filter, PAGE_SIZE, Query},
     transaction::{AccountId, Terms},
 };
 

@@ -1,11 +1,11 @@
 //! Looks a few paid invoices up in their list, for a few requests.
 
 use super::{Fault, Page, Request};
-use crate::domain::{
+use crate::model::{
     channel::AccountChannel,
-    invoice::Entry,
-    lists::{Filter, Query},
+    entry::Entry,
     proof::{Finding, SampleRow},
+    reading::{Filter, Query},
 };
 
 /// For one reading of a list, so that a busy account leaves some for the others.

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use strum::VariantArray;
 
 use super::*;
-use crate::domain::{
+use crate::model::{
     answer::{Answer, Record},
     kind::{Kind, VaRoute},
     status::Status,

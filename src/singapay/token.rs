@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     config::{Credential, TokenVersion},
-    domain::{JAKARTA, Time, description::Absence, text::Text},
+    model::{JAKARTA, Time, description::Absence, text::Text},
 };
 
 /// For a reply that does not say. A 401 corrects a wrong guess.

@@ -6,8 +6,8 @@ use sqlx::{AssertSqlSafe, Connection, PgConnection};
 
 use super::statements::PAGE;
 use crate::{
-    domain::text::Text,
-    store::{is_outage, sqlstate},
+    db::{is_outage, sqlstate},
+    model::text::Text,
 };
 
 /// Runs `work` so that a refusal undoes it and nothing else. The outer error is an outage.

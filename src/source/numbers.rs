@@ -11,7 +11,7 @@ use super::{
     table::{Table, Unsearchable},
     zone::in_zone,
 };
-use crate::domain::{invoice::Number, kind::Kind};
+use crate::model::{entry::Number, kind::Kind};
 
 struct Search<'a> {
     source: &'a str,

@@ -12,9 +12,10 @@ use super::{
     zone::in_zone,
 };
 use crate::{
-    domain::{
+    db::describe,
+    model::{
         Time,
-        invoice::WHITE_SPACE,
+        entry::WHITE_SPACE,
         kind::Kind,
         money::Amount,
         problem::{ErrorCode, Problem},
@@ -22,7 +23,6 @@ use crate::{
         their_row::TheirRow,
         transaction::{AccountId, Terms},
     },
-    store::describe,
 };
 
 /// Well within what an index entry can hold.

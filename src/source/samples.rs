@@ -6,8 +6,8 @@ use sqlx::{AssertSqlSafe, PgConnection};
 
 use super::{failures::is_about_a_row, table::Table, zone::in_zone};
 use crate::{
-    domain::{Time, lists::MEMORY, proof::SampleRow, their_row::TheirRow},
-    store::sqlstate,
+    db::sqlstate,
+    model::{Time, proof::SampleRow, span::MEMORY, their_row::TheirRow},
 };
 
 const KEYS_AT_ONCE: usize = 500;

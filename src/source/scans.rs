@@ -10,23 +10,34 @@ use super::{
     zone::in_zone,
 };
 use crate::{
-    domain::{kind::Kind, lists::Span, transaction::AccountId},
-    store::{
-        Db,
-        audit::{orders::Pass, runs::RunId},
-    },
+    db::Db,
+    model::{kind::Kind, span::Span, transaction::AccountId},
 };
+
+/// Which orders a pass over a table takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Pass {
+    /// Those made in its span.
+    Dated,
+    /// Those made in its span that share an invoice's number.
+    Related,
+    /// Those of any age on an invoice's number that still has none, or with any other reference.
+    Missing,
+    /// Those made in its span that bear the name of an entry which has no order.
+    Named,
+}
 
 pub struct Scanner<'a> {
     pub table: &'a Table,
     db: &'a Db,
-    run: RunId,
+    run: i64,
     /// The keys of the rows that must be left out, once there have turned out to be some.
     pub broken: Vec<String>,
 }
 
 impl<'a> Scanner<'a> {
-    pub fn new(table: &'a Table, db: &'a Db, run: RunId) -> Self {
+    pub fn new(table: &'a Table, db: &'a Db, run: i64) -> Self {
         Self { table, db, run, broken: Vec::new() }
     }
 

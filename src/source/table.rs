@@ -8,8 +8,8 @@ use tokio::time::Instant;
 use super::statements::Reads;
 use crate::{
     config,
-    domain::{status::Status, text::Text},
-    store::sqlstate,
+    db::sqlstate,
+    model::{status::Status, text::Text},
 };
 
 /// A source that has been held against the database.

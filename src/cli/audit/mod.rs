@@ -23,13 +23,14 @@ use super::{
     sheet::{Book, OutputFile},
 };
 use crate::{
-    config::{Settings, refuse},
-    daemon::audit::{Progress, by_hand},
-    domain::{
-        audit::{Days, Finding, Verdict, day_of},
-        lists::MEMORY,
+    audit::{
+        Progress,
+        rules::{Days, Finding, Verdict, day_of},
+        store::findings,
     },
-    store::audit::findings,
+    config::{Settings, refuse},
+    model::span::MEMORY,
+    runtime::audit_by_hand::by_hand,
 };
 
 #[derive(clap::Args)]

@@ -2,8 +2,8 @@
 
 use super::text::headline;
 use crate::{
+    audit::rules::{Finding, Report, Side, Total},
     cli::sheet::{Book, Cell},
-    domain::audit::{Finding, Report, Side, Total},
 };
 
 const COLUMNS: [(&str, u8); 18] = [

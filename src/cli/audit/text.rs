@@ -1,11 +1,9 @@
 //! The report, for a terminal.
 
 use crate::{
+    audit::rules::{Finding, Report, Side, Total, Verdict},
     cli::output::{or_blank, printable, rupiah, table},
-    domain::{
-        audit::{Finding, Report, Side, Total, Verdict},
-        money::Amount,
-    },
+    model::money::Amount,
 };
 
 /// `--json` and `--output` have them all.

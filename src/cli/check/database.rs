@@ -11,7 +11,8 @@ use super::{
 use crate::{
     cli::forecast,
     config::Settings,
-    store::{self, Connector, clock, reports, schema, server},
+    db::{self, Connector, clock, schema, server},
+    ops::reports,
 };
 
 /// Returns how far the database's clock is ahead of this machine's, and each source's paid rows.
@@ -20,7 +21,7 @@ pub async fn check<'a>(
     settings: &'a Settings,
 ) -> anyhow::Result<(TimeDelta, Vec<Paid<'a>>)> {
     settings.database.advice.iter().try_for_each(|advice| findings.warn("database", advice))?;
-    let mut conn = store::connect(&Connector::new(&settings.database)).await?;
+    let mut conn = db::connect(&Connector::new(&settings.database)).await?;
     let ahead = clock::now(&mut conn).await? - Utc::now();
     if let Some(problem) = server::too_few_connections(&mut conn).await? {
         findings.fail("database", problem)?;

@@ -10,9 +10,9 @@ use super::findings::Findings;
 use crate::{
     cli::output::{printable, span},
     config::{Credential, Settings, Singapay, TokenVersion},
-    domain::{
+    model::{
         JAKARTA, Time,
-        invoice::SKEW,
+        margins::SKEW,
         pause::{Accounts, Cause},
         text::Text,
         transaction::AccountId,

@@ -4,7 +4,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::gateway::Session;
 use crate::{
-    domain::{
+    model::{
         answer::Answer,
         channel::AccountChannel,
         kind::VaRoute,

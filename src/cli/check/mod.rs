@@ -14,8 +14,8 @@ use tokio::time::Instant;
 use self::{findings::Findings, gateway::Gateway, lookups::Lookups};
 use crate::{
     config::Settings,
+    db::{LONGEST_WAIT, explain, within},
     singapay::Client,
-    store::{LONGEST_WAIT, explain, within},
 };
 
 pub async fn check(settings: &Settings) -> anyhow::Result<()> {

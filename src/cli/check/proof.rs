@@ -8,7 +8,7 @@ use super::{
     sources::{Paid, subject},
 };
 use crate::{
-    domain::{
+    model::{
         kind::Kind,
         proof::{self, ENOUGH, Finding, SAMPLE, SampleRow, Standing},
     },

@@ -9,7 +9,8 @@ use super::{findings::Findings, times};
 use crate::{
     cli::output::{print, printable, rupiah, table, time},
     config::{Action, Source},
-    domain::{
+    db::explain,
+    model::{
         description::describe,
         kind::{Kind, VaRoute},
         proof::SampleRow,
@@ -20,7 +21,6 @@ use crate::{
     },
     singapay::Request,
     source,
-    store::explain,
 };
 
 const SHOWN: usize = 5;

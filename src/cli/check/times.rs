@@ -8,7 +8,7 @@ use super::findings::Findings;
 use crate::{
     cli::output::span,
     config::Action,
-    domain::{proof::SampleRow, status::Status},
+    model::{proof::SampleRow, status::Status},
     source::Table,
 };
 

@@ -18,15 +18,13 @@ use super::{
 };
 use crate::{
     config::Settings,
-    daemon::{self, Mode},
-    domain::transaction::{Terms, Transaction},
+    db::{self, Connector, migration},
+    model::transaction::{Terms, Transaction},
+    ops::listing::{self, Filter},
+    runtime::{self as daemon, Mode},
     simulator,
-    store::{
-        self, Connector,
-        listing::{self, Filter},
-        migration, rows,
-    },
     throwaway::Postgres,
+    transactions::rows,
 };
 
 const LONGEST: Duration = Duration::from_secs(60);
@@ -118,7 +116,7 @@ pub async fn demo() -> anyhow::Result<()> {
 async fn connect(settings: &Settings) -> anyhow::Result<PgConnection> {
     let began = Instant::now();
     loop {
-        match store::connect(&Connector::new(&settings.database)).await {
+        match db::connect(&Connector::new(&settings.database)).await {
             Err(_) if began.elapsed() < LONGEST => sleep(Duration::from_millis(200)).await,
             result => return result.context("the throwaway Postgres did not start"),
         }

@@ -15,7 +15,7 @@ use serde_json::Value;
 use sqlx::PgConnection;
 use tokio::{net::TcpListener, sync::Mutex};
 
-use crate::{cli::output::print, domain::money::Amount};
+use crate::{cli::output::print, model::money::Amount};
 
 pub const ORDER: &str = "KOPI-42";
 pub const TOTAL: u32 = 185_000;

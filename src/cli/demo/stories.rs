@@ -6,7 +6,7 @@ use chrono::Utc;
 use serde_json::{Value, json};
 
 use super::shop;
-use crate::domain::kind::Kind;
+use crate::model::kind::Kind;
 
 pub const INVOICE_AGE: Duration = Duration::from_secs(3600);
 

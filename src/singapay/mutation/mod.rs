@@ -16,14 +16,17 @@ use reqwest::StatusCode;
 
 use self::{damage::damage, witness::Witness};
 use super::{Reply, read_answer, read_page, read_token};
-use crate::domain::{
-    answer::Answer,
-    decide::{Policy, decide},
-    invoice::Entry,
-    kind::Kind,
-    schedule::Jitter,
-    status::Status,
-    testing::{amount, at, pending},
+use crate::{
+    model::{
+        answer::Answer,
+        entry::Entry,
+        kind::Kind,
+        policy::Policy,
+        schedule::Jitter,
+        status::Status,
+        testing::{amount, at, pending},
+    },
+    settle::decide::decide,
 };
 
 const HANG: Duration = Duration::from_secs(30);

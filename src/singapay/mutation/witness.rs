@@ -7,7 +7,7 @@ use rust_decimal::prelude::ToPrimitive;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use crate::domain::{money::Amount, status::Status};
+use crate::model::{money::Amount, status::Status};
 
 const REFERENCES: [&str; 5] =
     ["transaction_id", "reference_number", "id", "va_number", "payment_link_reff_no"];

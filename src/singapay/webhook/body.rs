@@ -5,7 +5,7 @@ use chrono::SecondsFormat;
 use serde_json::{Value, json};
 
 use super::signature::normalised;
-use crate::domain::{
+use crate::model::{
     JAKARTA, Time,
     description::{MoneyIn, MoneyOut, WebhookShape},
     details::Details,

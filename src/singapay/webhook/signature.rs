@@ -3,7 +3,7 @@
 use ring::{digest, hmac};
 use serde_json::Value;
 
-use crate::domain::webhook::Body;
+use crate::model::webhook::Body;
 
 /// Handlers hash the body as PHP writes it with its keys sorted, or as it came. This is both, for
 /// a value with no empty object and no fraction.

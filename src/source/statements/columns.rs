@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use crate::{
-    domain::{Time, transaction::Transaction, view::View},
+    model::{Time, transaction::Transaction, view::View},
     source::catalog::Column,
 };
 

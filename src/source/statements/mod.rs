@@ -15,7 +15,7 @@ pub use self::{
 };
 use self::{scans::Scans, walks::Walk};
 use super::failures::FailureSearch;
-use crate::domain::source_row::WordMeaning;
+use crate::model::source_row::WordMeaning;
 
 pub struct Reads {
     /// Pending rows that are new to us, or that have changed.

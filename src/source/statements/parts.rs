@@ -5,7 +5,7 @@ use std::sync::Arc;
 use strum::VariantArray;
 
 use crate::{
-    domain::{kind::Kind, source_row::WordMeaning},
+    model::{kind::Kind, source_row::WordMeaning},
     source::catalog::Column,
 };
 

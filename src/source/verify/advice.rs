@@ -5,7 +5,7 @@ use strum::VariantArray;
 use super::verifier::Verifier;
 use crate::{
     config::Action,
-    domain::{description::describe, kind::Kind, status::Status},
+    model::{description::describe, kind::Kind, status::Status},
     source::statements::Parts,
 };
 

@@ -6,8 +6,8 @@ use sqlx::PgConnection;
 use super::words::is_target;
 use crate::{
     config::{self, SettingsError},
+    db::{describe, sqlstate},
     source::statements::OurColumns,
-    store::{describe, sqlstate},
 };
 
 const DENIED: &str = "42501";

@@ -24,8 +24,8 @@ use super::{
 };
 use crate::{
     config::{self, Action, SettingsError, Zone, refuse},
-    domain::text::Text,
-    store::schema,
+    db::schema,
+    model::text::Text,
 };
 
 /// Fails with a `SettingsError` only if the settings are what does not fit.

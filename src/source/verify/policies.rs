@@ -9,9 +9,9 @@ use super::{
 };
 use crate::{
     config::Action,
-    domain::text::Text,
+    db::{describe, sqlstate},
+    model::text::Text,
     source::catalog::Relation,
-    store::{describe, sqlstate},
 };
 
 #[derive(Clone, Copy, PartialEq, Eq, strum::Display)]

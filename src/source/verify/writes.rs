@@ -13,13 +13,13 @@ use super::{
 };
 use crate::{
     config::{self, refuse},
-    domain::status::Status,
+    db::sqlstate,
+    model::status::Status,
     source::{
         catalog::Column,
         statements::{Parts, column_value},
         table::Update,
     },
-    store::sqlstate,
 };
 
 /// A statement, and how it is tried.

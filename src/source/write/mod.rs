@@ -12,7 +12,8 @@ pub use self::synced::{DryRun, Occasion, Synced, Syncing};
 use super::{failures::in_savepoint, table::Table, zone::in_zone};
 use crate::{
     config::Action,
-    domain::{
+    db::describe,
+    model::{
         Time,
         attempts::{self, Hold},
         follow::follow,
@@ -24,7 +25,7 @@ use crate::{
         transaction::Transaction,
         wib,
     },
-    store::{describe, source_rows},
+    transactions::source_rows,
 };
 
 impl Table {

@@ -4,17 +4,13 @@ use sqlx::PgConnection;
 
 use super::synced::Synced;
 use crate::{
+    books::orders::Orders,
     config::Source,
-    domain::{
-        Time,
-        channel::AccountChannel,
-        invoice::{Booking, rival_for},
-        money::Figures,
-        problem::ErrorCode,
-        status::Review,
+    matching::{Booking, rival_for},
+    model::{
+        Time, channel::AccountChannel, money::Figures, problem::ErrorCode, status::Review,
         transaction::Transaction,
     },
-    store::orders::Orders,
 };
 
 /// How many of the first holds have the list read again, in case the rival's own payment is new.

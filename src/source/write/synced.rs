@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::{
-    domain::{
+    model::{
         Time,
         attempts::Hold,
         problem::{ErrorCode, Problem},
@@ -16,7 +16,7 @@ use crate::{
         webhook::WebhookState,
         wib,
     },
-    store::Event,
+    transactions::save::Event,
 };
 
 const LONGEST_RETRY: Duration = Duration::from_secs(5 * 60);

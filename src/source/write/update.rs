@@ -4,7 +4,8 @@ use sqlx::{AssertSqlSafe, PgConnection, types::Json};
 
 use super::synced::{Occasion, Synced};
 use crate::{
-    domain::{
+    db::describe,
+    model::{
         Time,
         answer::Evidence,
         source_row::{SourceRow, SourceState},
@@ -15,7 +16,7 @@ use crate::{
         wib,
     },
     source::{failures::in_savepoint, statements::OurColumns, table::Update},
-    store::{Event, describe, events},
+    transactions::{events, save::Event},
 };
 
 impl Update {

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     config::Source,
-    domain::{
+    model::{
         Time,
         description::{WebhookShape, describe},
         source_row::SourceState,
@@ -19,7 +19,7 @@ use crate::{
         wib,
     },
     singapay::webhook::body,
-    store::write_backs,
+    transactions::write_backs,
 };
 
 /// `row` has just been brought into line with their row, and owes it its status from `allowed_at`.

@@ -1,0 +1,215 @@
+//! Asks about single transactions, and keeps the answers with the list's entries.
+
+use std::{collections::HashSet, time::Duration};
+
+use tokio::time::{Instant, sleep};
+
+use super::{
+    asking::{Miss, Question},
+    rules::{Line, Order},
+    run::Running,
+    store::{entries, readings},
+};
+use crate::{
+    model::{
+        answer::{Answer, Record},
+        channel::AccountChannel,
+        entry::{Entry, EntryId},
+        kind::VaRoute,
+        problem::ErrorCode,
+        schedule::FLOOR,
+        text::Text,
+        transaction::Terms,
+    },
+    singapay::{Fault, Request, read_answer},
+};
+
+/// In `audit_asks`, it stands for all of a channel's inquiries. No reference has a space around it.
+const THE_CHANNEL: &str = " ";
+/// A channel is left alone once its failures have taken this long, or this many are in a row.
+const LONGEST_FAILING: Duration = Duration::from_secs(8);
+const MOST_IN_A_ROW: u32 = 3;
+
+/// One channel's inquiries, which must not keep a run from the other channels.
+pub struct Inquirer<'a> {
+    run: &'a Running<'a>,
+    channel: &'a AccountChannel,
+    /// In an earlier run.
+    has_failed: Option<bool>,
+    /// Of those that have not failed before, and of those that have.
+    failures: [Failures; 2],
+    /// The first that went unanswered.
+    pub miss: Option<Miss>,
+    unanswered: HashSet<String>,
+}
+
+#[derive(Default)]
+struct Failures {
+    took: Duration,
+    in_a_row: u32,
+}
+
+impl<'a> Inquirer<'a> {
+    pub fn new(run: &'a Running<'a>, channel: &'a AccountChannel) -> Self {
+        let (failures, unanswered) = Default::default();
+        Self { run, channel, has_failed: None, failures, miss: None, unanswered }
+    }
+
+    /// Returns whether it has learned anything.
+    pub async fn ask(&mut self, line: &Line, failed_before: bool) -> sqlx::Result<bool> {
+        let (Self { run, channel, .. }, reference) = (&*self, line.reference());
+        let (run, channel, db) = (*run, *channel, &run.auditor.db);
+        let failures = &mut self.failures[usize::from(failed_before)];
+        if run.asker.has_ended() {
+            self.miss.get_or_insert(Miss::CutShort);
+        }
+        if run.asker.has_ended()
+            || failures.took >= LONGEST_FAILING
+            || failures.in_a_row >= MOST_IN_A_ROW
+            || self.unanswered.contains(reference)
+        {
+            return Ok(false);
+        }
+        let has_failed = match self.has_failed {
+            Some(known) => known,
+            None => {
+                let asks = db
+                    .run(async |conn| readings::asks(conn, channel, &[THE_CHANNEL.into()]).await)
+                    .await?;
+                *self.has_failed.insert(asks.values().any(|ask| ask.failed))
+            }
+        };
+        let began = Instant::now();
+        let miss = run
+            .inquire(channel, reference, line.order.as_ref(), failed_before || has_failed)
+            .await?;
+        match &miss {
+            Some(Miss::Fault(Fault::Rejected(_)) | Miss::Unaskable(_)) => {}
+            Some(_) => {
+                *failures = Failures {
+                    took: failures.took + began.elapsed(),
+                    in_a_row: failures.in_a_row + 1,
+                }
+            }
+            None => failures.in_a_row = 0,
+        }
+        let Some(miss) = miss else { return Ok(true) };
+        self.miss.get_or_insert(miss);
+        self.unanswered.insert(reference.into());
+        Ok(false)
+    }
+
+    /// Returns the first miss.
+    pub async fn finish(self) -> sqlx::Result<Option<Miss>> {
+        let failed = matches!(self.miss, Some(Miss::Fault(_)));
+        if self.has_failed == Some(!failed) {
+            let note = async |conn: &mut _| {
+                readings::note_ask(conn, self.channel, THE_CHANNEL, failed).await
+            };
+            self.run.auditor.db.run(note).await?;
+        }
+        Ok(self.miss)
+    }
+}
+
+impl Running<'_> {
+    /// Returns why there was no answer, if there was none.
+    pub(super) async fn inquire(
+        &self,
+        channel: &AccountChannel,
+        reference: &str,
+        order: Option<&Order>,
+        has_failed: bool,
+    ) -> sqlx::Result<Option<Miss>> {
+        let terms = &Terms {
+            kind: channel.kind,
+            reference: reference.into(),
+            amount: None,
+            account: None,
+            merchant_reference: None,
+            expires_at: None,
+            options: order.and_then(|order| order.options.clone()),
+        };
+        self.tell(format!("asking about {} {}", terms.kind, Text::new(&terms.reference)));
+        let (entry, miss) = match self.by_any_route(channel, terms, has_failed).await? {
+            Ok(record) => (record.map(|record| as_entry(terms, record)), None),
+            Err(miss @ Miss::Fault(_)) => (None, Some(miss)),
+            Err(miss) => return Ok(Some(miss)),
+        };
+        let store = self.auditor.db.atomically(async |conn| {
+            entries::store(conn, channel, entry.as_slice(), self.turn.began_at).await?;
+            readings::note_ask(conn, channel, &terms.reference, miss.is_some()).await
+        });
+        store.await.map(|()| miss)
+    }
+
+    /// `None` if Singapay has no such transaction. A route that has never answered says nothing by
+    /// not finding one.
+    async fn by_any_route(
+        &self,
+        channel: &AccountChannel,
+        terms: &Terms,
+        has_failed: bool,
+    ) -> sqlx::Result<Result<Option<Record>, Miss>> {
+        let known = self.va_route.get();
+        let routes = [0, 1].map(|tries| VaRoute::choose(None, tries, true));
+        let routes = match known {
+            _ if !terms.kind.has_two_routes() => &routes[..1],
+            Some(route) if route != routes[0] => &[route, routes[0]],
+            _ => &routes[..],
+        };
+        let mut is_unknown = false;
+        for (index, &route) in routes.iter().enumerate() {
+            let request = match Request::inquiry(terms, &channel.account, route) {
+                Ok(request) => request,
+                Err(why) if why.code == ErrorCode::NoAccount || terms.options.is_some() => {
+                    return Ok(Err(Miss::Unaskable(why)));
+                }
+                // Singapay can have nothing under such a reference.
+                Err(_) => return Ok(Ok(None)),
+            };
+            if index > 0 {
+                sleep(FLOOR).await;
+            }
+            let read = |reply: &_| match read_answer(reply, terms)? {
+                Answer::Record(record) => Ok(record),
+                _ => Err(Fault::Unexpected(Text::new("it is about another transaction"))),
+            };
+            let may_lack_route = is_unknown || index + 1 < routes.len();
+            let is_an_answer = |fault: &Fault| match fault {
+                Fault::NoRoute(_) => may_lack_route,
+                fault => matches!(fault, Fault::NotFound(_)),
+            };
+            let question = Question {
+                channel,
+                reference: Some(&terms.reference),
+                request: &request,
+                has_failed,
+            };
+            match self.asker.ask(question, read, is_an_answer).await? {
+                Ok(record) => {
+                    self.va_route.set(terms.kind.has_two_routes().then_some(route).or(known));
+                    return Ok(Ok(Some(record)));
+                }
+                Err(Miss::Fault(Fault::NotFound(_))) if known == Some(route) => break,
+                Err(Miss::Fault(Fault::NotFound(_))) => is_unknown = true,
+                Err(Miss::Fault(Fault::NoRoute(_))) if may_lack_route => {}
+                Err(miss) => return Ok(Err(miss)),
+            }
+        }
+        Ok(Ok(None))
+    }
+}
+
+fn as_entry(terms: &Terms, record: Record) -> Entry {
+    let id = record.report.singapay_id.clone().unwrap_or_else(|| Text::new(&terms.reference));
+    Entry {
+        id: EntryId(id.to_string()),
+        reference: terms.number(),
+        merchant_reference: None,
+        listed_at: None,
+        made_at: None,
+        open_until: None,
+        record,
+    }
+}

@@ -1,0 +1,26 @@
+//! Which payment paid which order, among those that share a VA number or a link.
+//!
+//! [`weigh`] is the whole decision: one pure function of one number's orders and payments.
+//! `docs/invoices.md` gives its rules in words, with examples.
+
+mod answer;
+mod expiry;
+mod facts;
+mod ownership;
+mod pairing;
+mod rivals;
+mod verdict;
+
+pub use self::{
+    answer::OwnPayment,
+    expiry::Verdict,
+    facts::{
+        Facts, ListCoverage, NameFirstSeen, Order, OrderId, OrderState, OwnedPayment, Payment,
+        PaymentState,
+    },
+    rivals::{Booking, rival_for},
+    verdict::{Outcome, Ownership, weigh},
+};
+
+#[cfg(test)]
+mod tests;

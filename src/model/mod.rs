@@ -1,0 +1,44 @@
+//! What a transaction is and every rule about it. Nothing here does I/O or reads a clock.
+
+pub mod answer;
+pub mod attempts;
+pub mod channel;
+pub mod delivery;
+pub mod description;
+pub mod details;
+pub mod doubt;
+pub mod entry;
+pub mod follow;
+pub mod kind;
+pub mod margins;
+pub mod money;
+pub mod pause;
+pub mod policy;
+pub mod problem;
+pub mod proof;
+pub mod rate;
+pub mod reading;
+pub mod schedule;
+pub mod source_row;
+pub mod span;
+pub mod stall;
+pub mod status;
+pub mod text;
+pub mod their_row;
+pub mod transaction;
+pub mod transitions;
+pub mod view;
+pub mod webhook;
+
+#[cfg(test)]
+pub mod testing;
+
+pub type Time = chrono::DateTime<chrono::Utc>;
+
+/// Singapay dates its signatures, and some of its times, in Jakarta, which has no summer time.
+pub const JAKARTA: chrono::FixedOffset = chrono::FixedOffset::east_opt(7 * 3600).unwrap();
+
+/// In Jakarta's time, which is what Singapay's dashboard shows.
+pub fn wib(time: Time) -> String {
+    time.with_timezone(&JAKARTA).format("%Y-%m-%d %H:%M:%S WIB").to_string()
+}

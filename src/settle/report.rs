@@ -1,0 +1,97 @@
+//! The log lines and the counts for a change, once it has committed.
+
+use tracing::{info, warn};
+
+use super::change::SavedChange;
+use crate::{
+    model::{
+        source_row::{SourceRow, SourceState},
+        transaction::Transaction,
+    },
+    observe::{Metrics, odd_dates},
+    source::DryRun,
+};
+
+impl SavedChange {
+    pub fn report(&self, metrics: &Metrics) {
+        let Self { before, after, dry_run, .. } = self;
+        report(before, after, metrics);
+        let (kind, reference) = (<&str>::from(after.terms.kind), after.terms.reference.as_str());
+        let Some(SourceRow { source, key, word, state, .. }) = &after.source_row else { return };
+        let replaced = after.is_superseded()
+            && before
+                .source_row
+                .as_ref()
+                .is_some_and(|source_row| source_row.state == SourceState::Open)
+            && !before.status.is_final();
+        if replaced || !before.terms.settles_alike(&after.terms) {
+            warn!(
+                event = "source_edited",
+                kind,
+                reference,
+                source,
+                key,
+                previous_reference = before.terms.reference
+            );
+        }
+        if let Some(DryRun { write, why }) = dry_run.as_ref().filter(|_| {
+            before.status != after.status || !before.may_write() || before.review.is_some()
+        }) {
+            info!(event = "dry_run_write", kind, reference, source, key, write, why);
+        }
+        if before.status == after.status
+            && (before.owes_write() || *state == SourceState::Written)
+            && before.source_row.as_ref().is_some_and(|source_row| source_row.word != *word)
+        {
+            info!(event = "written_back", kind, reference, source, key, word);
+        }
+    }
+}
+
+/// One line for a new status, and one for a new flag.
+pub fn report(before: &Transaction, after: &Transaction, metrics: &Metrics) {
+    let (kind, reference, status) = (
+        <&str>::from(after.terms.kind),
+        after.terms.reference.as_str(),
+        <&str>::from(after.status),
+    );
+    if before.polling.attempts == 0 && after.polling.attempts > 0 {
+        odd_dates::warn(&after.terms, after.created_at, after.began());
+    }
+    if before.status != after.status {
+        if after.status.is_final() {
+            metrics.settled(after.terms.kind, after.status);
+            let amount = after.report.reported_amount.map(|amount| amount.to_string());
+            info!(
+                event = "settled",
+                kind,
+                reference,
+                status,
+                amount,
+                attempts = after.polling.attempts
+            );
+        } else {
+            warn!(event = "reopened", kind, reference, was = <&str>::from(before.status));
+        }
+    }
+    match after.review {
+        review if review == before.review => {}
+        Some(review) => {
+            metrics.flag(review);
+            let error = after.polling.last_error.as_ref().map(|problem| problem.text.as_str());
+            warn!(
+                event = "needs_review",
+                kind,
+                reference,
+                status,
+                review_reason = <&str>::from(review),
+                error,
+                fix = review.advice()
+            );
+        }
+        None if before.status == after.status => {
+            info!(event = "review_cleared", kind, reference, status)
+        }
+        None => {}
+    }
+}

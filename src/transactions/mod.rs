@@ -1,0 +1,8 @@
+//! The SQL on `reconciler.transactions`, and on its events.
+
+pub mod events;
+pub mod rows;
+pub mod save;
+pub mod skipped;
+pub mod source_rows;
+pub mod write_backs;
