@@ -6,7 +6,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::{
     gateway::SpareRequests,
-    model::{channel::AccountChannel, problem::Problem, schedule::FLOOR},
+    model::{channel::AccountChannel, problem::Problem, schedule::MIN_POLL_INTERVAL},
     singapay::{Fault, Reply, Request},
 };
 
@@ -88,12 +88,12 @@ impl<'a> Asker<'a> {
             let goes_on = fault.may_pass()
                 && !has_failed
                 && tries < TRIES
-                && first_at.elapsed() + FLOOR < LONGEST_TRYING;
+                && first_at.elapsed() + MIN_POLL_INTERVAL < LONGEST_TRYING;
             failure = Some((fault, first_at));
             if !goes_on {
                 break;
             }
-            sleep(FLOOR).await;
+            sleep(MIN_POLL_INTERVAL).await;
         }
         let Some((fault, first_at)) = failure else { return Ok(Err(Miss::CutShort)) };
         if !has_failed && self.ends_at.get().is_none() {

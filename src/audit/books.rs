@@ -9,7 +9,7 @@ use super::{
     store::orders::{self, Theirs},
 };
 use crate::{
-    model::{channel::AccountChannel, source_row::WordMeaning, span::Span},
+    model::{channel::AccountChannel, source_link::MappedStatus, span::Span},
     source::{Pass, Scanner, Table},
 };
 
@@ -114,7 +114,7 @@ async fn copy_rows(run: &Running<'_>, table: &Table, keys: &[String]) -> sqlx::R
                 Ok(terms) => readable.push(Theirs::new(key, row, terms, &auditor.default_account)),
                 Err(_) if row.created_at.is_some_and(|at| !days.holds(at)) => {}
                 Err(_) if !row.is_unsent() => copied.unreadable.add(key),
-                Err(_) if row.meaning == WordMeaning::Success => copied.unsent.add(key),
+                Err(_) if row.meaning == MappedStatus::Success => copied.unsent.add(key),
                 Err(_) => {}
             }
         }

@@ -100,18 +100,18 @@ impl Running<'_> {
         }
 
         let rows =
-            suspects.iter().filter_map(|it| unpaid(&it.compared.line)?.key.their_row.as_ref());
+            suspects.iter().filter_map(|it| unpaid(&it.compared.line)?.key.merchant_row.as_ref());
         let mut attempts = HashMap::<_, Vec<_>>::new();
         for rows in Vec::from_iter(rows).chunks(AT_ONCE) {
             for attempt in
                 self.auditor.db.run(async |conn| parents::paid_attempts(conn, rows).await).await?
             {
-                attempts.entry(attempt.key.their_row.clone()).or_default().push(attempt);
+                attempts.entry(attempt.key.merchant_row.clone()).or_default().push(attempt);
             }
         }
         suspects.retain(|it| {
             unpaid(&it.compared.line).is_none_or(|order| {
-                let mut earlier = attempts.get(&order.key.their_row).into_iter().flatten();
+                let mut earlier = attempts.get(&order.key.merchant_row).into_iter().flatten();
                 !paid.contains(&order.key) && !earlier.any(|it| it.is_attempt_at(order))
             })
         });
@@ -157,9 +157,9 @@ fn unpaid(line: &Line) -> Option<&Order> {
 fn clue(index: usize, line: &Line) -> Option<Clue<'_>> {
     let payment = line.payment().filter(|_| !line.is_extra)?;
     match &line.order {
-        None => Some(Clue { index, their_row: None, name: Some(payment.name.as_deref()?) }),
+        None => Some(Clue { index, merchant_row: None, name: Some(payment.name.as_deref()?) }),
         Some(order) if order.state == OrderState::Superseded => {
-            Some(Clue { index, their_row: Some(order.key.their_row.as_ref()?), name: None })
+            Some(Clue { index, merchant_row: Some(order.key.merchant_row.as_ref()?), name: None })
         }
         Some(_) => None,
     }

@@ -17,7 +17,7 @@ use crate::{
         entry::{Entry, EntryId},
         kind::VaRoute,
         problem::ErrorCode,
-        schedule::FLOOR,
+        schedule::MIN_POLL_INTERVAL,
         text::Text,
         transaction::Terms,
     },
@@ -169,7 +169,7 @@ impl Running<'_> {
                 Err(_) => return Ok(Ok(None)),
             };
             if index > 0 {
-                sleep(FLOOR).await;
+                sleep(MIN_POLL_INTERVAL).await;
             }
             let read = |reply: &_| match read_answer(reply, terms)? {
                 Answer::Record(record) => Ok(record),

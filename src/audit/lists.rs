@@ -17,7 +17,7 @@ use crate::{
         entry::Number,
         margins::SKEW,
         reading::{Goal, PAGE_SIZE, Reading, Step},
-        span::{MEMORY, OVERLAP, Span},
+        span::{LIST_RETENTION, OVERLAP, Span},
     },
     singapay::{Fault, Page, Request, read_page},
 };
@@ -53,7 +53,7 @@ impl<'a> List<'a> {
         let (stretches, followed, asks) = (run.auditor.db)
             .run(async |conn| {
                 Ok((
-                    readings::stretches(conn, &channel, run.turn.began_at - MEMORY).await?,
+                    readings::stretches(conn, &channel, run.turn.began_at - LIST_RETENTION).await?,
                     lists::progress(conn, &channel).await?.spans,
                     readings::asks(conn, &channel, &[THE_LIST.into()]).await?,
                 ))

@@ -31,7 +31,7 @@ use crate::{
     db::Db,
     gateway::SpareRequests,
     job::{postgres::Postgres, signals::rest},
-    model::{schedule::FLOOR, transaction::AccountId},
+    model::{schedule::MIN_POLL_INTERVAL, transaction::AccountId},
     source::Table,
 };
 
@@ -127,7 +127,7 @@ impl Auditor {
             result = Box::pin(work(run)) => result,
         };
         // A request that was cut off may have been sent.
-        let released = renew(if result.is_ok() { Duration::ZERO } else { FLOOR }).await;
+        let released = renew(if result.is_ok() { Duration::ZERO } else { MIN_POLL_INTERVAL }).await;
         result.and_then(|value| Ok(released.map(|_| Some(value))?))
     }
 }

@@ -6,7 +6,7 @@ use crate::model::{
     Time,
     entry::Number,
     reading::Goal,
-    span::{MEMORY, OVERLAP, Span},
+    span::{LIST_RETENTION, OVERLAP, Span},
 };
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -52,7 +52,8 @@ pub fn plan(
                     && need.unread_from.is_some()
                     && need.number.is_some() == first.number.is_some()
             });
-            let from = alike.clone().filter_map(|need| need.unread_from).min()?.max(now - MEMORY);
+            let from =
+                alike.clone().filter_map(|need| need.unread_from).min()?.max(now - LIST_RETENTION);
             (newest_gap(from, read, now)?, Span { from, to: read.last()?.from }, alike.count())
         }
         (None, again) => {
@@ -74,7 +75,7 @@ pub fn plan(
                 |from: Time| if first.read_from.is_some() { from - (now - from) } else { from };
             let from =
                 first.unread_from.map(further).into_iter().chain(first.again.map(|span| span.from));
-            let from = from.min()?.max(now - MEMORY);
+            let from = from.min()?.max(now - LIST_RETENTION);
             let to = first.read_from.filter(|read_from| first.again.is_none() && from < *read_from);
             Goal::Number { number, from, to }
         }
@@ -87,7 +88,7 @@ fn newest_gap(from: Time, read: &[Span], now: Time) -> Option<Goal> {
     let (newest, older) = read.split_last()?;
     let slice = (now - newest.from).to_std().unwrap_or_default().max(DAY);
     let older_end = older.last().map(|older| older.to - OVERLAP);
-    let start = older_end.unwrap_or(from).max(newest.from - slice).max(now - MEMORY);
+    let start = older_end.unwrap_or(from).max(newest.from - slice).max(now - LIST_RETENTION);
     (from < newest.from).then_some(Goal::Gap {
         span: Span { from: start, to: newest.from },
         changes: older_end.is_some(),

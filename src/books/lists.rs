@@ -11,7 +11,7 @@ use crate::{
         Time,
         channel::AccountChannel,
         reading::{Head, Reading},
-        span::{MEMORY, Span},
+        span::{LIST_RETENTION, Span},
     },
 };
 
@@ -104,7 +104,7 @@ pub async fn add_span(
     span: Span,
 ) -> sqlx::Result<()> {
     let (AccountChannel { kind, account }, Span { from, to }) = (channel, span);
-    named!(query, sql!("add_span"), kind, account, from, to, forget_before = to - MEMORY)
+    named!(query, sql!("add_span"), kind, account, from, to, forget_before = to - LIST_RETENTION)
         .execute(conn)
         .await
         .map(drop)

@@ -14,7 +14,7 @@ use crate::{
         entry::Number,
         margins::SKEW,
         reading::Goal,
-        span::{MEMORY, Span},
+        span::{LIST_RETENTION, Span},
         transaction::AccountId,
     },
 };
@@ -127,7 +127,7 @@ pub async fn meet_needs(
         to = span.map(|span| span.to),
         number,
         of_head = head,
-        earliest = began_at - MEMORY
+        earliest = began_at - LIST_RETENTION
     )
     .execute(conn)
     .await

@@ -8,7 +8,7 @@ use sqlx::{FromRow, PgConnection, Row, postgres::PgRow, types::Json};
 use crate::{
     db::{
         details,
-        types::{counter, report, their_row},
+        types::{counter, merchant_row, report},
     },
     matching::{OrderId, OwnPayment, Ownership},
     model::{
@@ -33,7 +33,7 @@ pub struct StoredPayment {
     pub interchangeable: bool,
     pub transaction_id: Option<TransactionId>,
     /// The source and key of the merchant's row that owns it.
-    pub their_row: Option<(String, String)>,
+    pub merchant_row: Option<(String, String)>,
 }
 
 impl StoredPayment {
@@ -74,7 +74,7 @@ impl FromRow<'_, PgRow> for StoredPayment {
             changed_at: row.try_get("changed_at")?,
             interchangeable: row.try_get("interchangeable")?,
             transaction_id: row.try_get("transaction_id")?,
-            their_row: their_row(row)?,
+            merchant_row: merchant_row(row)?,
         })
     }
 }

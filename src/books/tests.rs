@@ -65,7 +65,7 @@ fn after_a_break_the_head_starts_afresh_and_leaves_a_gap() {
 fn a_gateway_that_ignores_paging_does_not_loop() {
     let pages = vec![page("a", None, 11, -5); 9];
     let (asked, whole) = play(Reading::of_head(None, false, at(10)), &pages);
-    assert_eq!((asked.len(), whole.map(|span| span.from)), (3, Some(at(10) - MEMORY)));
+    assert_eq!((asked.len(), whole.map(|span| span.from)), (3, Some(at(10) - LIST_RETENTION)));
 }
 
 fn unread(number: &str, from: i64) -> Need {

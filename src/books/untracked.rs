@@ -4,8 +4,8 @@ use serde::Serialize;
 use sqlx::{PgConnection, types::Json};
 
 use crate::model::{
-    Time, channel::AccountChannel, entry::Number, kind::Kind, money::Amount,
-    source_row::Fingerprint, their_row::TheirRow, transaction::AccountId,
+    Time, channel::AccountChannel, entry::Number, kind::Kind, merchant_row::MerchantRow,
+    money::Amount, source_link::Fingerprint, transaction::AccountId,
 };
 
 #[derive(Serialize)]
@@ -28,7 +28,7 @@ impl<'a> Untracked<'a> {
     /// amount, and of any age.
     pub fn new(
         key: &'a str,
-        row: &'a TheirRow,
+        row: &'a MerchantRow,
         channel: &AccountChannel,
         number: &'a Number,
     ) -> Self {

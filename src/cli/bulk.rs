@@ -47,7 +47,7 @@ pub struct Selection {
 type Totals = BTreeMap<Kind, (usize, Amount)>;
 
 /// What came of one row.
-pub enum Outcome {
+pub enum RowResult {
     Done(Box<Transaction>, String),
     /// It was left as it is, for this reason.
     Left(String),
@@ -70,7 +70,7 @@ pub trait Action {
         conn: &mut PgConnection,
         row: Transaction,
         now: Time,
-    ) -> anyhow::Result<Outcome>;
+    ) -> anyhow::Result<RowResult>;
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, strum::Display)]
@@ -133,11 +133,11 @@ impl Selection {
         let locked = lock(&mut transaction, &seen, action).await?;
         let (row, now) = locked.context("the transaction has just been deleted")?;
         match action.act(&mut transaction, row, now).await? {
-            Outcome::Done(row, message) => {
+            RowResult::Done(row, message) => {
                 transaction.commit().await?;
                 self.format.print(&Detail::from(&*row), || printable(&message))
             }
-            Outcome::Left(why) => bail!(printable(&why)),
+            RowResult::Left(why) => bail!(printable(&why)),
         }
     }
 
@@ -157,14 +157,14 @@ impl Selection {
             }
             for row in page {
                 let outcome = match action.spares(&row) {
-                    Some(why) => Ok(Some(Outcome::Left(why))),
+                    Some(why) => Ok(Some(RowResult::Left(why))),
                     None if acts => briefly(act(conn, &row, action)).await.map(Some),
                     None => Ok(None),
                 };
                 let (row, word, message) = match outcome {
                     Ok(None) => (row, Word::Selected, String::new()),
-                    Ok(Some(Outcome::Done(after, message))) => (*after, Word::Done, message),
-                    Ok(Some(Outcome::Left(why))) => (row, Word::Left, why),
+                    Ok(Some(RowResult::Done(after, message))) => (*after, Word::Done, message),
+                    Ok(Some(RowResult::Left(why))) => (row, Word::Left, why),
                     Err(error) => {
                         let message = explain(&error);
                         broken_off = outage_in(&error).map(|_| error);
@@ -224,17 +224,18 @@ async fn act(
     conn: &mut PgConnection,
     seen: &Transaction,
     action: &impl Action,
-) -> anyhow::Result<Outcome> {
+) -> anyhow::Result<RowResult> {
     let mut transaction = conn.begin().await?;
     let locked = lock(&mut transaction, seen, action).await?;
     let is_as_seen = |row: &Transaction| {
-        !row.differs_from(seen) && (row.verdict, &row.terms) == (seen.verdict, &seen.terms)
+        !row.differs_from(seen)
+            && (row.gateway_status, &row.terms) == (seen.gateway_status, &seen.terms)
     };
     let Some((row, now)) = locked.filter(|(row, _)| is_as_seen(row)) else {
-        return Ok(Outcome::Left("it has just changed".into()));
+        return Ok(RowResult::Left("it has just changed".into()));
     };
     let outcome = action.act(&mut transaction, row, now).await?;
-    if matches!(outcome, Outcome::Done(..)) {
+    if matches!(outcome, RowResult::Done(..)) {
         transaction.commit().await?;
     }
     Ok(outcome)
@@ -264,7 +265,7 @@ fn singapay_says(row: &Transaction) -> String {
         return "Singapay has given no status".into();
     };
     let is_paid =
-        row.verdict == Some(Status::Success) || row.review == Some(Review::AmountMismatch);
+        row.gateway_status == Some(Status::Success) || row.review == Some(Review::AmountMismatch);
     let paid = row.report.reported_amount.filter(|_| is_paid);
     format!("Singapay says {status}{}", or_blank(paid.map(|it| format!(", {}", it.rupiah()))))
 }

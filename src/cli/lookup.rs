@@ -126,7 +126,7 @@ fn candidates(rows: &[Transaction]) -> String {
             terms.reference.clone(),
             or_blank(terms.account.as_ref()),
             or_blank(terms.merchant_reference.as_ref()),
-            or_blank(row.source_row.as_ref().map(|source_row| &source_row.key)),
+            or_blank(row.source_link.as_ref().map(|source_link| &source_link.key)),
             or_blank(row.report.singapay_id.as_ref()),
             rupiah(terms.amount),
             row.status.to_string(),

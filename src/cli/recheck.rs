@@ -4,13 +4,13 @@ use sqlx::PgConnection;
 
 use super::{
     briefly,
-    bulk::{Action, Outcome, Selection},
+    bulk::{Action, RowResult, Selection},
     connect::connect,
     output::{name, time},
 };
 use crate::{
     config::Settings,
-    model::{Time, schedule::FLOOR, transaction::Transaction},
+    model::{Time, schedule::MIN_POLL_INTERVAL, transaction::Transaction},
     transactions::{
         rows,
         save::{Change, save},
@@ -34,19 +34,19 @@ impl Action for Recheck {
         conn: &mut PgConnection,
         mut row: Transaction,
         now: Time,
-    ) -> anyhow::Result<Outcome> {
+    ) -> anyhow::Result<RowResult> {
         // A request may be on its way, and only its lease knows how late it could arrive.
         if row.polling.is_leased(now) {
             let message =
                 format!("{} is being checked right now; `show` will have the answer.", name(&row));
-            return Ok(Outcome::Done(row.into(), message));
+            return Ok(RowResult::Done(row.into(), message));
         }
-        row.polling.not_before = row.polling.last_checked_at.map(|at| at + FLOOR);
+        row.polling.not_before = row.polling.last_checked_at.map(|at| at + MIN_POLL_INTERVAL);
         row.check_at(Some(row.polling.next_check_at.map_or(now, |due_at| due_at.min(now))));
         save(conn, &[Change { row: row.clone(), event: None }]).await?;
         rows::wake_replicas(conn).await?;
         let message =
             format!("{} is due for a check at {}.", name(&row), time(row.polling.next_check_at));
-        Ok(Outcome::Done(row.into(), message))
+        Ok(RowResult::Done(row.into(), message))
     }
 }

@@ -4,7 +4,7 @@ use sqlx::PgConnection;
 
 use super::{
     briefly,
-    bulk::{Action, Outcome, Selection},
+    bulk::{Action, RowResult, Selection},
     connect::connect,
     output::name,
 };
@@ -12,7 +12,7 @@ use crate::{
     config::{Settings, Source},
     delivery::{callback::outbox as deliveries, holds as endpoints},
     model::{
-        Time, description::describe, source_row::SourceRow, transaction::Transaction,
+        Time, description::describe, source_link::SourceLink, transaction::Transaction,
         webhook::WebhookState,
     },
     ops::listing::Filter,
@@ -55,18 +55,18 @@ impl Action for Resend<'_> {
         conn: &mut PgConnection,
         mut row: Transaction,
         now: Time,
-    ) -> anyhow::Result<Outcome> {
+    ) -> anyhow::Result<RowResult> {
         let (name, may_write) = (name(&row), row.may_write());
-        let source = row.source_row.as_ref().map(|source_row| &source_row.source);
+        let source = row.source_link.as_ref().map(|source_link| &source_link.source);
         let settings = self.sources.iter().find(|it| Some(&it.name) == source);
         let settings = settings.and_then(|source| source.webhook.as_ref());
         let is_old =
             settings.is_some_and(|it| row.ended_no_sooner_than() + it.limits.max_age < now);
         let handler =
             settings.zip(describe(row.terms.kind).webhook).map(|(it, shape)| it.handler(shape));
-        let left = |why: &str| Ok(Outcome::Left(why.into()));
-        let message = match row.source_row.as_mut().filter(|it| it.write_due_at.is_some()) {
-            Some(SourceRow { webhook: Some(webhook), write_due_at, write_from, .. }) => {
+        let left = |why: &str| Ok(RowResult::Left(why.into()));
+        let message = match row.source_link.as_mut().filter(|it| it.write_due_at.is_some()) {
+            Some(SourceLink { webhook: Some(webhook), write_due_at, write_from, .. }) => {
                 if !may_write {
                     return left("its webhook is held by its flag; `resolve` it");
                 }
@@ -101,6 +101,6 @@ impl Action for Resend<'_> {
                 _ => format!("The callback for {name} is due now."),
             },
         };
-        Ok(Outcome::Done(row.into(), message))
+        Ok(RowResult::Done(row.into(), message))
     }
 }

@@ -10,7 +10,7 @@ use strum::VariantNames;
 
 use super::{
     briefly,
-    bulk::{Action, Outcome, Selection},
+    bulk::{Action, RowResult, Selection},
     connect::connect,
     output::{name, or_blank},
 };
@@ -19,8 +19,8 @@ use crate::{
     model::{
         Time,
         answer::Evidence,
-        proof::Standing,
-        source_row::SourceState,
+        mapping::MappingStatus,
+        source_link::SourceState,
         status::{Review, Status},
         transaction::{Actor, Transaction, TransactionId},
         transitions::Party,
@@ -47,8 +47,10 @@ pub struct Args {
 }
 
 fn final_status() -> impl TypedValueParser<Value = Status> {
-    let finals = Status::VARIANTS.iter().filter(|word| **word != <&str>::from(Status::Pending));
-    PossibleValuesParser::new(finals).try_map(|word| word.parse())
+    let finals = Status::VARIANTS
+        .iter()
+        .filter(|merchant_status| **merchant_status != <&str>::from(Status::Pending));
+    PossibleValuesParser::new(finals).try_map(|merchant_status| merchant_status.parse())
 }
 
 struct Decision {
@@ -69,7 +71,7 @@ pub async fn resolve(settings: &Settings, args: Args) -> anyhow::Result<()> {
         let (mut conn, mut tables) = (connect(settings).await?, Vec::new());
         let mut sources = Vec::from_iter(&settings.sources);
         if filter.is_none() {
-            let theirs = selection.which.find(&mut conn, settings).await?.source_row;
+            let theirs = selection.which.find(&mut conn, settings).await?.source_link;
             sources.retain(|source| theirs.as_ref().is_some_and(|it| it.source == source.name));
         }
         for source in sources {
@@ -101,7 +103,7 @@ impl Action for Decision {
     }
 
     fn source_to_update(&self, row: &Transaction) -> Option<&str> {
-        let source = &row.source_row.as_ref()?.source;
+        let source = &row.source_link.as_ref()?.source;
         let table = self.tables.iter().find(|it| it.name == *source && it.updates(self.status))?;
         Some(&table.name)
     }
@@ -111,7 +113,7 @@ impl Action for Decision {
         conn: &mut PgConnection,
         before: Transaction,
         now: Time,
-    ) -> anyhow::Result<Outcome> {
+    ) -> anyhow::Result<RowResult> {
         let mut row = before.clone();
         row.change_status(self.status, Party::Operator, now);
         row.clear_review_if(|review| !review.is_about_write_back());
@@ -122,7 +124,7 @@ impl Action for Decision {
             actor: Actor::Operator(self.by.clone()),
             evidence: Evidence { note: Some(self.note.clone()), ..Evidence::default() },
             sync: Syncing::Update,
-            mapping: Standing::Untested,
+            mapping: MappingStatus::Untested,
         };
         let applied = change::apply(conn, &self.tables, before, proposal, now).await?;
         ensure!(
@@ -132,7 +134,7 @@ impl Action for Decision {
             name(&applied.after)
         );
         let message = describe(&applied);
-        Ok(Outcome::Done(applied.after.into(), message))
+        Ok(RowResult::Done(applied.after.into(), message))
     }
 }
 
@@ -148,7 +150,7 @@ fn describe(SavedChange { before, after, dry_run, .. }: &SavedChange) -> String 
         true => format!("{} is now {}.", name(after), after.status),
         false => format!("{} was {} already.", name(after), after.status),
     };
-    let theirs = after.source_row.as_ref().map(|source_row| match after.review {
+    let theirs = after.source_link.as_ref().map(|source_link| match after.review {
         Some(Review::WriteFailed | Review::UnmappedStatus) => format!(
             " The write to your table is still owed: {}.",
             or_blank(after.polling.last_error.as_ref())
@@ -156,17 +158,18 @@ fn describe(SavedChange { before, after, dry_run, .. }: &SavedChange) -> String 
         _ if dry_run.is_some() => {
             " Its source is in a dry run, so the write to your table is held.".into()
         }
-        _ if after.owes_write() && source_row.webhook.is_some() => {
+        _ if after.owes_write() && source_link.webhook.is_some() => {
             " The daemon takes care of its webhook; see `show`.".into()
         }
         _ if after.owes_write() => " The write to your table is owed; see `show`.".into(),
-        _ if source_row.state == SourceState::Written
+        _ if source_link.state == SourceState::Written
             && before
-                .source_row
+                .source_link
                 .as_ref()
-                .is_some_and(|earlier| earlier.word != source_row.word) =>
+                .is_some_and(|earlier| earlier.merchant_status != source_link.merchant_status) =>
         {
-            let earlier = before.source_row.as_ref().and_then(|earlier| earlier.word.as_ref());
+            let earlier =
+                before.source_link.as_ref().and_then(|earlier| earlier.merchant_status.as_ref());
             let caveat = earlier
                 .map(|_| " What the earlier write's `columns` and `then` did is not undone.");
             format!(" Your table has been written.{}", or_blank(caveat))

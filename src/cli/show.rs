@@ -18,7 +18,7 @@ use crate::{
         entry::Entry,
         kind::Kind,
         problem::ErrorCode,
-        source_row::SourceState,
+        source_link::SourceState,
         text::Text,
         transaction::{AccountId, Transaction, TransactionId},
         webhook::{Webhook, WebhookState},
@@ -75,9 +75,9 @@ struct ListedPayment {
 
 impl From<StoredPayment> for ListedPayment {
     fn from(
-        StoredPayment { kind, account, entry, transaction_id, their_row, .. }: StoredPayment,
+        StoredPayment { kind, account, entry, transaction_id, merchant_row, .. }: StoredPayment,
     ) -> Self {
-        let (source, source_key) = their_row.unzip();
+        let (source, source_key) = merchant_row.unzip();
         Self { entry, kind, account_id: account, transaction_id, source, source_key }
     }
 }
@@ -176,16 +176,16 @@ fn headline(row: &Transaction) -> String {
 
 fn facts(row: &Transaction, callback: Option<&WaitingCallback>) -> String {
     let Transaction { terms, report, polling, .. } = row;
-    let source = row.source_row.as_ref().map(|source_row| {
-        let state = match source_row.state {
+    let source = row.source_link.as_ref().map(|source_link| {
+        let state = match source_link.state {
             _ if row.owes_write() => "the write is still owed, or held by a dry run",
             SourceState::Open | SourceState::Returned => "pending there",
             SourceState::Written => "written",
-            SourceState::Left if source_row.webhook.is_some() => "your app has moved it on",
+            SourceState::Left if source_link.webhook.is_some() => "your app has moved it on",
             SourceState::Left => "changed there by another hand",
             SourceState::Detached => "since used for another transaction",
         };
-        format!("{}, row {}: {state}", source_row.source, source_row.key)
+        format!("{}, row {}: {state}", source_link.source, source_link.key)
     });
     let webhook = row.webhook().map(|webhook| where_it_stands(row, webhook));
     let tries = row.webhook().filter(|webhook| webhook.tries > 1).map(|webhook| {

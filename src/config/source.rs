@@ -9,7 +9,7 @@ use super::{
     values::{List, Parsed, Span, Zone, words},
     webhook::Webhook,
 };
-use crate::model::{source_row::WordMeaning, status::Status, transaction::AccountId};
+use crate::model::{source_link::MappedStatus, status::Status, transaction::AccountId};
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -139,7 +139,7 @@ impl Source {
     }
 
     /// What each word but the pending ones means. A word that serves twice has its first meaning.
-    pub fn meanings(&self) -> [(WordMeaning, &'static str, Vec<&String>); 5] {
+    pub fn meanings(&self) -> [(MappedStatus, &'static str, Vec<&String>); 5] {
         let Writes { failed, cancelled, expired, refunded, .. } = &self.write;
         let closed = words_of([failed, cancelled]);
         // A word for both a refund and a closing may or may not have been paid.
@@ -149,11 +149,11 @@ impl Source {
             refunded.iter().copied().filter(|word| !closed.contains(word)).collect(),
         );
         [
-            (WordMeaning::Success, "also_success", self.success_words().collect()),
-            (WordMeaning::Closed, "also_closed", self.closed_words().collect()),
-            (WordMeaning::Expired, "write.expired.status", words_of([expired])),
-            (WordMeaning::Refunded, "write.refunded.status", refunded),
-            (WordMeaning::Closed, "write.failed.status", closed),
+            (MappedStatus::Success, "also_success", self.success_words().collect()),
+            (MappedStatus::Closed, "also_closed", self.closed_words().collect()),
+            (MappedStatus::Expired, "write.expired.status", words_of([expired])),
+            (MappedStatus::Refunded, "write.refunded.status", refunded),
+            (MappedStatus::Closed, "write.failed.status", closed),
         ]
     }
 

@@ -16,7 +16,7 @@ use crate::model::{
     pause::{Accounts, Cause},
     problem::{ErrorCode, Problem},
     reading::Reader,
-    source_row::{Fingerprint, SourceRow, SourceState, WordMeaning},
+    source_link::{Fingerprint, MappedStatus, SourceLink, SourceState},
     stall::Backlog,
     status::{Review, Status},
     text::Text,
@@ -65,7 +65,7 @@ stored_as_word!(
     Status,
     Review,
     SourceState,
-    WordMeaning,
+    MappedStatus,
     Cause,
     VaRoute,
     Reader,
@@ -143,7 +143,7 @@ impl FromRow<'_, PgRow> for Transaction {
             settled_at: row.try_get("settled_at")?,
             left_at: row.try_get("left_at")?,
             resolved_at: row.try_get("resolved_at")?,
-            verdict: row.try_get("verdict")?,
+            gateway_status: row.try_get("verdict")?,
             report: report(row)?,
             polling: Polling {
                 attempts: count(row, "attempts")?,
@@ -154,13 +154,13 @@ impl FromRow<'_, PgRow> for Transaction {
                 last_error: last_error.map(|text| Problem { code, text }),
                 lease: row.try_get("lease")?,
             },
-            source_row: match row.try_get("source")? {
+            source_link: match row.try_get("source")? {
                 None => None,
-                Some(source) => Some(SourceRow {
+                Some(source) => Some(SourceLink {
                     source,
                     key: row.try_get("source_key")?,
                     state: row.try_get("source_state")?,
-                    word: row.try_get("source_word")?,
+                    merchant_status: row.try_get("source_word")?,
                     meaning: row.try_get("source_meaning")?,
                     fingerprint: row.try_get("source_fingerprint")?,
                     write_due_at: row.try_get("write_due_at")?,
@@ -207,6 +207,6 @@ pub fn channel(row: &PgRow) -> sqlx::Result<AccountChannel> {
 }
 
 /// The source and key of a row of the merchant's, if it names one.
-pub fn their_row(row: &PgRow) -> sqlx::Result<Option<(String, String)>> {
+pub fn merchant_row(row: &PgRow) -> sqlx::Result<Option<(String, String)>> {
     Ok(row.try_get::<Option<_>, _>("source")?.zip(row.try_get("source_key")?))
 }

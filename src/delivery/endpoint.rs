@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep_until};
 use super::{holds as endpoints, reply::Reply, route::Route};
 use crate::{
     db::Db,
-    model::delivery::{EndpointHold, Failure, FailureKind, Outcome},
+    model::delivery::{EndpointHold, Failure, FailureKind, PostResult},
     singapay::transport_error,
 };
 
@@ -33,7 +33,7 @@ pub struct Post<'a> {
 }
 
 pub struct Delivered {
-    pub outcome: Outcome,
+    pub outcome: PostResult,
     /// How long the endpoint is now held for, and whether that could be stored.
     pub hold: Option<(Duration, sqlx::Result<()>)>,
 }
@@ -55,8 +55,8 @@ impl Endpoint {
     pub async fn deliver(&self, db: &Db, post: Post<'_>) -> Delivered {
         // Read first, so that POSTs that fail together count as one hold.
         let holds_before = self.holds.get();
-        let outcome = self.post(&post).await.unwrap_or_else(Outcome::Failed);
-        let Outcome::Failed(Failure { hold: Some(hold), .. }) = &outcome else {
+        let outcome = self.post(&post).await.unwrap_or_else(PostResult::Failed);
+        let PostResult::Failed(Failure { hold: Some(hold), .. }) = &outcome else {
             self.holds.set(0);
             return Delivered { outcome, hold: None };
         };
@@ -66,7 +66,7 @@ impl Endpoint {
         Delivered { outcome, hold: Some((span, stored)) }
     }
 
-    async fn post(&self, post: &Post<'_>) -> Result<Outcome, Failure> {
+    async fn post(&self, post: &Post<'_>) -> Result<PostResult, Failure> {
         let (mut url, mut redirects) = (self.route.public.clone(), 0);
         let (sent_at, deadline) = (Instant::now(), post.began + post.timeout);
         loop {

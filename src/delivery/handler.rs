@@ -14,7 +14,7 @@ use crate::{
     config::{Credential, Handler, Source, Webhook},
     db::Db,
     model::{
-        delivery::{Failure, FailureKind, Outcome},
+        delivery::{Failure, FailureKind, PostResult},
         description::{WebhookShape, describe},
         kind::Kind,
         webhook::{Body, TIMEOUT},
@@ -79,7 +79,7 @@ impl Handlers {
     ) -> Delivered {
         if read_at.elapsed() > FRESH_FOR {
             let why = "it was not sent, because their row took too long to read";
-            let outcome = Outcome::Failed(Failure::new(FailureKind::TurnedAway, why));
+            let outcome = PostResult::Failed(Failure::new(FailureKind::TurnedAway, why));
             return Delivered { outcome, hold: None };
         }
         let (token, timestamp) = (format!("{:032x}", fastrand::u128(..)), Utc::now().timestamp());

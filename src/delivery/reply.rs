@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::{
     model::{
-        delivery::{EndpointHold, Failure, FailureKind, Outcome},
+        delivery::{EndpointHold, Failure, FailureKind, PostResult},
         text::Text,
     },
     singapay::wait_asked_for,
@@ -51,16 +51,16 @@ impl Reply {
     }
 
     /// A 2xx stands even if its body was cut short: the app's code has run.
-    pub fn outcome(&self, took: Duration) -> Outcome {
+    pub fn outcome(&self, took: Duration) -> PostResult {
         if (200..300).contains(&self.status) {
-            return Outcome::Accepted;
+            return PostResult::Accepted;
         }
         let kind = match self.is_whole {
             true => FailureKind::of_status(self.status, took),
             false => FailureKind::Unanswered,
         };
         let asked = self.retry_after.filter(|_| matches!(self.status, 429 | 503));
-        Outcome::Failed(Failure {
+        PostResult::Failed(Failure {
             reply: Some(self.summary()),
             hold: asked.map(EndpointHold::Asked),
             ..Failure::new(kind, format!("HTTP {}", self.status))

@@ -16,10 +16,10 @@ use crate::{
     job::{postgres::Postgres, signals::rest},
     model::{
         Time,
-        delivery::{FailureKind, Outcome},
+        delivery::{FailureKind, PostResult},
         description::{WebhookShape, describe},
         problem::ErrorCode,
-        source_row::SourceRow,
+        source_link::SourceLink,
         stall::Work,
         status::Review,
         transaction::{AccountId, Transaction, TransactionId},
@@ -147,7 +147,7 @@ impl Webhooks {
         match saved.filter(|saved| saved.must_send).zip(handlers) {
             Some((saved, handlers)) => matches!(
                 self.send(&saved, handlers, read_at).await,
-                Some(Outcome::Failed(failure)) if failure.kind == FailureKind::Unanswered
+                Some(PostResult::Failed(failure)) if failure.kind == FailureKind::Unanswered
             ),
             None => false,
         }
@@ -158,7 +158,7 @@ impl Webhooks {
         SavedChange { before, after: row, .. }: &SavedChange,
         handlers: &Handlers,
         read_at: Instant,
-    ) -> Option<Outcome> {
+    ) -> Option<PostResult> {
         let (webhook, shape) = (row.webhook()?, describe(row.terms.kind).webhook?);
         let credential = match shape {
             WebhookShape::MoneyIn(_) => {
@@ -166,7 +166,7 @@ impl Webhooks {
             }
             WebhookShape::MoneyOut(_) => self.keyring.merchant_wide(),
         };
-        let SourceRow { source, key, .. } = row.source_row.as_ref()?;
+        let SourceLink { source, key, .. } = row.source_link.as_ref()?;
         let (kind, reference) = (<&str>::from(row.terms.kind), row.terms.reference.as_str());
         // Before it is sent, so that a crash cannot lose the line.
         if webhook.tries > 1 {
@@ -187,10 +187,10 @@ impl Webhooks {
         self.metrics.webhook(&outcome);
         let (held_for, hold_stored) = hold.unzip();
         match &outcome {
-            Outcome::Accepted => {
+            PostResult::Accepted => {
                 info!(event = "webhook_sent", kind, reference, source, key, tries = webhook.tries);
             }
-            Outcome::Failed(failure) => log_once!(
+            PostResult::Failed(failure) => log_once!(
                 warn,
                 "webhook_failed",
                 failure.why,
@@ -212,7 +212,7 @@ impl Webhooks {
     }
 
     /// An acceptance that is not stored would be sent again, so this waits out a lock or an outage.
-    async fn record(&self, id: TransactionId, tried: Try, outcome: &Outcome, max_tries: u32) {
+    async fn record(&self, id: TransactionId, tried: Try, outcome: &PostResult, max_tries: u32) {
         let ended = |row: &mut Transaction, now| after_try(row, tried, outcome, max_tries, now);
         while let Err(error) = self.committer.follow_after(id, ended).await {
             self.db.complain("recording a webhook", &error);
@@ -229,20 +229,20 @@ impl Webhooks {
 fn after_try(
     row: &mut Transaction,
     tried: Try,
-    outcome: &Outcome,
+    outcome: &PostResult,
     max_tries: u32,
     now: Time,
 ) -> Transaction {
-    let counts = row.source_row.as_mut().is_some_and(|source_row| {
-        let failures = source_row.write_attempts;
-        source_row.write_attempts += 1;
-        source_row.webhook.as_mut().is_some_and(|it| it.end_try(tried, outcome, failures, now))
+    let counts = row.source_link.as_mut().is_some_and(|source_link| {
+        let failures = source_link.write_attempts;
+        source_link.write_attempts += 1;
+        source_link.webhook.as_mut().is_some_and(|it| it.end_try(tried, outcome, failures, now))
     });
     let mut proposed = row.clone();
     match outcome {
         _ if !counts || !row.may_write() => {}
-        Outcome::Accepted => proposed.end_write_trouble(),
-        Outcome::Failed(failure) => {
+        PostResult::Accepted => proposed.end_write_trouble(),
+        PostResult::Failed(failure) => {
             let may_have_run = failure.kind != FailureKind::TurnedAway;
             // A handler that is held is warned of once. Its rows are flagged when they are late.
             if may_have_run || failure.hold.is_none() {

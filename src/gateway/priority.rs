@@ -22,7 +22,7 @@ pub enum Class {
 /// Who has first call on each of twelve slots. The promises are a fifth at least for the background
 /// and a tenth at most for probes. The margin pays for tokens, and for replicas that are at
 /// different places in it.
-pub const ROTA: [Class; 12] = [
+pub const SLOT_SHARES: [Class; 12] = [
     Background, Fresh, Fresh, Fresh, Background, Fresh, Fresh, Fresh, Background, Fresh, Probe,
     Fresh,
 ];
@@ -83,10 +83,10 @@ pub struct Turns {
 pub fn next(mut turns: Turns, rows: DueRows, candidates: &[Candidate]) -> Option<(Pick, Turns)> {
     let of = |class| candidates.iter().enumerate().filter(move |(_, it)| it.class == class);
     let has_row = |class| class == Fresh && rows.fresh || class == Background && rows.background;
-    let class = [ROTA[turns.slot], Fresh, Background, Probe]
+    let class = [SLOT_SHARES[turns.slot], Fresh, Background, Probe]
         .into_iter()
         .find(|class| has_row(*class) || of(*class).next().is_some())?;
-    turns.slot = (turns.slot + 1) % ROTA.len();
+    turns.slot = (turns.slot + 1) % SLOT_SHARES.len();
 
     if let Some((index, _)) = of(class).find(|(_, it)| it.completes) {
         return Some((Pick::Candidate(index), turns));
@@ -114,7 +114,7 @@ pub fn next(mut turns: Turns, rows: DueRows, candidates: &[Candidate]) -> Option
 impl Class {
     /// Its part of the budget while every class has work that is due.
     pub fn share(self) -> f64 {
-        ROTA.iter().filter(|class| **class == self).count() as f64 / ROTA.len() as f64
+        SLOT_SHARES.iter().filter(|class| **class == self).count() as f64 / SLOT_SHARES.len() as f64
     }
 
     /// Of a row or a list whose youngest open transaction began then.

@@ -1,8 +1,8 @@
 //! Tests a source's mapping before an invoice's `expired` is written, on our copy of Singapay's
 //! lists. Each replica does so for itself: once the copy has what it needs, that costs no request.
 
-mod elsewhere;
-mod trial;
+mod check;
+mod remote_samples;
 
 use std::{
     cell::RefCell,
@@ -17,8 +17,8 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use self::{
-    elsewhere::Elsewhere,
-    trial::{Trial, Tried},
+    check::{MappingCheck, Tried},
+    remote_samples::RemoteSamples,
 };
 use crate::{
     gateway::SpareRequests,
@@ -29,7 +29,7 @@ use crate::{
     model::{
         channel::AccountChannel,
         kind::Kind,
-        proof::{self, Finding, SampleRow, Standing},
+        mapping::{self, MappingStatus, SampleResult, SampleRow},
         status::Status,
         transaction::{AccountId, Transaction},
     },
@@ -40,7 +40,7 @@ use crate::{
 
 const SECOND: Duration = Duration::from_secs(1);
 
-pub struct Prover {
+pub struct MappingChecker {
     pub db: Postgres,
     pub requests: SpareRequests,
     pub tables: Rc<[Table]>,
@@ -53,7 +53,7 @@ pub struct Prover {
 }
 
 pub struct Proof {
-    standing: Standing,
+    status: MappingStatus,
     /// Unless it is confirmed, it is tested again from then on.
     stale_at: Instant,
     /// Those with an invoice that has expired.
@@ -61,7 +61,7 @@ pub struct Proof {
     /// A write has been held for it.
     is_awaited: bool,
     has_warned: bool,
-    elsewhere: Elsewhere,
+    remote_samples: RemoteSamples,
 }
 
 /// Whether a test may wait for requests of its own.
@@ -71,12 +71,12 @@ enum Asking {
     No,
 }
 
-impl Prover {
+impl MappingChecker {
     /// What is known for a row that is about to be brought into line. If that is `Unread`, its
     /// write is made due again once more is.
-    pub fn standing_for(&self, row: &Transaction) -> Standing {
+    pub fn status_for(&self, row: &Transaction) -> MappingStatus {
         let key = self.key(row).filter(|_| row.status == Status::Expired);
-        key.map_or(Standing::Untested, |key| self.ask(key, row))
+        key.map_or(MappingStatus::Untested, |key| self.ask(key, row))
     }
 
     pub async fn prepare_for(&self, row: &Transaction) -> sqlx::Result<()> {
@@ -98,7 +98,7 @@ impl Prover {
 
     /// Tests what waits for a reading, and returns whether anything did.
     pub async fn run_once(&self) -> sqlx::Result<bool> {
-        let waiting = self.keys(|proof| proof.standing == Standing::Unread);
+        let waiting = self.keys(|proof| proof.status == MappingStatus::Unread);
         for key in &waiting {
             self.test(*key, Asking::Yes).await?;
         }
@@ -106,7 +106,7 @@ impl Prover {
     }
 
     fn key(&self, row: &Transaction) -> Option<(usize, Kind)> {
-        let source = &row.source_row.as_ref()?.source;
+        let source = &row.source_link.as_ref()?.source;
         let is_its = |table: &Table| table.name == *source && table.expiry_needs_proof(row);
         Some((self.tables.iter().position(is_its)?, row.terms.kind))
     }
@@ -115,23 +115,23 @@ impl Prover {
         self.proofs.borrow().iter().filter(|(_, it)| is_wanted(it)).map(|(key, _)| *key).collect()
     }
 
-    fn ask(&self, key: (usize, Kind), row: &Transaction) -> Standing {
+    fn ask(&self, key: (usize, Kind), row: &Transaction) -> MappingStatus {
         let (mut proofs, now) = (self.proofs.borrow_mut(), Instant::now());
         let proof = proofs.entry(key).or_insert_with(|| Proof {
-            standing: Standing::Unread,
+            status: MappingStatus::Unread,
             stale_at: now,
             accounts: BTreeSet::new(),
             is_awaited: false,
             has_warned: false,
-            elsewhere: Elsewhere::default(),
+            remote_samples: RemoteSamples::default(),
         });
         let is_new = proof.accounts.insert(row.terms.account_or(&self.default_account));
-        if proof.standing == Standing::Untested && (is_new || proof.stale_at <= now) {
-            (proof.standing, proof.stale_at) = (Standing::Unread, now);
+        if proof.status == MappingStatus::Untested && (is_new || proof.stale_at <= now) {
+            (proof.status, proof.stale_at) = (MappingStatus::Unread, now);
         }
-        let holds = matches!(proof.standing, Standing::Unread | Standing::Contradicted(_));
+        let holds = matches!(proof.status, MappingStatus::Unread | MappingStatus::Contradicted(_));
         proof.is_awaited |= holds && row.status == Status::Expired;
-        proof.standing
+        proof.status
     }
 
     /// Fails only in an outage.
@@ -139,9 +139,10 @@ impl Prover {
         let (table, kind, began) = (&self.tables[key.0], key.1, Instant::now());
         let accounts = self.proofs.borrow().get(&key).map(|proof| proof.accounts.clone());
         let accounts = accounts.unwrap_or_default();
-        let trial = Trial { table, kind, accounts: &accounts, default: &self.default_account };
-        let Tried { rows: mut tried, mut wants_more, elsewhere } =
-            match self.db.pool.run(async |conn| trial.run(conn).await).await {
+        let check =
+            MappingCheck { table, kind, accounts: &accounts, default: &self.default_account };
+        let Tried { rows: mut tried, mut wants_more, remote_samples } =
+            match self.db.pool.run(async |conn| check.run(conn).await).await {
                 Ok(tried) => tried,
                 Err(error) => {
                     self.db.tolerate("testing a mapping", error)?;
@@ -152,19 +153,19 @@ impl Prover {
         if wants_more {
             self.dispatcher.send();
         } else if asking == Asking::Yes {
-            self.ask_about(key, &elsewhere).await?;
+            self.ask_about(key, &remote_samples).await?;
         }
         if let Some(proof) = self.proofs.borrow_mut().get_mut(&key) {
-            let (found, is_open) = proof.elsewhere.findings(&elsewhere);
+            let (found, is_open) = proof.remote_samples.findings(&remote_samples);
             tried.extend(found);
             wants_more |= is_open;
         }
         let findings = Vec::from_iter(tried.iter().map(|(_, finding)| finding.clone()));
-        let standing = match proof::judge(&findings, table.converts_times()) {
-            standing if findings.iter().any(Finding::is_proof) || !wants_more => standing,
-            _ => Standing::Unread,
+        let status = match mapping::judge(&findings, table.converts_times()) {
+            status if findings.iter().any(SampleResult::is_proof) || !wants_more => status,
+            _ => MappingStatus::Unread,
         };
-        if self.note(key, standing, &tried, took) {
+        if self.note(key, status, &tried, took) {
             // A write that saw the old standing has committed by now, or is tried again in time.
             let release = async |conn: &mut _| write_backs::release_held(conn, &table.name).await;
             self.db.pool.run(release).await?;
@@ -173,12 +174,17 @@ impl Prover {
     }
 
     async fn ask_about(&self, key: (usize, Kind), rows: &[SampleRow]) -> sqlx::Result<()> {
-        let next = || self.proofs.borrow().get(&key).and_then(|it| it.elsewhere.next(rows));
+        let next = || self.proofs.borrow().get(&key).and_then(|it| it.remote_samples.next(rows));
         while let Some(row) = next() {
             let account = row.terms.account_or(&self.default_account);
             let channel = AccountChannel { kind: key.1, account };
-            let Some(result) = elsewhere::ask(&self.requests, &channel, row).await? else { break };
-            self.proofs.borrow_mut().entry(key).and_modify(|it| it.elsewhere.note(row, result));
+            let Some(result) = remote_samples::ask(&self.requests, &channel, row).await? else {
+                break;
+            };
+            self.proofs
+                .borrow_mut()
+                .entry(key)
+                .and_modify(|it| it.remote_samples.note(row, result));
         }
         Ok(())
     }
@@ -187,18 +193,18 @@ impl Prover {
     fn note(
         &self,
         key: (usize, Kind),
-        standing: Standing,
-        tried: &[(SampleRow, Finding)],
+        status: MappingStatus,
+        tried: &[(SampleRow, SampleResult)],
         took: Duration,
     ) -> bool {
         let (source, kind) = (&self.tables[key.0].name, <&str>::from(key.1));
         let mut proofs = self.proofs.borrow_mut();
         let Some(proof) = proofs.get_mut(&key) else { return false };
-        let least = if standing == Standing::Unread { SECOND } else { SECOND * 60 };
+        let least = if status == MappingStatus::Unread { SECOND } else { SECOND * 60 };
         proof.stale_at = Instant::now() + least.max(took * 20);
-        let is_news = std::mem::replace(&mut proof.standing, standing) != standing;
-        match standing {
-            Standing::Contradicted(why) if !proof.has_warned => {
+        let is_news = std::mem::replace(&mut proof.status, status) != status;
+        match status {
+            MappingStatus::Contradicted(why) if !proof.has_warned => {
                 let rows = tried.iter().map(|(row, finding)| row.with(finding));
                 warn!(
                     event = "mapping_contradicted",
@@ -211,14 +217,14 @@ impl Prover {
                 );
                 proof.has_warned = true;
             }
-            Standing::Confirmed | Standing::Untested if proof.has_warned => {
+            MappingStatus::Confirmed | MappingStatus::Untested if proof.has_warned => {
                 info!(event = "mapping_cleared", source, kind);
                 proof.has_warned = false;
             }
             _ => {}
         }
         let releases =
-            is_news && standing != Standing::Unread && std::mem::take(&mut proof.is_awaited);
+            is_news && status != MappingStatus::Unread && std::mem::take(&mut proof.is_awaited);
         self.metrics.set_contradicted(proofs.values().filter(|it| it.has_warned).count());
         releases
     }
@@ -227,7 +233,7 @@ impl Prover {
 impl Proof {
     /// One that is untested waits to be asked for again.
     fn is_due(&self) -> bool {
-        matches!(self.standing, Standing::Unread | Standing::Contradicted(_))
+        matches!(self.status, MappingStatus::Unread | MappingStatus::Contradicted(_))
             && self.stale_at <= Instant::now()
     }
 }

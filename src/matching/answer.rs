@@ -7,7 +7,7 @@ use crate::model::{
     doubt::Doubt,
     entry::{Entry, PaymentId},
     margins::SKEW,
-    source_row::WordMeaning,
+    source_link::MappedStatus,
     status::Status,
     transaction::Transaction,
 };
@@ -68,8 +68,9 @@ impl OwnPayment<'_> {
                 .or(too_early.then_some(Doubt::TooEarly));
         }
         // A row that another hand marked paid is not written, and its own word is compared instead.
-        let meaning = row.source_row.as_ref().and_then(|source_row| source_row.meaning);
-        let ours_to_write = !matches!(meaning, Some(WordMeaning::Success | WordMeaning::Refunded));
+        let meaning = row.source_link.as_ref().and_then(|source_link| source_link.meaning);
+        let ours_to_write =
+            !matches!(meaning, Some(MappedStatus::Success | MappedStatus::Refunded));
         let newly_refunded =
             (row.status, record.status) == (Status::Success, Some(Status::Refunded));
         (newly_refunded && self.interchangeable && ours_to_write).then_some(Doubt::WhoseRefund)

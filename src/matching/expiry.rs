@@ -11,7 +11,7 @@ use crate::model::{
     doubt::Doubt,
     entry::PaymentId,
     margins::{LATE, SKEW},
-    span::{MEMORY, Span},
+    span::{LIST_RETENTION, Span},
 };
 
 /// How long an order that left pending is watched, when it names no expiry.
@@ -153,7 +153,7 @@ impl<'a> Unpaid<'a> {
     /// `None` until the list has been read back to `from`, or as far as it goes.
     fn read_from(&mut self, from: Time) -> Option<ListCoverage> {
         self.awaits_head |= self.facts.read.is_none();
-        let (read, from) = (self.facts.read?, from.max(self.facts.now - MEMORY));
+        let (read, from) = (self.facts.read?, from.max(self.facts.now - LIST_RETENTION));
         if from < read.whole.from {
             self.unread_from = Some(self.unread_from.map_or(from, |earlier| earlier.min(from)));
         }

@@ -9,8 +9,8 @@ use crate::model::{
     kind::Kind,
     margins::{SKEW, WRONG_ZONE},
     money::{Amount, Figures},
-    source_row::WordMeaning,
-    span::{MEMORY, Span},
+    source_link::MappedStatus,
+    span::{LIST_RETENTION, Span},
     status::Status,
     transaction::TransactionId,
 };
@@ -128,34 +128,34 @@ impl OrderState {
     /// Of a row of ours. `meaning` is their row's, once another hand has taken it out of pending.
     pub fn of_ours(
         status: Status,
-        meaning: Option<WordMeaning>,
+        meaning: Option<MappedStatus>,
         seen: bool,
         resolved: bool,
         readable: bool,
     ) -> Self {
         match (status, meaning) {
             (Status::Success | Status::Refunded, _) => Self::Paid { seen },
-            (_, Some(WordMeaning::Success)) => Self::Paid { seen },
+            (_, Some(MappedStatus::Success)) => Self::Paid { seen },
             _ if resolved => Self::RuledOut,
             (Status::Failed | Status::Cancelled, _) => Self::Closed,
             (Status::Pending, _) if !readable => Self::Undiscovered,
-            (_, Some(WordMeaning::Refunded)) => Self::Paid { seen },
-            (_, Some(WordMeaning::Closed)) => Self::Closed,
-            (_, Some(WordMeaning::Other)) => Self::Unknown,
-            (_, None | Some(WordMeaning::Pending | WordMeaning::Expired)) => Self::Open,
+            (_, Some(MappedStatus::Refunded)) => Self::Paid { seen },
+            (_, Some(MappedStatus::Closed)) => Self::Closed,
+            (_, Some(MappedStatus::Other)) => Self::Unknown,
+            (_, None | Some(MappedStatus::Pending | MappedStatus::Expired)) => Self::Open,
         }
     }
 
     /// Of a row of the merchant's that we do not track.
-    pub fn of_theirs(meaning: WordMeaning, readable: bool) -> Self {
+    pub fn of_theirs(meaning: MappedStatus, readable: bool) -> Self {
         match (meaning, readable) {
-            (WordMeaning::Closed, true) => Self::Closed,
-            (WordMeaning::Closed, false) => Self::RuledOut,
+            (MappedStatus::Closed, true) => Self::Closed,
+            (MappedStatus::Closed, false) => Self::RuledOut,
             (_, false) => Self::Unreadable,
-            (WordMeaning::Pending, _) => Self::Undiscovered,
-            (WordMeaning::Expired, _) => Self::Open,
-            (WordMeaning::Success | WordMeaning::Refunded, _) => Self::Paid { seen: false },
-            (WordMeaning::Other, _) => Self::Unknown,
+            (MappedStatus::Pending, _) => Self::Undiscovered,
+            (MappedStatus::Expired, _) => Self::Open,
+            (MappedStatus::Success | MappedStatus::Refunded, _) => Self::Paid { seen: false },
+            (MappedStatus::Other, _) => Self::Unknown,
         }
     }
 }
@@ -182,7 +182,7 @@ impl Order {
         let Some(marked_by) = self.left_at.map(|at| at + SKEW) else { return window };
         // One that was marked before it was made is dated in the wrong zone.
         let from = if self.created_at > marked_by { self.earliest() } else { window.from };
-        Span { from, to: marked_by.min(window.to + MEMORY) }
+        Span { from, to: marked_by.min(window.to + LIST_RETENTION) }
     }
 
     pub fn is_marked_paid(&self) -> bool {
@@ -222,7 +222,8 @@ impl Payment {
         self.named_order_at > Some(at)
     }
 
-    pub fn moved_money(&self) -> bool {
+    /// Even if it has been refunded since.
+    pub fn was_paid(&self) -> bool {
         matches!(self.state, PaymentState::Paid | PaymentState::Refunded)
     }
 }

@@ -30,16 +30,16 @@ pub struct Blocked<'a> {
 
 /// Indexes of payments, in time order under each amount that they would pay.
 #[derive(Default)]
-pub struct Shelf(HashMap<Option<Amount>, BTreeSet<u32>>);
+pub struct PaymentsByAmount(HashMap<Option<Amount>, BTreeSet<u32>>);
 
 pub struct Pairing<'a> {
     /// In time order.
     payments: &'a [Payment],
     /// One for each payment.
     holders: Vec<Option<&'a Claim>>,
-    free: Shelf,
+    free: PaymentsByAmount,
     /// Payments that have a holder, less those that a blocked search has set aside.
-    held: Shelf,
+    held: PaymentsByAmount,
 }
 
 /// One step of a search: `payment` would go to the claim that step `from` left without one.
@@ -67,7 +67,7 @@ impl<'a> Blocked<'a> {
     }
 }
 
-impl Shelf {
+impl PaymentsByAmount {
     pub fn put(&mut self, payments: &[Payment], index: usize) {
         for amount in payments[index].figures.expectations_met() {
             self.0.entry(amount).or_default().insert(index as u32);
@@ -95,10 +95,10 @@ impl Shelf {
 impl<'a> Pairing<'a> {
     /// Over those of `payments` whose indexes are in `pool`.
     pub fn new(payments: &'a [Payment], pool: impl IntoIterator<Item = usize>) -> Self {
-        let mut free = Shelf::default();
+        let mut free = PaymentsByAmount::default();
         pool.into_iter().for_each(|index| free.put(payments, index));
         let holders = vec![None; payments.len()];
-        Self { payments, holders, free, held: Shelf::default() }
+        Self { payments, holders, free, held: PaymentsByAmount::default() }
     }
 
     /// Gives `claim` a payment, moving others to other payments if need be. No claim that holds

@@ -8,7 +8,7 @@ use crate::model::{
     entry::PaymentId,
     kind::Kind,
     money::Figures,
-    span::{MEMORY, Span},
+    span::{LIST_RETENTION, Span},
     testing::*,
     transaction::TransactionId,
 };
@@ -65,7 +65,7 @@ fn facts(orders: &[Order], payments: &[Payment]) -> Facts {
         payments: payments.to_vec(),
         owned: Vec::new(),
         names: HashMap::new(),
-        read: read(NOW - MEMORY.as_secs().cast_signed(), NOW),
+        read: read(NOW - LIST_RETENTION.as_secs().cast_signed(), NOW),
         now: at(NOW),
     }
 }

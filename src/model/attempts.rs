@@ -2,15 +2,19 @@
 
 use super::{
     Time,
-    source_row::{SourceRow, SourceState},
+    merchant_row::MerchantRow,
+    source_link::{SourceLink, SourceState},
     status::{Review, Status},
-    their_row::TheirRow,
     transaction::{AccountId, Terms, Transaction},
 };
 
 /// Whether their row now names another transaction. Each attempt keeps its own row with us: it may
 /// yet turn out to have moved money.
-pub(super) fn is_retry(before: &Transaction, source_row: &SourceRow, theirs: &TheirRow) -> bool {
+pub(super) fn is_retry(
+    before: &Transaction,
+    source_link: &SourceLink,
+    theirs: &MerchantRow,
+) -> bool {
     let Ok(terms) = &theirs.terms else { return false };
     // A row that names no account may mean the very one that the other names.
     let names_none = |terms: &Terms| terms.account_or(&AccountId::default()).0.is_empty();
@@ -18,11 +22,11 @@ pub(super) fn is_retry(before: &Transaction, source_row: &SourceRow, theirs: &Th
         && terms.same_reference(&before.terms)
         && (names_none(terms) || names_none(&before.terms));
     !(may_be_the_same || terms.same_transaction(&before.terms))
-        && match source_row.state {
+        && match source_link.state {
             // Another kind or account under the same reference is a correction.
             SourceState::Open => before.status.is_final() || !terms.same_reference(&before.terms),
             // Our own write may have changed what the reference is read from.
-            SourceState::Written => theirs.word != source_row.word,
+            SourceState::Written => theirs.merchant_status != source_link.merchant_status,
             SourceState::Returned | SourceState::Left | SourceState::Detached => true,
         }
 }
@@ -31,16 +35,16 @@ pub(super) fn is_retry(before: &Transaction, source_row: &SourceRow, theirs: &Th
 /// does not reflect.
 pub(super) fn superseded(
     before: &Transaction,
-    source_row: &SourceRow,
+    source_link: &SourceLink,
     row: &mut Transaction,
     now: Time,
 ) -> bool {
-    let just_now = source_row.state != SourceState::Detached;
+    let just_now = source_link.state != SourceState::Detached;
     // What became of the order waits on this attempt: see `Hold`.
     if just_now && !row.status.is_final() {
         row.check_at(Some(now));
     }
-    let written = source_row.word.is_some()
+    let written = source_link.merchant_status.is_some()
         && !row.owes_write()
         && (just_now || before.review != Some(Review::Conflict));
     !written && row.status.moved_money() && row.is_confirmed()
@@ -58,8 +62,10 @@ pub enum Hold {
 /// What the `earlier` attempts at an order say against calling it unpaid.
 pub fn hold(earlier: &[Transaction]) -> Option<Hold> {
     let holds = earlier.iter().filter_map(|attempt| {
-        let written =
-            attempt.source_row.as_ref().is_some_and(|source_row| source_row.word.is_some());
+        let written = attempt
+            .source_link
+            .as_ref()
+            .is_some_and(|source_link| source_link.merchant_status.is_some());
         let polling = &attempt.polling;
         // "Not found" is an answer. Any other error is none.
         let answered = attempt.left_at <= polling.last_checked_at

@@ -10,7 +10,7 @@ const LONGEST_ASKED_HOLD: Duration = Duration::from_secs(30 * 60);
 const LONGEST_OUTAGE_HOLD: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Outcome {
+pub enum PostResult {
     Accepted,
     Failed(Failure),
 }

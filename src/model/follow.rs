@@ -3,10 +3,10 @@
 use super::{
     Time,
     attempts::{is_retry, superseded},
+    merchant_row::MerchantRow,
     problem::Problem,
-    source_row::{Fingerprint, SourceRow, SourceState, WordMeaning},
+    source_link::{Fingerprint, MappedStatus, SourceLink, SourceState},
     status::{Review, Status},
-    their_row::TheirRow,
     transaction::{Terms, Transaction},
     transitions::Party,
 };
@@ -16,18 +16,20 @@ use super::{
 pub fn follow(
     before: &Transaction,
     proposed: Transaction,
-    theirs: &TheirRow,
+    theirs: &MerchantRow,
     now: Time,
 ) -> Transaction {
-    let Some(source_row) = &before.source_row else { return proposed };
+    let Some(source_link) = &before.source_link else { return proposed };
     let mut row = proposed;
-    let (state, disagrees) = if source_row.state == SourceState::Detached
-        || is_retry(before, source_row, theirs)
+    let (state, disagrees) = if source_link.state == SourceState::Detached
+        || is_retry(before, source_link, theirs)
     {
-        (SourceState::Detached, superseded(before, source_row, &mut row, now))
-    } else if theirs.meaning == WordMeaning::Pending {
-        while_pending(before, source_row, &mut row, theirs, now)
-    } else if source_row.state == SourceState::Written && theirs.word == source_row.word {
+        (SourceState::Detached, superseded(before, source_link, &mut row, now))
+    } else if theirs.meaning == MappedStatus::Pending {
+        while_pending(before, source_link, &mut row, theirs, now)
+    } else if source_link.state == SourceState::Written
+        && theirs.merchant_status == source_link.merchant_status
+    {
         let settles_alike =
             theirs.terms.as_ref().is_ok_and(|terms| terms.settles_alike(&before.terms));
         (SourceState::Written, row.owes_write() && !settles_alike)
@@ -41,7 +43,7 @@ pub fn follow(
 
     // If it was waiting for their row to be readable again, that no longer matters.
     let let_go =
-        state != source_row.state && matches!(state, SourceState::Left | SourceState::Detached);
+        state != source_link.state && matches!(state, SourceState::Left | SourceState::Detached);
     if let_go && before.review == Some(Review::Invalid) && row.review == before.review {
         row.review = None;
         if !row.status.is_final() {
@@ -71,15 +73,15 @@ pub fn follow(
     row.left_at = match state {
         SourceState::Open | SourceState::Returned => None,
         SourceState::Left | SourceState::Detached => {
-            left_at(before, source_row, &row, meaning, now)
+            left_at(before, source_link, &row, meaning, now)
         }
         SourceState::Written => row.left_at,
     };
-    if let Some(source_row) = &mut row.source_row {
-        source_row.state = state;
-        source_row.meaning = meaning;
-        source_row.fingerprint = theirs.fingerprint.clone();
-        source_row.write_due_at = owed.then(|| source_row.write_due_at.unwrap_or(now));
+    if let Some(source_link) = &mut row.source_link {
+        source_link.state = state;
+        source_link.meaning = meaning;
+        source_link.fingerprint = theirs.fingerprint.clone();
+        source_link.write_due_at = owed.then(|| source_link.write_due_at.unwrap_or(now));
     }
     let is_closed = row.is_closed_by_app();
     row.clear_review_if(|review| review == Review::Overdue && is_closed);
@@ -89,20 +91,20 @@ pub fn follow(
 /// When we saw the order leave pending, or later saw it being marked paid.
 fn left_at(
     before: &Transaction,
-    source_row: &SourceRow,
+    source_link: &SourceLink,
     row: &Transaction,
-    meaning: Option<WordMeaning>,
+    meaning: Option<MappedStatus>,
     now: Time,
 ) -> Option<Time> {
-    let is_paid = |meaning| matches!(meaning, Some(WordMeaning::Success | WordMeaning::Refunded));
-    let had_left = matches!(source_row.state, SourceState::Left | SourceState::Detached);
-    let was_paid = is_paid(source_row.meaning) || had_left && before.status.moved_money();
+    let is_paid = |meaning| matches!(meaning, Some(MappedStatus::Success | MappedStatus::Refunded));
+    let had_left = matches!(source_link.state, SourceState::Left | SourceState::Detached);
+    let was_paid = is_paid(source_link.meaning) || had_left && before.status.moved_money();
     if !is_paid(meaning) || was_paid {
         return row.left_at.or((!was_paid).then_some(now));
     }
     // Discovery does not watch a row that has ended in peace. It may have been marked weeks ago, in
     // cash, so we know only that this was before its new `settled_at`.
-    let was_watched = matches!(source_row.state, SourceState::Open | SourceState::Returned)
+    let was_watched = matches!(source_link.state, SourceState::Open | SourceState::Returned)
         || !before.status.is_final()
         || before.review.is_some();
     (was_watched || row.status == before.status).then_some(now)
@@ -111,15 +113,15 @@ fn left_at(
 /// Their row is pending. Returns its state, and whether the two rows disagree.
 fn while_pending(
     before: &Transaction,
-    source_row: &SourceRow,
+    source_link: &SourceLink,
     row: &mut Transaction,
-    theirs: &TheirRow,
+    theirs: &MerchantRow,
     now: Time,
 ) -> (SourceState, bool) {
     let terms = theirs.terms.as_ref().ok();
-    let is_renewed = terms.is_some_and(|terms| is_renewed(before, source_row, terms));
+    let is_renewed = terms.is_some_and(|terms| is_renewed(before, source_link, terms));
     // Put back after we wrote it. Writing again would run `then` twice.
-    if source_row.word.is_some() && !is_renewed {
+    if source_link.merchant_status.is_some() && !is_renewed {
         return (SourceState::Written, true);
     }
     let extended = is_renewed
@@ -128,11 +130,11 @@ fn while_pending(
             && terms.is_some_and(|terms| terms.expires_at != before.terms.expires_at);
     let redated = theirs.created_at.filter(|theirs_at| {
         before.terms.kind.is_invoice()
-            && theirs.fingerprint != source_row.fingerprint
+            && theirs.fingerprint != source_link.fingerprint
             && *theirs_at <= now
             && (*theirs_at - before.created_at).num_seconds() != 0
     });
-    let came_back = source_row.state == SourceState::Left;
+    let came_back = source_link.state == SourceState::Left;
     // Put back after it ended: a new attempt is under way, and the old answer is not its answer.
     if came_back
         && before.is_confirmed()
@@ -144,15 +146,15 @@ fn while_pending(
 
     let edited = terms.is_none_or(|terms| !terms.settles_alike(&before.terms));
     let repaired =
-        before.review == Some(Review::Invalid) && theirs.fingerprint != source_row.fingerprint;
+        before.review == Some(Review::Invalid) && theirs.fingerprint != source_link.fingerprint;
     // That no payment was found holds only for the account that was searched.
-    let accounts = [&source_row.fingerprint, &theirs.fingerprint]
+    let accounts = [&source_link.fingerprint, &theirs.fingerprint]
         .map(|it| it.as_ref().and_then(Fingerprint::default_account));
     let reread = (before.status, before.resolved_at) == (Status::Expired, None)
         && before.owes_write()
         && matches!(accounts, [Some(then), Some(now)] if then != now);
     let adopted = came_back && before.status.is_final() && !before.is_confirmed();
-    let was_told = source_row.state == SourceState::Open
+    let was_told = source_link.state == SourceState::Open
         && before.status.moved_money()
         && before.is_confirmed()
         && (!before.owes_write() || before.review == Some(Review::Conflict));
@@ -175,23 +177,23 @@ fn while_pending(
         }
         _ => row.terms.expires_at = terms.and_then(|terms| terms.expires_at),
     }
-    row.source_row.iter_mut().for_each(|source_row| source_row.word = None);
-    let is_open = source_row.state == SourceState::Open || is_renewed;
+    row.source_link.iter_mut().for_each(|source_link| source_link.merchant_status = None);
+    let is_open = source_link.state == SourceState::Open || is_renewed;
     (if is_open { SourceState::Open } else { SourceState::Returned }, false)
 }
 
 /// Whether an order that ended unpaid is pending with a later expiry: the
 /// customer has chosen to pay again.
-fn is_renewed(before: &Transaction, source_row: &SourceRow, terms: &Terms) -> bool {
-    let was_expired = match source_row.word {
+fn is_renewed(before: &Transaction, source_link: &SourceLink, terms: &Terms) -> bool {
+    let was_expired = match source_link.merchant_status {
         // A success that is still owed has not replaced the `expired` that we wrote.
         Some(_) => {
             before.status == Status::Expired || before.status.moved_money() && before.owes_write()
         }
         // It means pending if the app has put the row back first, and only now moves its expiry.
         None => {
-            use WordMeaning::{Closed, Expired, Pending};
-            matches!(source_row.meaning, Some(Expired | Closed | Pending))
+            use MappedStatus::{Closed, Expired, Pending};
+            matches!(source_link.meaning, Some(Expired | Closed | Pending))
                 && !before.status.moved_money()
         }
     };
@@ -201,18 +203,18 @@ fn is_renewed(before: &Transaction, source_row: &SourceRow, terms: &Terms) -> bo
 }
 
 /// Returns whether their word and ours disagree about the money.
-fn left_by_another_hand(row: &mut Transaction, meaning: WordMeaning, now: Time) -> bool {
+fn left_by_another_hand(row: &mut Transaction, meaning: MappedStatus, now: Time) -> bool {
     let mut adopt = |status| row.change_status(status, Party::Source, now);
     match meaning {
-        WordMeaning::Success if adopt(Status::Success) => {
+        MappedStatus::Success if adopt(Status::Success) => {
             row.clear_review_if(|review| {
                 !matches!(review, Review::AmountMismatch | Review::ReferenceMismatch)
             });
             row.check_at(None);
             false
         }
-        WordMeaning::Refunded if adopt(Status::Refunded) => false,
-        WordMeaning::Success => !row.status.moved_money(),
+        MappedStatus::Refunded if adopt(Status::Refunded) => false,
+        MappedStatus::Success => !row.status.moved_money(),
         _ => row.status.moved_money() && row.is_confirmed(),
     }
 }
@@ -221,7 +223,7 @@ fn left_by_another_hand(row: &mut Transaction, meaning: WordMeaning, now: Time) 
 pub fn reopened(before: &Transaction, terms: &Result<Terms, Problem>, now: Time) -> Transaction {
     let mut row = before.clone();
     row.change_status(Status::Pending, Party::Source, now);
-    row.verdict = None;
+    row.gateway_status = None;
     row.forget_report();
     row.polling.misses = 0;
     row.polling.last_error = terms.as_ref().err().cloned();

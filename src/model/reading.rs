@@ -13,7 +13,7 @@ use super::{
     Time,
     entry::Number,
     margins::SKEW,
-    span::{MEMORY, OVERLAP, Span},
+    span::{LIST_RETENTION, OVERLAP, Span},
 };
 
 /// The largest page that Singapay has been seen to grant.
@@ -172,7 +172,9 @@ impl Reading {
 
         let until_it_began = |from| Some(Span { from, to: self.began_at });
         let whole = match (&self.goal, self.filter) {
-            (Goal::Head { .. }, Filter::Listed) if at_end => until_it_began(self.began_at - MEMORY),
+            (Goal::Head { .. }, Filter::Listed) if at_end => {
+                until_it_began(self.began_at - LIST_RETENTION)
+            }
             (Goal::Head { .. } | Goal::Gap { changes: true, .. }, Filter::Listed) => {
                 return next(Filter::Processed, 1, None);
             }

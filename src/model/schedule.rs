@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 /// No two requests about one transaction are ever closer than this.
-pub const FLOOR: Duration = Duration::from_secs(5);
+pub const MIN_POLL_INTERVAL: Duration = Duration::from_secs(5);
 
 const FLAGGED_CAP: Duration = Duration::from_secs(24 * 3600);
 
@@ -38,7 +38,7 @@ impl Pace {
             interval: interval.unwrap_or(self.interval),
             max_interval: max_interval.unwrap_or(self.max_interval),
         };
-        (pace.interval >= FLOOR).then_some(pace)
+        (pace.interval >= MIN_POLL_INTERVAL).then_some(pace)
     }
 
     pub fn interval(&self) -> Duration {
@@ -64,5 +64,5 @@ pub struct Jitter(pub u8);
 
 /// The wait before retrying anything other than a check: the floor, doubled for each failure.
 pub fn backoff(failures: u32, cap: Duration) -> Duration {
-    FLOOR.saturating_mul(2u32.saturating_pow(failures)).min(cap)
+    MIN_POLL_INTERVAL.saturating_mul(2u32.saturating_pow(failures)).min(cap)
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Time;
 
 /// Singapay's lists reach back twelve months.
-pub const MEMORY: Duration = Duration::from_secs(360 * 24 * 3600);
+pub const LIST_RETENTION: Duration = Duration::from_secs(360 * 24 * 3600);
 /// How late an entry may appear, or be backdated, and still be found by reading on from a span.
 pub const OVERLAP: Duration = Duration::from_secs(30 * 60);
 

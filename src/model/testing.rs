@@ -49,10 +49,10 @@ pub fn pending(kind: Kind) -> Transaction {
         settled_at: None,
         left_at: None,
         resolved_at: None,
-        verdict: None,
+        gateway_status: None,
         report: Report::default(),
         polling: Polling::default(),
-        source_row: None,
+        source_link: None,
     }
 }
 

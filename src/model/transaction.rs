@@ -12,7 +12,7 @@ use super::{
     kind::Kind,
     money::Amount,
     problem::{ErrorCode, Problem},
-    source_row::{SourceRow, SourceState},
+    source_link::{SourceLink, SourceState},
     status::{Review, Status},
     text::Text,
     webhook::Webhook,
@@ -63,10 +63,10 @@ pub struct Transaction {
     pub resolved_at: Option<Time>,
     /// The last final status that Singapay's answers amounted to, a lapsed invoice's `expired`
     /// included, or `Pending` once that is in doubt. `status` does not always follow it.
-    pub verdict: Option<Status>,
+    pub gateway_status: Option<Status>,
     pub report: Report,
     pub polling: Polling,
-    pub source_row: Option<SourceRow>,
+    pub source_link: Option<SourceLink>,
 }
 
 /// What the merchant says the transaction is.
@@ -165,7 +165,7 @@ impl Transaction {
 
     /// Whether the app has closed the order, so that nobody is waiting for it.
     pub fn is_closed_by_app(&self) -> bool {
-        let state = self.source_row.as_ref().map(|source_row| source_row.state);
+        let state = self.source_link.as_ref().map(|source_link| source_link.state);
         state == Some(SourceState::Left) || self.terms.kind.is_invoice() && self.is_superseded()
     }
 
@@ -188,11 +188,15 @@ impl Transaction {
 
     /// What Singapay gave with its present status, if a source's webhook may need that.
     pub fn details(&self) -> Option<&Details> {
-        self.source_row.as_ref()?.details.as_deref().filter(|details| details.status == self.status)
+        self.source_link
+            .as_ref()?
+            .details
+            .as_deref()
+            .filter(|details| details.status == self.status)
     }
 
     pub fn webhook(&self) -> Option<&Webhook> {
-        self.source_row.as_ref()?.webhook.as_ref()
+        self.source_link.as_ref()?.webhook.as_ref()
     }
 
     /// Whether its status gives the order a payment that another order on its number might need.
@@ -210,18 +214,20 @@ impl Transaction {
 
     /// Whether the merchant's row has gone on from this transaction to another.
     pub fn is_superseded(&self) -> bool {
-        self.source_row.as_ref().is_some_and(|source_row| source_row.state == SourceState::Detached)
+        self.source_link
+            .as_ref()
+            .is_some_and(|source_link| source_link.state == SourceState::Detached)
     }
 
     /// Whether Singapay has given the status that the row holds.
     pub fn is_confirmed(&self) -> bool {
-        self.verdict == Some(self.status)
+        self.gateway_status == Some(self.status)
     }
 
     /// Whether it is an invoice that we expired, and that a payment has since put in doubt.
     pub fn expiry_is_in_doubt(&self) -> bool {
         self.terms.kind.is_invoice()
-            && (self.status, self.verdict) == (Status::Expired, Some(Status::Pending))
+            && (self.status, self.gateway_status) == (Status::Expired, Some(Status::Pending))
     }
 
     /// Whether its status came from Singapay, whose later word may then change it.
@@ -248,11 +254,11 @@ impl Transaction {
 
     pub fn forget_report(&mut self) {
         self.report = Report::default();
-        self.source_row.iter_mut().for_each(|source_row| source_row.keep_details(None));
+        self.source_link.iter_mut().for_each(|source_link| source_link.keep_details(None));
     }
 
     pub fn owes_write(&self) -> bool {
-        self.source_row.as_ref().is_some_and(|source_row| source_row.write_due_at.is_some())
+        self.source_link.as_ref().is_some_and(|source_link| source_link.write_due_at.is_some())
     }
 
     /// Clears the flag and the error of a write that was refused or held.
@@ -265,7 +271,10 @@ impl Transaction {
     pub fn needs_earlier_attempts(&self) -> bool {
         !self.status.moved_money()
             && self.resolved_at.is_none()
-            && self.source_row.as_ref().is_some_and(|source_row| source_row.word.is_none())
+            && self
+                .source_link
+                .as_ref()
+                .is_some_and(|source_link| source_link.merchant_status.is_none())
     }
 
     /// A status in doubt is not copied to their table until a person has looked.

@@ -47,7 +47,7 @@ fn always(_: &Transaction) -> bool {
 }
 
 fn singapay_refunded_it(row: &Transaction) -> bool {
-    row.verdict == Some(Refunded)
+    row.gateway_status == Some(Refunded)
 }
 
 impl Transaction {
@@ -62,9 +62,9 @@ impl Transaction {
         self.status = status;
         self.resolved_at = None;
         self.settled_at = status.is_final().then_some(now);
-        if let Some(source_row) = &mut self.source_row {
-            source_row.write_due_at = self.settled_at;
-            (source_row.write_from, source_row.write_attempts) = (None, 0);
+        if let Some(source_link) = &mut self.source_link {
+            source_link.write_due_at = self.settled_at;
+            (source_link.write_from, source_link.write_attempts) = (None, 0);
         }
         true
     }

@@ -45,8 +45,8 @@ impl Transaction {
             expires_at: self.terms.expires_at,
             settled_at: self.settled_at,
             report: &self.report,
-            source: self.source_row.as_ref().map(|source_row| source_row.source.as_str()),
-            source_key: self.source_row.as_ref().map(|source_row| source_row.key.as_str()),
+            source: self.source_link.as_ref().map(|source_link| source_link.source.as_str()),
+            source_key: self.source_link.as_ref().map(|source_link| source_link.key.as_str()),
         }
     }
 }

@@ -7,7 +7,7 @@ use strum::{EnumString, IntoStaticStr};
 
 use super::{
     Time,
-    delivery::{FailureKind, Outcome},
+    delivery::{FailureKind, PostResult},
     schedule::backoff,
     text::Text,
 };
@@ -117,10 +117,10 @@ impl Webhook {
 
     /// Returns whether the outcome counts: the failure of an old try must not shorten the wait for
     /// a newer one. `failures` is how many tries of any kind have failed before.
-    pub fn end_try(&mut self, tried: Try, outcome: &Outcome, failures: u32, now: Time) -> bool {
+    pub fn end_try(&mut self, tried: Try, outcome: &PostResult, failures: u32, now: Time) -> bool {
         let is_latest = self.state == WebhookState::MayHaveRun
             && self.wait_until.timestamp_micros() == tried.wait_until.timestamp_micros();
-        let Outcome::Failed(failure) = outcome else {
+        let PostResult::Failed(failure) = outcome else {
             (self.state, self.wait_until) = (WebhookState::Accepted, now + HANDLING);
             return true;
         };
@@ -170,8 +170,8 @@ mod tests {
         assert!(webhook.end_try(tried, &failed(kind), 0, at(seconds)));
     }
 
-    fn failed(kind: FailureKind) -> Outcome {
-        Outcome::Failed(Failure::new(kind, "why"))
+    fn failed(kind: FailureKind) -> PostResult {
+        PostResult::Failed(Failure::new(kind, "why"))
     }
 
     fn step(webhook: &Webhook, seconds: i64) -> Step {
@@ -185,7 +185,7 @@ mod tests {
             (Some(failed(FailureKind::Refused)), 301, Step::Send),
             (Some(failed(FailureKind::Unanswered)), 301, Step::Send),
             (None, 330, Step::Send),
-            (Some(Outcome::Accepted), 301, Step::AskAPerson(Halt::NoEffect)),
+            (Some(PostResult::Accepted), 301, Step::AskAPerson(Halt::NoEffect)),
         ] {
             let mut webhook = Webhook::untried(at(0));
             let tried = begin(&mut webhook, 0);
@@ -219,7 +219,7 @@ mod tests {
         let as_it_was = webhook.clone();
         assert!(!webhook.end_try(older, &turned_away, 0, at(401)));
         assert_eq!(webhook, as_it_was);
-        assert!(webhook.end_try(older, &Outcome::Accepted, 0, at(402)));
+        assert!(webhook.end_try(older, &PostResult::Accepted, 0, at(402)));
         assert!(!webhook.end_try(newer, &turned_away, 0, at(403)));
         assert_eq!(webhook.state, WebhookState::Accepted);
     }

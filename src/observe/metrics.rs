@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     model::{
-        delivery::{FailureKind, Outcome},
+        delivery::{FailureKind, PostResult},
         kind::Kind,
         pause::Cause,
         rate::Rate,
@@ -165,11 +165,11 @@ impl Metrics {
         self.callbacks.with_label_values(&[if delivered { "delivered" } else { "failed" }]).inc();
     }
 
-    pub fn webhook(&self, outcome: &Outcome) {
+    pub fn webhook(&self, outcome: &PostResult) {
         let label = match outcome {
-            Outcome::Accepted => "accepted",
-            Outcome::Failed(failure) if failure.kind == FailureKind::Unanswered => "unanswered",
-            Outcome::Failed(_) => "refused",
+            PostResult::Accepted => "accepted",
+            PostResult::Failed(failure) if failure.kind == FailureKind::Unanswered => "unanswered",
+            PostResult::Failed(_) => "refused",
         };
         self.webhooks.with_label_values(&[label]).inc();
     }

@@ -34,7 +34,7 @@ pub fn spared(
     let paid_another_amount =
         matches!(row.review, Some(Review::AmountMismatch | Review::AmountMissing));
     let may_be_paid = paid_another_amount || row.review == Some(Review::Conflict);
-    let said = row.verdict.filter(|said| said.is_final());
+    let said = row.gateway_status.filter(|said| said.is_final());
     let never_found = matches!(row.review, Some(Review::NotFound | Review::Invalid))
         && row.report.singapay_status.is_none();
     let changes = row.status != status;

@@ -25,7 +25,7 @@ use crate::{
         store::claims::LeaseTerms,
     },
     job::{postgres::Postgres, signals::Wakeup},
-    mapping::Prover,
+    mapping::MappingChecker,
     model::stall::Work,
     observe::{Health, Metrics},
     polling::{
@@ -62,7 +62,7 @@ pub struct Jobs {
     pub sources: Sources,
     pub write_backs: WriteBacks,
     pub webhooks: Webhooks,
-    pub prover: Rc<Prover>,
+    pub mapping: Rc<MappingChecker>,
     pub callbacks: Option<Rc<Callbacks>>,
     pub daily_audit: Option<Daily>,
     pub chores: Chores,
@@ -131,7 +131,7 @@ pub fn build(
             metrics: metrics.clone(),
             stop: stop.clone(),
         },
-        prover: builder.committer.prover.clone(),
+        mapping: builder.committer.mapping.clone(),
         daily_audit: settings.audit.daily_at.map(|at| {
             let requests = with.requests.clone();
             Daily { at, auditor: Auditor::new(settings, db, requests, tables.clone(), stop) }
@@ -169,7 +169,7 @@ impl<'a> Builder<'a> {
         let Prepared { settings, tables, db, gateway, requests, metrics, stop, .. } = with;
         let policies = Rc::new(settings.policies.clone());
         let dispatcher = gateway.dispatcher.clone();
-        let prover = Rc::new(Prover {
+        let mapping = Rc::new(MappingChecker {
             requests: requests.clone(),
             db: db.clone(),
             tables: tables.clone(),
@@ -180,7 +180,7 @@ impl<'a> Builder<'a> {
             proofs: Default::default(),
         });
         let committer = Rc::new(Committer {
-            prover,
+            mapping,
             turns: WriteTurns::new(db.pool.clone(), tables),
             db: db.clone(),
             policies: policies.clone(),

@@ -141,7 +141,7 @@ fn start_loops(jobs: Jobs, prepared: &Prepared, loops: &mut Loops) {
         keep(sources.run().boxed_local());
         keep(write_backs.run().boxed_local());
         keep(jobs.webhooks.run().boxed_local());
-        keep(jobs.prover.run().boxed_local());
+        keep(jobs.mapping.run().boxed_local());
     }
     if let Some(daily_audit) = jobs.daily_audit {
         keep(daily_audit.run().boxed_local());

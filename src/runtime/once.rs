@@ -6,7 +6,7 @@ use super::jobs::Jobs;
 use crate::{
     db::{LONGEST_WAIT, clock},
     job::postgres::Postgres,
-    model::proof::SAMPLE,
+    model::mapping::SAMPLE,
     ops::reports,
     transactions::write_backs::Owed,
 };
@@ -51,7 +51,7 @@ async fn do_what_is_due(jobs: &mut Jobs, db: &Postgres) -> anyhow::Result<()> {
         while jobs.matcher.drain().await? {
             jobs.dispatch.run_once(due_by).await?;
         }
-        if !jobs.prover.run_once().await? {
+        if !jobs.mapping.run_once().await? {
             break;
         }
         jobs.write_backs.run_once(&[Owed::Unrefused]).await?;

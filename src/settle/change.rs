@@ -7,14 +7,14 @@ use crate::{
         Time,
         answer::Evidence,
         follow::reopened,
+        mapping::MappingStatus,
         problem::ErrorCode,
-        proof::Standing,
-        source_row::{SourceRow, SourceState},
+        source_link::{SourceLink, SourceState},
         status::{Review, Status},
         text::Text,
         transaction::{Actor, Transaction},
     },
-    source::{DryRun, Occasion, Synced, Syncing, Table, in_savepoint},
+    source::{DryRun, Synced, Syncing, Table, WriteContext, in_savepoint},
     transactions::{
         events, rows,
         save::{Change, Event, save},
@@ -36,12 +36,12 @@ pub struct ProposedChange {
     pub evidence: Evidence,
     pub sync: Syncing,
     /// Of its source, for an invoice that has expired.
-    pub mapping: Standing,
+    pub mapping: MappingStatus,
 }
 
 /// Whether going from `before` to `after` concerns the merchant's table.
 pub fn concerns_source(before: &Transaction, after: &Transaction) -> bool {
-    after.source_row.is_some() && after.status.is_final() && after.differs_from(before)
+    after.source_link.is_some() && after.status.is_final() && after.differs_from(before)
 }
 
 /// `before` must be locked by the transaction on `conn`.
@@ -54,15 +54,15 @@ pub async fn apply(
 ) -> sqlx::Result<SavedChange> {
     let ProposedChange { row, actor, evidence, sync, mapping } = proposal;
     let event = Event { from: before.status, actor, evidence };
-    let occasion = Occasion { before: &before, event: &event, mapping, sync, now };
-    let synced = match before.source_row.as_ref().filter(|_| sync != Syncing::No) {
+    let context = WriteContext { before: &before, event: &event, mapping, sync, now };
+    let synced = match before.source_link.as_ref().filter(|_| sync != Syncing::No) {
         None => Synced::as_it_is(row),
-        Some(source_row) => match tables.iter().find(|table| table.name == source_row.source) {
-            Some(table) => table.sync(conn, occasion, row).await?,
+        Some(source_link) => match tables.iter().find(|table| table.name == source_link.source) {
+            Some(table) => table.sync(conn, context, row).await?,
             None => Synced::refused(
                 row,
                 Review::WriteFailed,
-                Text::new(format!("the settings have no source {:?}", source_row.source)),
+                Text::new(format!("the settings have no source {:?}", source_link.source)),
                 now,
             ),
         },
@@ -72,8 +72,8 @@ pub async fn apply(
     // A person's word ends a conflict with their row, and that row is then theirs to correct.
     if matches!(actor, Actor::Operator(_)) && row.review == Some(Review::Conflict) {
         row.review = None;
-        row.source_row =
-            row.source_row.map(|source_row| SourceRow { write_due_at: None, ..source_row });
+        row.source_link =
+            row.source_link.map(|source_link| SourceLink { write_due_at: None, ..source_link });
     }
 
     if (&row.terms, row.created_at) != (&before.terms, before.created_at) {
@@ -82,9 +82,10 @@ pub async fn apply(
             Err(_) => {
                 let problem = ErrorCode::BadSourceRow
                     .saying("its row was edited to name a transaction that is tracked already");
-                let source_row =
-                    row.source_row.map(|source_row| SourceRow { write_due_at: None, ..source_row });
-                row = Transaction { source_row, ..reopened(&before, &Err(problem), now) };
+                let source_link = row
+                    .source_link
+                    .map(|source_link| SourceLink { write_due_at: None, ..source_link });
+                row = Transaction { source_link, ..reopened(&before, &Err(problem), now) };
                 must_send = false;
             }
         }
@@ -107,7 +108,7 @@ pub async fn apply(
 /// Whether a final status that the app has not heard of has turned out not to be its order's.
 fn is_taken_back(before: &Transaction, after: &Transaction) -> bool {
     let was_in_doubt = before.polling.error_code() == Some(ErrorCode::MappingInDoubt);
-    let has_left = (after.source_row.as_ref())
+    let has_left = (after.source_link.as_ref())
         .is_some_and(|it| matches!(it.state, SourceState::Left | SourceState::Detached));
     let is_undone = after.status != before.status && after.status != Status::Refunded;
     before.owes_write() && (is_undone || was_in_doubt && has_left)

@@ -22,7 +22,7 @@ use crate::{
     config::Policies,
     db::{describe, is_outage},
     job::postgres::Postgres,
-    mapping::Prover,
+    mapping::MappingChecker,
     model::{
         Time,
         answer::{Answer, Evidence},
@@ -74,7 +74,7 @@ pub struct Committer {
     pub db: Postgres,
     pub policies: Rc<Policies>,
     pub tables: Rc<[Table]>,
-    pub prover: Rc<Prover>,
+    pub mapping: Rc<MappingChecker>,
     pub metrics: Arc<Metrics>,
     pub turns: WriteTurns,
 }
@@ -209,7 +209,7 @@ impl Committer {
     /// Done first, so that as a rule an expiry and its write commit together.
     async fn prepare_proof(&self, checked: &Checked) -> sqlx::Result<()> {
         if matches!(checked.answer, Some(Answer::Lapsed { .. })) && !checked.row.status.is_final() {
-            self.prover.prepare_for(&checked.row).await?;
+            self.mapping.prepare_for(&checked.row).await?;
         }
         Ok(())
     }
@@ -227,7 +227,7 @@ impl Committer {
     }
 
     fn table_that_updates(&self, row: &Transaction) -> Option<&Table> {
-        let source = &row.source_row.as_ref().filter(|_| row.owes_write())?.source;
+        let source = &row.source_link.as_ref().filter(|_| row.owes_write())?.source;
         self.tables.iter().find(|table| table.name == *source && table.updates(row.status))
     }
 
@@ -270,7 +270,7 @@ impl Committer {
             sync => sync,
         };
         let proposal = ProposedChange {
-            mapping: self.prover.standing_for(&row),
+            mapping: self.mapping.status_for(&row),
             row,
             actor: Actor::Reconciler,
             evidence: answer.map(Answer::evidence).unwrap_or_default(),
@@ -320,10 +320,10 @@ impl Committer {
         propose: impl FnOnce(&mut Transaction, Time) -> Transaction,
     ) -> sqlx::Result<Option<SavedChange>> {
         let Some((mut before, now)) = rows::lock(conn, id).await? else { return Ok(None) };
-        let Some(source_row) = &before.source_row else { return Ok(None) };
-        let actor = Actor::Source(source_row.source.clone());
+        let Some(source_link) = &before.source_link else { return Ok(None) };
+        let actor = Actor::Source(source_link.source.clone());
         let row = propose(&mut before, now);
-        let mapping = self.prover.standing_for(&row);
+        let mapping = self.mapping.status_for(&row);
         let proposal = ProposedChange { row, actor, evidence: Evidence::default(), sync, mapping };
         change::apply(conn, &self.tables, before, proposal, now).await.map(Some)
     }

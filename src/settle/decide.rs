@@ -15,7 +15,7 @@ use crate::model::{
 
 /// An answer, weighed against the row's terms.
 #[derive(Clone, Copy)]
-enum Finding {
+enum Assessment {
     Final(Status),
     /// Singapay says that it is not final yet.
     InProgress,
@@ -43,32 +43,32 @@ pub fn decide(
     // An invoice may rightly be open for as long as its expiry says.
     let waits_from = row.expiry().filter(|_| row.terms.kind.is_invoice()).max(Some(row.began()));
     let is_old = waits_from.is_some_and(|from| from + policy.review_after <= now);
-    let finding = finding_of(&row, answer);
+    let assessment = finding_of(&row, answer);
     if was_never_sent(&row, answer, age >= policy.not_found_grace) {
         row.review = None;
         row.check_at(None);
         return row;
     }
     if row.status.is_final() {
-        revisit(&mut row, finding, now);
+        revisit(&mut row, assessment, now);
     } else {
         let overdue = (is_old && !row.is_closed_by_app()).then_some(Review::Overdue);
-        row.review = match (finding, answer) {
-            (Finding::Final(status), _) => {
+        row.review = match (assessment, answer) {
+            (Assessment::Final(status), _) => {
                 row.change_status(status, Party::Singapay, now);
                 None
             }
-            (Finding::Doubt(review), _) => Some(review),
+            (Assessment::Doubt(review), _) => Some(review),
             (_, Answer::NotFound { .. }) if age >= policy.not_found_grace => {
-                matches!(finding, Finding::Absent).then_some(Review::NotFound).or(row.review)
+                matches!(assessment, Assessment::Absent).then_some(Review::NotFound).or(row.review)
             }
             (_, Answer::Deferred(_) | Answer::Unread) => row.review,
-            (Finding::InProgress | Finding::Absent, _) => overdue,
-            (Finding::Nothing, _) => row.review.or(overdue),
+            (Assessment::InProgress | Assessment::Absent, _) => overdue,
+            (Assessment::Nothing, _) => row.review.or(overdue),
         };
     }
-    if let Finding::Final(status) = finding {
-        row.verdict = Some(status);
+    if let Assessment::Final(status) = assessment {
+        row.gateway_status = Some(status);
     }
 
     let after_gap = now
@@ -78,15 +78,15 @@ pub fn decide(
         && !row.status.is_final()
         && row.review != Some(Review::Invalid);
     // A flag that is about their row takes nothing from the rechecks on what Singapay has said.
-    let keeps_rechecks = row.is_confirmed() && !matches!(finding, Finding::Doubt(_));
-    let next = match (finding, answer) {
+    let keeps_rechecks = row.is_confirmed() && !matches!(assessment, Assessment::Doubt(_));
+    let next = match (assessment, answer) {
         // The question is still open (the other VA route, a fresh token), so no long gap.
         (_, Answer::NotFound { conclusive: false } | Answer::Deferred(_)) => Some(now),
-        (Finding::Nothing, _) => Some(after_gap),
+        (Assessment::Nothing, _) => Some(after_gap),
         _ if row.review.is_some_and(Review::stops_checks) && !stays_watched && !keeps_rechecks => {
             None
         }
-        (Finding::Doubt(_), _) if row.review.is_some() => Some(after_gap),
+        (Assessment::Doubt(_), _) if row.review.is_some() => Some(after_gap),
         _ if row.status.is_final() => after_the_end(&row, policy, now, after_gap),
         (_, Answer::Unpaid { until: Some(until), .. }) => Some(after_gap.min(*until)),
         _ => Some(after_gap),
@@ -123,7 +123,7 @@ fn note_check(row: &mut Transaction, answer: &Answer, policy: &Policy, now: Time
         Answer::Record(record) => {
             polling.misses = 0;
             row.report = record.report.clone();
-            row.source_row.iter_mut().for_each(|it| it.keep_details(record.details.clone()));
+            row.source_link.iter_mut().for_each(|it| it.keep_details(record.details.clone()));
         }
         // What a flag rested on has turned out not to be this invoice's.
         Answer::Unpaid { .. } | Answer::Lapsed { .. } if !row.status.is_final() => {
@@ -133,71 +133,71 @@ fn note_check(row: &mut Transaction, answer: &Answer, policy: &Policy, now: Time
     }
 }
 
-fn finding_of(row: &Transaction, answer: &Answer) -> Finding {
+fn finding_of(row: &Transaction, answer: &Answer) -> Assessment {
     match answer {
         Answer::Record(record) => match record.status {
-            None => Finding::Doubt(Review::UnknownStatus),
-            Some(Status::Pending) => Finding::InProgress,
+            None => Assessment::Doubt(Review::UnknownStatus),
+            Some(Status::Pending) => Assessment::InProgress,
             Some(Status::Success) => match record.check_amount(row.terms.amount) {
-                AmountCheck::Fits => Finding::Final(Status::Success),
-                AmountCheck::Missing => Finding::Doubt(Review::AmountMissing),
-                AmountCheck::Differs => Finding::Doubt(Review::AmountMismatch),
+                AmountCheck::Fits => Assessment::Final(Status::Success),
+                AmountCheck::Missing => Assessment::Doubt(Review::AmountMissing),
+                AmountCheck::Differs => Assessment::Doubt(Review::AmountMismatch),
             },
-            Some(status) => Finding::Final(status),
+            Some(status) => Assessment::Final(status),
         },
-        Answer::Lapsed { .. } => Finding::Final(Status::Expired),
-        Answer::Foreign(_) => Finding::Doubt(Review::ReferenceMismatch),
-        Answer::Invalid(_) => Finding::Doubt(Review::Invalid),
-        Answer::Ambiguous(..) => Finding::Doubt(Review::Conflict),
-        Answer::NotFound { conclusive: true } | Answer::Unpaid { .. } => Finding::Absent,
+        Answer::Lapsed { .. } => Assessment::Final(Status::Expired),
+        Answer::Foreign(_) => Assessment::Doubt(Review::ReferenceMismatch),
+        Answer::Invalid(_) => Assessment::Doubt(Review::Invalid),
+        Answer::Ambiguous(..) => Assessment::Doubt(Review::Conflict),
+        Answer::NotFound { conclusive: true } | Answer::Unpaid { .. } => Assessment::Absent,
         Answer::NotFound { conclusive: false }
         | Answer::Failed(_)
         | Answer::Deferred(_)
-        | Answer::Unread => Finding::Nothing,
+        | Answer::Unread => Assessment::Nothing,
     }
 }
 
 /// The row is final already: this is a recheck, or somebody set its status meanwhile.
-fn revisit(row: &mut Transaction, finding: Finding, now: Time) {
+fn revisit(row: &mut Transaction, assessment: Assessment, now: Time) {
     let (is_invoice, in_doubt) = (row.terms.kind.is_invoice(), row.expiry_is_in_doubt());
     let confirmed = row.has_singapays_status();
-    let agrees = match finding {
-        Finding::Final(said) if confirmed => {
+    let agrees = match assessment {
+        Assessment::Final(said) if confirmed => {
             row.change_status(said, Party::Singapay, now);
             said == row.status
         }
         // Against somebody else's word, only the money counts: their `cancelled` may be
         // Singapay's `failed`.
-        Finding::Final(said) => said.moved_money() == row.status.moved_money(),
+        Assessment::Final(said) => said.moved_money() == row.status.moved_money(),
         // A late confirmation may pass through "processing" on its way from expired to success.
-        Finding::InProgress if confirmed && row.status != Status::Expired => {
-            row.verdict = Some(Status::Pending);
+        Assessment::InProgress if confirmed && row.status != Status::Expired => {
+            row.gateway_status = Some(Status::Pending);
             false
         }
         // A success without an amount takes nothing from a success that stands.
-        Finding::Doubt(Review::AmountMissing) if row.status.moved_money() => true,
+        Assessment::Doubt(Review::AmountMissing) if row.status.moved_money() => true,
         // A payment came that may be this order's, so Singapay no longer vouches for "unpaid".
-        Finding::Doubt(Review::Conflict) => {
-            row.verdict = confirmed.then_some(Status::Pending).or(row.verdict);
+        Assessment::Doubt(Review::Conflict) => {
+            row.gateway_status = confirmed.then_some(Status::Pending).or(row.gateway_status);
             false
         }
         // That payment has gone to another order.
-        Finding::Absent
+        Assessment::Absent
             if is_invoice
                 && row.review == Some(Review::Conflict)
                 && !row.status.moved_money()
                 && !row.is_confirmed() =>
         {
-            row.verdict = in_doubt.then_some(Status::Expired);
+            row.gateway_status = in_doubt.then_some(Status::Expired);
             true
         }
-        Finding::Doubt(review) => {
+        Assessment::Doubt(review) => {
             if row.review != Some(Review::Conflict) {
                 row.review = Some(review);
             }
             return;
         }
-        Finding::InProgress | Finding::Absent | Finding::Nothing => return,
+        Assessment::InProgress | Assessment::Absent | Assessment::Nothing => return,
     };
     if agrees {
         row.clear_review_if(|review| !review.is_about_write_back());
@@ -215,7 +215,7 @@ fn after_the_end(row: &Transaction, policy: &Policy, now: Time, after_gap: Time)
         delays.map(|delay| settled_at + *delay).find(|at| *at > now)
     };
     let followed = row.given_up_at().map(|at| at + AFTER_GIVING_UP).filter(|end| now < *end);
-    let following = followed.and_then(|end| match row.verdict {
+    let following = followed.and_then(|end| match row.gateway_status {
         None => Some(after_gap.min(end)),
         Some(said) => recheck(said).map(|at| at.min(end)),
     });

@@ -18,14 +18,14 @@ use crate::{
         entry::{Entry, EntryId, PaymentId},
         follow::follow,
         kind::Kind,
+        merchant_row::MerchantRow,
         money::{Amount, Figures},
         policy::Policy,
         schedule::Jitter,
-        source_row::{SourceRow, SourceState, WordMeaning},
+        source_link::{MappedStatus, SourceLink, SourceState},
         span::Span,
         status::{Review, Status},
         testing::{at, pending, record},
-        their_row::TheirRow,
         transaction::{Terms, Transaction, TransactionId},
     },
 };
@@ -50,7 +50,7 @@ struct Row {
     /// Ours, and since when.
     tracked: Option<(Transaction, Time)>,
     /// If we do not track it: what it meant when last seen, and since when.
-    untracked: Option<(WordMeaning, Option<Time>)>,
+    untracked: Option<(MappedStatus, Option<Time>)>,
     ending: Ending,
 }
 
@@ -164,20 +164,20 @@ fn index_of((OrderId::Ours(TransactionId(index)) | OrderId::Theirs(index)): Orde
 
 /// Whether discovery would notice a change to its row.
 fn is_watched(ours: &Transaction) -> bool {
-    let state = ours.source_row.as_ref().map(|source_row| source_row.state);
+    let state = ours.source_link.as_ref().map(|source_link| source_link.state);
     matches!(state, Some(SourceState::Open | SourceState::Returned))
         || !ours.status.is_final()
         || ours.review.is_some()
 }
 
-fn meaning(word: Word) -> WordMeaning {
+fn meaning(word: Word) -> MappedStatus {
     match word {
-        Word::Pending => WordMeaning::Pending,
-        Word::Paid | Word::Shipped => WordMeaning::Success,
-        Word::Refunded => WordMeaning::Refunded,
-        Word::Failed => WordMeaning::Closed,
-        Word::Expired => WordMeaning::Expired,
-        Word::Delivered | Word::Cancelled => WordMeaning::Other,
+        Word::Pending => MappedStatus::Pending,
+        Word::Paid | Word::Shipped => MappedStatus::Success,
+        Word::Refunded => MappedStatus::Refunded,
+        Word::Failed => MappedStatus::Closed,
+        Word::Expired => MappedStatus::Expired,
+        Word::Delivered | Word::Cancelled => MappedStatus::Other,
     }
 }
 
@@ -207,11 +207,11 @@ impl Shop<'_> {
                     self.change(index, None);
                 }
             } else if self.books.words[index] == Word::Pending {
-                let source_row = SourceRow {
+                let source_link = SourceLink {
                     source: "shop".into(),
                     key: index.to_string(),
                     state: SourceState::Open,
-                    word: None,
+                    merchant_status: None,
                     meaning: None,
                     fingerprint: None,
                     write_due_at: None,
@@ -224,7 +224,7 @@ impl Shop<'_> {
                     id: TransactionId(index as i64),
                     terms: self.terms(index),
                     created_at: at(self.history.orders[index].made),
-                    source_row: Some(source_row),
+                    source_link: Some(source_link),
                     ..pending(self.kind())
                 };
                 self.rows[index].tracked = Some((ours, at(self.now)));
@@ -252,9 +252,9 @@ impl Shop<'_> {
             None => before.clone(),
         };
         let word = self.books.words[index];
-        let theirs = TheirRow {
+        let theirs = MerchantRow {
             meaning: meaning(word),
-            word: Some(format!("{word:?}")),
+            merchant_status: Some(format!("{word:?}")),
             fingerprint: None,
             terms,
             created_at: None,
@@ -286,9 +286,9 @@ impl Shop<'_> {
         ending.refunded |= word == Word::Refunded;
         ending.expired |= word == Word::Expired;
         ours.end_write_trouble();
-        let source_row = ours.source_row.as_mut().unwrap();
-        (source_row.state, source_row.write_due_at) = (SourceState::Written, None);
-        source_row.word = Some(format!("{word:?}"));
+        let source_link = ours.source_link.as_mut().unwrap();
+        (source_link.state, source_link.write_due_at) = (SourceState::Written, None);
+        source_link.merchant_status = Some(format!("{word:?}"));
     }
 
     fn write_what_has_waited(&mut self) {
@@ -332,7 +332,7 @@ impl Shop<'_> {
             return (false, None);
         }
         let mut payments = self.unowned();
-        if std::mem::take(&mut self.has_new_order) || payments.iter().any(Payment::moved_money) {
+        if std::mem::take(&mut self.has_new_order) || payments.iter().any(Payment::was_paid) {
             self.bring_every_row_into_view();
         }
         payments.reverse();
@@ -382,9 +382,9 @@ impl Shop<'_> {
             self.change(index, None);
             let (now, row) = (at(self.now), &mut self.rows[index]);
             row.untracked = Some(match (row.untracked, meaning(self.books.words[index])) {
-                (_, WordMeaning::Pending) => (WordMeaning::Pending, None),
-                (Some(paid @ (WordMeaning::Success | WordMeaning::Refunded, _)), _) => paid,
-                (Some((_, Some(since))), other) if other != WordMeaning::Success => {
+                (_, MappedStatus::Pending) => (MappedStatus::Pending, None),
+                (Some(paid @ (MappedStatus::Success | MappedStatus::Refunded, _)), _) => paid,
+                (Some((_, Some(since))), other) if other != MappedStatus::Success => {
                     (other, Some(since))
                 }
                 (_, other) => (other, Some(now)),
@@ -396,7 +396,7 @@ impl Shop<'_> {
         let (row, terms) = (&self.rows[index], self.terms(index));
         let (id, state, left_at, known_at) = match (&row.tracked, row.untracked) {
             (Some((ours, known_at)), _) => {
-                let (meaning, seen) = (ours.source_row.as_ref()?.meaning, ours.left_at.is_some());
+                let (meaning, seen) = (ours.source_link.as_ref()?.meaning, ours.left_at.is_some());
                 let state = OrderState::of_ours(ours.status, meaning, seen, false, true);
                 (OrderId::Ours(ours.id), state, ours.left_at.or(ours.settled_at), Some(*known_at))
             }

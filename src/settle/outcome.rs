@@ -164,7 +164,7 @@ impl Outcomes {
                     // A person who has decided with this payment in view is not asked again.
                     let record = &stored.entry.record;
                     let ruled_on = row.resolved_at.is_some()
-                        && (row.verdict == record.status || row.report == record.report);
+                        && (row.gateway_status == record.status || row.report == record.report);
                     let answer = stored
                         .answer_to(&row, &row.terms.account_or(&self.default_account))
                         .filter(|_| !ruled_on)?;
@@ -194,6 +194,6 @@ fn warn_of(event: &str, payment: &StoredPayment) {
     let Entry { id, reference, record, .. } = &payment.entry;
     let (kind, reference) = (<&str>::from(payment.kind), reference.as_str());
     let amount = record.report.reported_amount.map(|amount| amount.to_string());
-    let (source, key) = payment.their_row.clone().unzip();
+    let (source, key) = payment.merchant_row.clone().unzip();
     warn!(event, kind, reference, singapay_id = id.0, amount, source, key);
 }

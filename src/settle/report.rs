@@ -5,7 +5,7 @@ use tracing::{info, warn};
 use super::change::SavedChange;
 use crate::{
     model::{
-        source_row::{SourceRow, SourceState},
+        source_link::{SourceLink, SourceState},
         transaction::Transaction,
     },
     observe::{Metrics, odd_dates},
@@ -17,12 +17,15 @@ impl SavedChange {
         let Self { before, after, dry_run, .. } = self;
         report(before, after, metrics);
         let (kind, reference) = (<&str>::from(after.terms.kind), after.terms.reference.as_str());
-        let Some(SourceRow { source, key, word, state, .. }) = &after.source_row else { return };
+        let Some(SourceLink { source, key, merchant_status: word, state, .. }) = &after.source_link
+        else {
+            return;
+        };
         let replaced = after.is_superseded()
             && before
-                .source_row
+                .source_link
                 .as_ref()
-                .is_some_and(|source_row| source_row.state == SourceState::Open)
+                .is_some_and(|source_link| source_link.state == SourceState::Open)
             && !before.status.is_final();
         if replaced || !before.terms.settles_alike(&after.terms) {
             warn!(
@@ -41,7 +44,10 @@ impl SavedChange {
         }
         if before.status == after.status
             && (before.owes_write() || *state == SourceState::Written)
-            && before.source_row.as_ref().is_some_and(|source_row| source_row.word != *word)
+            && before
+                .source_link
+                .as_ref()
+                .is_some_and(|source_link| source_link.merchant_status != *word)
         {
             info!(event = "written_back", kind, reference, source, key, word);
         }

@@ -67,9 +67,9 @@ pub async fn gather_and_weigh(
     for (number, survey) in &surveys {
         let mut entries = unowned.remove(number).unwrap_or_default();
         // With none to share out, any that are paid have been found to be nobody's already.
-        entries.retain(|(entry, _)| survey.to_share > 0 || !entry.moved_money());
+        entries.retain(|(entry, _)| survey.to_share > 0 || !entry.was_paid());
         let searched = search.numbers.contains(number);
-        let mut paid = entries.iter().filter(|(entry, _)| entry.moved_money());
+        let mut paid = entries.iter().filter(|(entry, _)| entry.was_paid());
         if paid.all(|(_, changed_at)| searched && *changed_at <= search.began_at) {
             payments.insert(
                 number.clone(),

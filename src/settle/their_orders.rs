@@ -12,7 +12,7 @@ use crate::{
     job::postgres::Postgres,
     model::{channel::AccountChannel, entry::Number, transaction::Transaction},
     source::Table,
-    transactions::source_rows,
+    transactions::source_links,
 };
 
 const KEYS_AT_ONCE: usize = 500;
@@ -36,7 +36,7 @@ pub struct TheirOrders {
 impl TheirOrders {
     /// For a write that had to wait: the app may have given its payment to another order meanwhile.
     pub async fn refresh_rivals_of(&self, row: &Transaction) -> sqlx::Result<()> {
-        let source = row.source_row.as_ref().map(|source_row| &source_row.source);
+        let source = row.source_link.as_ref().map(|source_link| &source_link.source);
         let table = self.tables.iter().find(|table| Some(&table.name) == source && !table.dry_run);
         let Some(table) = table.filter(|_| row.books_a_matched_payment()) else { return Ok(()) };
         let account = row.terms.account_or(&table.settings.default_account);
@@ -92,17 +92,17 @@ impl TheirOrders {
         let read = self.db.pool.run(async |conn| {
             Ok((
                 table.rows(conn, keys).await?.0,
-                source_rows::by_key(conn, &table.name, keys).await?,
+                source_links::by_key(conn, &table.name, keys).await?,
             ))
         });
         let (mut theirs, ours) = read.await?;
         for mut row in ours {
-            let Some(source_row) = row.source_row.clone() else { continue };
-            if source_row.has_missed(theirs.get(&source_row.key)) {
+            let Some(source_link) = row.source_link.clone() else { continue };
+            if source_link.has_missed(theirs.get(&source_link.key)) {
                 row = self.committer.follow(row.id).await?.unwrap_or(row);
             }
             if !row.is_superseded() && row.terms.number() == *number {
-                theirs.remove(&source_row.key);
+                theirs.remove(&source_link.key);
             }
         }
         theirs.retain(|_, row| row.terms.as_ref().map_or(true, |terms| terms.number() == *number));

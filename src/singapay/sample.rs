@@ -4,7 +4,7 @@ use super::{Fault, Page, Request};
 use crate::model::{
     channel::AccountChannel,
     entry::Entry,
-    proof::{Finding, SampleRow},
+    mapping::{SampleResult, SampleRow},
     reading::{Filter, Query},
 };
 
@@ -17,7 +17,7 @@ pub async fn look_up(
     channel: &AccountChannel,
     rows: Vec<SampleRow>,
     mut fetch: impl AsyncFnMut(&Request, u32) -> Option<Result<Page, Fault>>,
-) -> Result<Vec<(SampleRow, Finding)>, Fault> {
+) -> Result<Vec<(SampleRow, SampleResult)>, Fault> {
     let number = rows.first().map(|row| row.terms.number());
     let from = rows.iter().map(|row| row.surroundings().from).min();
     let ends =
@@ -27,7 +27,7 @@ pub async fn look_up(
     for page in 1..=MOST_PAGES {
         let query = Query { number: number.as_ref(), filter: Filter::Listed, from, to, page };
         let Ok(request) = Request::page(channel, &query) else {
-            return Ok(rows.into_iter().map(|row| (row, Finding::Unknown)).collect());
+            return Ok(rows.into_iter().map(|row| (row, SampleResult::Unknown)).collect());
         };
         let Some(page) = fetch(&request, page).await.transpose()? else { break };
         reaches = page.summary(None).reaches;
@@ -40,7 +40,11 @@ pub async fn look_up(
     let findings = rows.into_iter().map(|row| (row.by_entries(&entries), row));
     let known = findings.filter(|(finding, row)| {
         let is_read = is_whole || reaches.is_some_and(|at| at < row.window().from);
-        is_read || matches!(finding, Finding::Confirmed { .. } | Finding::OutsideWindow { .. })
+        is_read
+            || matches!(
+                finding,
+                SampleResult::Confirmed { .. } | SampleResult::OutsideWindow { .. }
+            )
     });
     Ok(known.map(|(finding, row)| (row, finding)).collect())
 }

@@ -22,5 +22,5 @@ pub use self::{
     statements::PAGE,
     table::Table,
     verify::{verify, verify_again},
-    write::{DryRun, Occasion, Synced, Syncing},
+    write::{DryRun, Synced, Syncing, WriteContext},
 };

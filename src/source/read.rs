@@ -17,10 +17,10 @@ use crate::{
         Time,
         entry::WHITE_SPACE,
         kind::Kind,
+        merchant_row::MerchantRow,
         money::Amount,
         problem::{ErrorCode, Problem},
-        source_row::{Fingerprint, WordMeaning},
-        their_row::TheirRow,
+        source_link::{Fingerprint, MappedStatus},
         transaction::{AccountId, Terms},
     },
 };
@@ -136,7 +136,7 @@ impl Table {
         &self,
         conn: &mut PgConnection,
         keys: &[String],
-    ) -> sqlx::Result<(HashMap<String, TheirRow>, Vec<String>)> {
+    ) -> sqlx::Result<(HashMap<String, MerchantRow>, Vec<String>)> {
         in_zone(conn, &self.settings, async |conn| self.layout().rows(conn, keys).await).await
     }
 
@@ -164,7 +164,7 @@ impl Layout {
         &self,
         conn: &mut PgConnection,
         keys: &[String],
-    ) -> sqlx::Result<(HashMap<String, TheirRow>, Vec<String>)> {
+    ) -> sqlx::Result<(HashMap<String, MerchantRow>, Vec<String>)> {
         let (mut readable, mut broken) = (keys.to_vec(), HashMap::new());
         let found = loop {
             let read =
@@ -244,13 +244,17 @@ impl Layout {
 }
 
 impl Bare {
-    fn with(self, terms: Result<Terms, Problem>, created_at: Option<Time>) -> (String, TheirRow) {
-        let meaning = self.meaning.parse().unwrap_or(WordMeaning::Other);
+    fn with(
+        self,
+        terms: Result<Terms, Problem>,
+        created_at: Option<Time>,
+    ) -> (String, MerchantRow) {
+        let meaning = self.meaning.parse().unwrap_or(MappedStatus::Other);
         (
             self.key,
-            TheirRow {
+            MerchantRow {
                 meaning,
-                word: self.word,
+                merchant_status: self.word,
                 fingerprint: Some(self.fingerprint),
                 terms,
                 created_at,
@@ -259,7 +263,7 @@ impl Bare {
     }
 }
 
-fn add(rows: &mut HashMap<String, TheirRow>, (key, row): (String, TheirRow)) {
+fn add(rows: &mut HashMap<String, MerchantRow>, (key, row): (String, MerchantRow)) {
     rows.entry(key).and_modify(|first| first.share_key_with(&row)).or_insert(row);
 }
 

@@ -7,7 +7,7 @@ use sqlx::{AssertSqlSafe, PgConnection};
 use super::{failures::is_about_a_row, table::Table, zone::in_zone};
 use crate::{
     db::sqlstate,
-    model::{Time, proof::SampleRow, span::MEMORY, their_row::TheirRow},
+    model::{Time, mapping::SampleRow, merchant_row::MerchantRow, span::LIST_RETENTION},
 };
 
 const KEYS_AT_ONCE: usize = 500;
@@ -17,7 +17,7 @@ impl Table {
     pub async fn pending_rows(
         &self,
         conn: &mut PgConnection,
-    ) -> sqlx::Result<Vec<(String, TheirRow)>> {
+    ) -> sqlx::Result<Vec<(String, MerchantRow)>> {
         self.found_by(conn, std::slice::from_ref(&self.layout().sql.sample)).await
     }
 
@@ -42,10 +42,10 @@ impl Table {
         now: Time,
     ) -> sqlx::Result<Vec<SampleRow>> {
         let rows = self.found_by(conn, &self.layout().sql.paid).await?;
-        let paid = rows.into_iter().filter_map(|(key, TheirRow { terms, created_at, .. })| {
+        let paid = rows.into_iter().filter_map(|(key, MerchantRow { terms, created_at, .. })| {
             Some(SampleRow { key, terms: terms.ok()?, created_at })
         });
-        Ok(paid.filter(|row| row.created_at.is_none_or(|at| at > now - MEMORY)).collect())
+        Ok(paid.filter(|row| row.created_at.is_none_or(|at| at > now - LIST_RETENTION)).collect())
     }
 
     /// By the first of `searches` that neither fails on a row nor takes too long.
@@ -53,7 +53,7 @@ impl Table {
         &self,
         conn: &mut PgConnection,
         searches: &[Arc<str>],
-    ) -> sqlx::Result<Vec<(String, TheirRow)>> {
+    ) -> sqlx::Result<Vec<(String, MerchantRow)>> {
         in_zone(conn, &self.settings, async |conn| {
             let (mut keys, mut rows) = (Vec::<String>::new(), Vec::new());
             for search in searches {

@@ -4,5 +4,5 @@ pub mod events;
 pub mod rows;
 pub mod save;
 pub mod skipped;
-pub mod source_rows;
+pub mod source_links;
 pub mod write_backs;

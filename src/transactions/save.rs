@@ -9,7 +9,7 @@ use crate::{
         answer::Evidence,
         money::Amount,
         problem::ErrorCode,
-        source_row::{Fingerprint, SourceState, WordMeaning},
+        source_link::{Fingerprint, MappedStatus, SourceState},
         status::{Review, Status},
         text::Text,
         transaction::{Actor, Revision, Transaction, TransactionId},
@@ -80,7 +80,7 @@ struct Columns<'a> {
     lease: Option<Revision>,
     source_state: Option<SourceState>,
     source_word: Option<&'a str>,
-    source_meaning: Option<WordMeaning>,
+    source_meaning: Option<MappedStatus>,
     source_fingerprint: Option<&'a Fingerprint>,
     write_due_at: Option<Time>,
     write_attempts: i32,
@@ -100,8 +100,8 @@ composite!(Columns<'_>, "reconciler.change");
 
 impl<'a> Columns<'a> {
     fn of(Change { row, event }: &'a Change) -> Self {
-        let Transaction { report, polling, source_row, .. } = row;
-        let (theirs, event) = (source_row.as_ref(), event.as_ref());
+        let Transaction { report, polling, source_link, .. } = row;
+        let (theirs, event) = (source_link.as_ref(), event.as_ref());
         let webhook = row.webhook();
         Self {
             id: row.id,
@@ -111,7 +111,7 @@ impl<'a> Columns<'a> {
             settled_at: row.settled_at,
             left_at: row.left_at,
             resolved_at: row.resolved_at,
-            verdict: row.verdict,
+            verdict: row.gateway_status,
             singapay_id: report.singapay_id.as_ref(),
             singapay_status: report.singapay_status.as_ref(),
             reported_amount: report.reported_amount,
@@ -128,7 +128,7 @@ impl<'a> Columns<'a> {
             error_code: polling.error_code(),
             lease: polling.lease,
             source_state: theirs.map(|theirs| theirs.state),
-            source_word: theirs.and_then(|theirs| theirs.word.as_deref()),
+            source_word: theirs.and_then(|theirs| theirs.merchant_status.as_deref()),
             source_meaning: theirs.and_then(|theirs| theirs.meaning),
             source_fingerprint: theirs.and_then(|theirs| theirs.fingerprint.as_ref()),
             write_due_at: theirs.and_then(|theirs| theirs.write_due_at),

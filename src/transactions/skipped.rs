@@ -5,7 +5,7 @@ use sqlx::{PgConnection, types::Json};
 
 use crate::{
     db::types::counter,
-    model::{source_row::Fingerprint, text::Text},
+    model::{source_link::Fingerprint, text::Text},
 };
 
 /// Discovery does not read it again until its fingerprint changes, but for a review now and then.

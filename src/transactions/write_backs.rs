@@ -7,7 +7,7 @@ use crate::{
     model::{
         Time,
         kind::Kind,
-        source_row::WRITE_IS_LATE,
+        source_link::WRITE_IS_LATE,
         status::{Review, Status},
         transaction::{Transaction, TransactionId},
     },
@@ -99,7 +99,7 @@ pub async fn take_turn_on_number(conn: &mut PgConnection, row: &Transaction) -> 
                              or review_reason = 'write_failed' and error_code <> 'write_held')))",
         number,
         id = row.id,
-        source = row.source_row.as_ref().map(|source_row| &source_row.source),
+        source = row.source_link.as_ref().map(|source_link| &source_link.source),
         created_at = row.created_at,
     );
     Ok(sqlx::query_scalar(lock).bind(number).fetch_one(&mut *conn).await?

@@ -6,7 +6,7 @@ use crate::model::{
     Time,
     margins::{LATE, SKEW},
     money::{Amount, Figures},
-    source_row::WordMeaning,
+    source_link::MappedStatus,
     status::Status,
     text::Text,
     transaction::{self, TransactionId},
@@ -16,7 +16,7 @@ use crate::model::{
 pub struct OrderKey {
     pub transaction_id: Option<TransactionId>,
     /// The source, and its key.
-    pub their_row: Option<(String, String)>,
+    pub merchant_row: Option<(String, String)>,
 }
 
 /// What the merchant's records say of an order.
@@ -69,18 +69,18 @@ pub struct Listed {
 impl OrderKey {
     pub fn is(&self, other: &Self) -> bool {
         self.transaction_id.is_some() && self.transaction_id == other.transaction_id
-            || self.their_row.is_some() && self.their_row == other.their_row
+            || self.merchant_row.is_some() && self.merchant_row == other.merchant_row
     }
 }
 
-impl From<WordMeaning> for OrderState {
-    fn from(meaning: WordMeaning) -> Self {
+impl From<MappedStatus> for OrderState {
+    fn from(meaning: MappedStatus) -> Self {
         match meaning {
-            WordMeaning::Success => Self::Paid,
-            WordMeaning::Refunded => Self::Refunded,
-            WordMeaning::Pending => Self::Open,
-            WordMeaning::Expired | WordMeaning::Closed => Self::Closed,
-            WordMeaning::Other => Self::Unknown,
+            MappedStatus::Success => Self::Paid,
+            MappedStatus::Refunded => Self::Refunded,
+            MappedStatus::Pending => Self::Open,
+            MappedStatus::Expired | MappedStatus::Closed => Self::Closed,
+            MappedStatus::Other => Self::Unknown,
         }
     }
 }

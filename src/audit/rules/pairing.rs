@@ -79,11 +79,11 @@ impl Pairing {
         let (mut ours, mut theirs) = (HashMap::new(), HashMap::new());
         for (index, Order { key, .. }) in self.orders.iter().enumerate() {
             ours.extend(key.transaction_id.map(|id| (id, index)));
-            theirs.extend(key.their_row.clone().map(|row| (row, index)));
+            theirs.extend(key.merchant_row.clone().map(|row| (row, index)));
         }
         for entry in 0..self.entries.len() {
             let owner = &self.entries[entry].owner;
-            let by_row = owner.their_row.as_ref().and_then(|row| theirs.get(row));
+            let by_row = owner.merchant_row.as_ref().and_then(|row| theirs.get(row));
             let order = owner.transaction_id.and_then(|id| ours.get(&id)).or(by_row);
             if let Some(&order) = order.filter(|order| self.entry_of[**order].is_none()) {
                 self.link(order, entry);

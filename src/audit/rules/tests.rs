@@ -13,7 +13,7 @@ use crate::model::{
 
 fn order(id: i64, state: OrderState, made: i64, amount: i64) -> Order {
     Order {
-        key: OrderKey { transaction_id: Some(TransactionId(id)), their_row: None },
+        key: OrderKey { transaction_id: Some(TransactionId(id)), merchant_row: None },
         reference: "7000".into(),
         state,
         word: None,

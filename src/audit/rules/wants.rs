@@ -13,7 +13,7 @@ use crate::model::{
     Time,
     margins::{LATE, WRONG_ZONE},
     money::Amount,
-    span::{MEMORY, OVERLAP, Span},
+    span::{LIST_RETENTION, OVERLAP, Span},
 };
 
 pub const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -176,7 +176,7 @@ impl Knowledge {
                         } else {
                             first_moment.min(made_at + DAY)
                         };
-                        let start = order.start().max(self.now - MEMORY);
+                        let start = order.start().max(self.now - LIST_RETENTION);
                         return self
                             .whole
                             .first_gap(Span { from: start, to })

@@ -7,7 +7,7 @@ use super::runs::RunId;
 use crate::{
     audit::rules::{LinkPayments, Listed, OrderKey},
     books::{lists, payments},
-    db::{details, types::their_row},
+    db::{details, types::merchant_row},
     model::{
         Time,
         channel::AccountChannel,
@@ -43,7 +43,10 @@ impl FromRow<'_, PgRow> for Listed {
 }
 
 pub(super) fn order_key(row: &PgRow) -> sqlx::Result<OrderKey> {
-    Ok(OrderKey { transaction_id: row.try_get("transaction_id")?, their_row: their_row(row)? })
+    Ok(OrderKey {
+        transaction_id: row.try_get("transaction_id")?,
+        merchant_row: merchant_row(row)?,
+    })
 }
 
 /// Call it in a transaction. An invoice's entries are matched as any other reader's are.

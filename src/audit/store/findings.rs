@@ -83,7 +83,7 @@ impl<'a> Found<'a> {
         is_checked: bool,
     ) -> Self {
         let (order, entry) = (line.order.as_ref(), line.entry.as_ref());
-        let their_row = order.and_then(|order| order.key.their_row.as_ref());
+        let merchant_row = order.and_then(|order| order.key.merchant_row.as_ref());
         Self {
             is_checked,
             r#type,
@@ -96,8 +96,8 @@ impl<'a> Found<'a> {
                 .and_then(|it| it.created_at)
                 .map(day_of),
             transaction_id: order.and_then(|order| order.key.transaction_id),
-            source: their_row.map(|(source, _)| source.as_str()),
-            source_key: their_row.map(|(_, key)| key.as_str()),
+            source: merchant_row.map(|(source, _)| source.as_str()),
+            source_key: merchant_row.map(|(_, key)| key.as_str()),
             merchant_reference: order
                 .and_then(|it| it.name.as_deref())
                 .or(entry.and_then(|it| it.name.as_deref())),
@@ -183,7 +183,7 @@ pub async fn accept(
 
 /// The findings on a row of ours that are not closed.
 pub async fn on_row(conn: &mut PgConnection, row: &Transaction) -> sqlx::Result<Vec<Finding>> {
-    let (source, key) = row.source_row.as_ref().map(|it| (&it.source, &it.key)).unzip();
+    let (source, key) = row.source_link.as_ref().map(|it| (&it.source, &it.key)).unzip();
     let query = sqlx::query_as(
         "select * from reconciler.findings
          where closed_at is null and (transaction_id = $1 or (source, source_key) = ($2, $3))

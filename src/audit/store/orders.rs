@@ -12,9 +12,9 @@ use crate::{
         channel::AccountChannel,
         entry::Number,
         kind::Kind,
+        merchant_row::MerchantRow,
         money::Amount,
         span::Span,
-        their_row::TheirRow,
         transaction::{AccountId, Terms},
     },
     source::Pass,
@@ -139,14 +139,14 @@ pub struct Theirs<'a> {
 }
 
 impl<'a> Theirs<'a> {
-    pub fn new(key: &'a str, row: &'a TheirRow, terms: &'a Terms, default: &AccountId) -> Self {
+    pub fn new(key: &'a str, row: &'a MerchantRow, terms: &'a Terms, default: &AccountId) -> Self {
         Self {
             key,
             kind: terms.kind,
             account_id: terms.account_or(default),
             reference: terms.number(),
             state: OrderState::from(row.meaning).into(),
-            word: row.word.as_deref(),
+            word: row.merchant_status.as_deref(),
             name: terms.merchant_reference.as_deref(),
             amount: terms.amount,
             created_at: row.created_at,

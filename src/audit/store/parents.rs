@@ -24,7 +24,7 @@ pub struct Parent {
 #[derive(Serialize)]
 pub struct Clue<'a> {
     pub index: usize,
-    pub their_row: Option<&'a (String, String)>,
+    pub merchant_row: Option<&'a (String, String)>,
     pub name: Option<&'a str>,
 }
 

@@ -29,7 +29,7 @@ use crate::{
         store::findings,
     },
     config::{Settings, refuse},
-    model::span::MEMORY,
+    model::span::LIST_RETENTION,
     runtime::audit_by_hand::by_hand,
 };
 
@@ -110,7 +110,7 @@ pub async fn audit(settings: &Settings, args: Args) -> anyhow::Result<u8> {
 impl Args {
     fn days(&self) -> anyhow::Result<Days> {
         let now = Utc::now();
-        let (oldest, yesterday) = (day_of(now - MEMORY), day_of(now) - TimeDelta::days(1));
+        let (oldest, yesterday) = (day_of(now - LIST_RETENTION), day_of(now) - TimeDelta::days(1));
         let last = self.date.or(self.to).unwrap_or(yesterday);
         let first = self.from.unwrap_or(last);
         if first.max(last) > yesterday {

@@ -8,8 +8,8 @@ use crate::{
         answer::Answer,
         channel::AccountChannel,
         kind::VaRoute,
-        proof::{Finding, SampleRow},
-        schedule::FLOOR,
+        mapping::{SampleResult, SampleRow},
+        schedule::MIN_POLL_INTERVAL,
         transaction::AccountId,
     },
     singapay::{Fault, Request, look_up, read_answer, read_page},
@@ -28,7 +28,7 @@ pub struct Lookups<'a> {
 
 impl<'a> Lookups<'a> {
     pub fn new(session: Session<'a>, default_account: &'a AccountId, read_at: Instant) -> Self {
-        let (requests_left, inquire_from) = (MOST_REQUESTS, read_at + FLOOR);
+        let (requests_left, inquire_from) = (MOST_REQUESTS, read_at + MIN_POLL_INTERVAL);
         Self { session, default_account, requests_left, inquire_from, va_route: None }
     }
 
@@ -45,7 +45,7 @@ impl<'a> Lookups<'a> {
     pub async fn next(
         &mut self,
         rows: &mut Vec<SampleRow>,
-    ) -> Result<Vec<(SampleRow, Finding)>, Fault> {
+    ) -> Result<Vec<(SampleRow, SampleResult)>, Fault> {
         let first = rows.remove(0);
         let (kind, account) = (first.terms.kind, self.account(&first));
         if !kind.is_invoice() {
@@ -74,7 +74,7 @@ impl<'a> Lookups<'a> {
         &mut self,
         row: &SampleRow,
         account: &AccountId,
-    ) -> Result<Option<Finding>, Fault> {
+    ) -> Result<Option<SampleResult>, Fault> {
         let routes = match self.va_route {
             None if row.terms.kind.has_two_routes() => {
                 vec![VaRoute::VaTransactions, VaRoute::Transactions]
@@ -84,12 +84,17 @@ impl<'a> Lookups<'a> {
         let mut result = Ok(None);
         for (tried, route) in routes.into_iter().enumerate() {
             let Ok(request) = Request::inquiry(&row.terms, account, route) else {
-                return Ok(Some(Finding::Unknown));
+                return Ok(Some(SampleResult::Unknown));
             };
             if self.is_spent() {
                 return Ok(None);
             }
-            sleep_until(if tried > 0 { Instant::now() + FLOOR } else { self.inquire_from }).await;
+            sleep_until(if tried > 0 {
+                Instant::now() + MIN_POLL_INTERVAL
+            } else {
+                self.inquire_from
+            })
+            .await;
             self.requests_left -= 1;
             let reply = self.session.ask(account, &request).await;
             match reply.and_then(|reply| read_answer(&reply, &row.terms)) {

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     model::{
         kind::Kind,
-        proof::{self, ENOUGH, Finding, SAMPLE, SampleRow, Standing},
+        mapping::{self, ENOUGH, MappingStatus, SAMPLE, SampleResult, SampleRow},
     },
     singapay::Fault,
 };
@@ -20,7 +20,7 @@ struct Group {
     source: usize,
     kind: Kind,
     untried: Vec<SampleRow>,
-    tried: Vec<(SampleRow, Finding)>,
+    tried: Vec<(SampleRow, SampleResult)>,
     fault: Option<Fault>,
 }
 
@@ -84,7 +84,7 @@ pub async fn check(
         }
         let all =
             Vec::from_iter(its.iter().flat_map(|group| &group.tried).map(|(_, it)| it.clone()));
-        let whole = proof::judge(&all, *converts_times);
+        let whole = mapping::judge(&all, *converts_times);
         its.into_iter().try_for_each(|group| report(findings, paid, group, whole))?;
     }
     Ok(())
@@ -95,20 +95,20 @@ fn report(
     findings: &mut Findings,
     paid: &Paid,
     group: &Group,
-    whole: Standing,
+    whole: MappingStatus,
 ) -> anyhow::Result<()> {
     let (subject, Group { kind, tried, .. }) = (subject(paid.source), group);
     let own = Vec::from_iter(tried.iter().map(|(_, finding)| finding.clone()));
     let (count, confirmed) = (own.len(), own.iter().filter(|it| it.is_confirmed()).count());
     let tally = format!("Singapay confirms {confirmed} of {count} paid {kind} rows");
-    let rows = |is_shown: fn(&Finding) -> bool| -> String {
+    let rows = |is_shown: fn(&SampleResult) -> bool| -> String {
         let shown = tried.iter().filter(|(_, finding)| is_shown(finding));
         shown.map(|(row, finding)| format!("\n      {}", row.with(finding))).collect()
     };
     if let Some(fault) = &group.fault {
         findings.warn(&subject, format!("a paid {kind} row could not be looked up: {fault}"))?;
     }
-    match (proof::judge(&own, paid.converts_times), whole) {
+    match (mapping::judge(&own, paid.converts_times), whole) {
         _ if count == 0 && group.fault.is_some() => Ok(()),
         _ if count == 0 && kind.is_invoice() => findings.warn(
             &subject,
@@ -118,7 +118,8 @@ fn report(
             ),
         ),
         _ if count == 0 => findings.ok(&subject, format!("its paid {kind} rows were not tested")),
-        (Standing::Contradicted(why), _) | (Standing::Untested, Standing::Contradicted(why)) => {
+        (MappingStatus::Contradicted(why), _)
+        | (MappingStatus::Untested, MappingStatus::Contradicted(why)) => {
             let (fix, rows) = (why.fix(), rows(|_| true));
             findings.fail(
                 &subject,

@@ -13,10 +13,10 @@ use crate::{
     model::{
         description::describe,
         kind::{Kind, VaRoute},
-        proof::SampleRow,
+        mapping::SampleRow,
+        merchant_row::MerchantRow,
         status::Status,
         text::Text,
-        their_row::TheirRow,
         transaction::{AccountId, Terms},
     },
     singapay::Request,
@@ -73,7 +73,7 @@ pub async fn check<'a>(
 fn skipped(
     findings: &mut Findings,
     subject: &str,
-    rows: &[(String, TheirRow)],
+    rows: &[(String, MerchantRow)],
 ) -> anyhow::Result<()> {
     let sent = Vec::from_iter(rows.iter().filter(|(_, row)| !row.is_unsent()));
     let problems =

@@ -8,7 +8,7 @@ use super::findings::Findings;
 use crate::{
     cli::output::span,
     config::Action,
-    model::{proof::SampleRow, status::Status},
+    model::{mapping::SampleRow, status::Status},
     source::Table,
 };
 

@@ -151,7 +151,7 @@ async fn watch(
         }
         let has_ended =
             |row: &Transaction| row.status.is_final() && !row.owes_write() || row.review.is_some();
-        if rows.iter().all(has_ended) && rows.iter().any(|row| row.source_row.is_some()) {
+        if rows.iter().all(has_ended) && rows.iter().any(|row| row.source_link.is_some()) {
             return Ok(rows);
         }
         before = rows;

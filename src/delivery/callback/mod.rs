@@ -25,7 +25,7 @@ use crate::{
         postgres::Postgres,
         signals::{Wakeup, rest},
     },
-    model::{delivery::Outcome, schedule::backoff, stall::Work, text::Text},
+    model::{delivery::PostResult, schedule::backoff, stall::Work, text::Text},
     observe::{Health, Loop, Metrics, repeats::log_once},
 };
 
@@ -149,16 +149,18 @@ impl Callbacks {
         let app = self.app.borrow().clone();
         let Delivered { outcome, hold } = app.tell(&self.db.pool, &delivery).await;
         let (held_for, hold_stored) = hold.unzip();
-        self.metrics.callback(outcome == Outcome::Accepted);
+        self.metrics.callback(outcome == PostResult::Accepted);
         let stored = match &outcome {
-            Outcome::Accepted => self.note_acceptance(&delivery).await,
-            Outcome::Failed(failure) => self.note_refusal(&delivery, &failure.why, held_for).await,
+            PostResult::Accepted => self.note_acceptance(&delivery).await,
+            PostResult::Failed(failure) => {
+                self.note_refusal(&delivery, &failure.why, held_for).await
+            }
         };
         match stored.and(hold_stored.unwrap_or(Ok(()))) {
             Ok(()) => self.db.progress.stored(Work::Callbacks),
             Err(error) => self.db.complain("recording a callback", &error),
         }
-        outcome == Outcome::Accepted
+        outcome == PostResult::Accepted
     }
 
     async fn note_acceptance(&self, delivery: &Delivery) -> sqlx::Result<()> {

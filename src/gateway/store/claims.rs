@@ -18,7 +18,7 @@ use crate::{
         channel::AccountChannel,
         kind::Kind,
         reading::{Reader, Reading},
-        schedule::FLOOR,
+        schedule::MIN_POLL_INTERVAL,
         transaction::{AccountId, Revision, Transaction, TransactionId},
     },
 };
@@ -218,8 +218,8 @@ pub async fn spare(
         insists,
         lead = terms.lead,
         spacing = terms.spacing,
-        floor = FLOOR,
-        lease = interval(terms.length + FLOOR),
+        floor = MIN_POLL_INTERVAL,
+        lease = interval(terms.length + MIN_POLL_INTERVAL),
     )
     .fetch_one(conn)
     .await

@@ -12,7 +12,7 @@ use crate::{
         Time,
         channel::AccountChannel,
         pause::{Accounts, Cause, LONGEST_PAUSE, Pause, Scope},
-        schedule::{FLOOR, backoff},
+        schedule::{MIN_POLL_INTERVAL, backoff},
         transaction::AccountId,
     },
 };
@@ -97,7 +97,8 @@ pub async fn begin(
     let mut alike = all_in_turn(conn).await?;
     alike.retain(|active| active.pause.cause == pause.cause);
     let same = alike.iter().find(|active| active.pause.scope == pause.scope);
-    let default = same.map_or(FLOOR, |same| backoff(same.probes.unsigned_abs(), LONGEST_PAUSE));
+    let default =
+        same.map_or(MIN_POLL_INTERVAL, |same| backoff(same.probes.unsigned_abs(), LONGEST_PAUSE));
     let wait = interval(retry_after.unwrap_or(default));
     if let Some(same) = same {
         if pause.cause == Cause::RateLimited {

@@ -6,7 +6,7 @@ use crate::{
         facts::{Facts, PaymentState},
         pairing::{Claim, Pairing},
     },
-    model::{doubt::Doubt, span::MEMORY},
+    model::{doubt::Doubt, span::LIST_RETENTION},
 };
 
 impl Sharing<'_> {
@@ -51,7 +51,7 @@ impl Sharing<'_> {
                 self.pool.remove(&paired);
                 if !in_time(&paired) {
                     self.doubt(claim.order, paired, Doubt::BeforeItsNumber);
-                } else if self.is_read_from(self.facts.now - MEMORY, true) {
+                } else if self.is_read_from(self.facts.now - LIST_RETENTION, true) {
                     self.doubt(claim.order, paired, Doubt::OtherName);
                 } else {
                     self.shares.waiting.insert(claim.order);

@@ -6,7 +6,7 @@ use super::sharing::Sharing;
 use crate::{
     matching::{
         facts::{Facts, OrderId, OrderState},
-        pairing::{Blocked, Claim, Pairing, Shelf},
+        pairing::{Blocked, Claim, Pairing, PaymentsByAmount},
     },
     model::{doubt::Doubt, span::Span},
 };
@@ -39,7 +39,8 @@ impl<'a> Sharing<'a> {
         let is_firm = |claim: &Claim| firmly_marked.contains(&claim.order);
 
         // Open orders that can have nothing, because the marked need every payment within their reach.
-        let (mut hopeful, mut shut_out, mut presumed) = (Vec::new(), Vec::new(), Shelf::default());
+        let (mut hopeful, mut shut_out, mut presumed) =
+            (Vec::new(), Vec::new(), PaymentsByAmount::default());
         for claim in &open {
             let Err(blocked) = pairing.could_add(claim) else {
                 hopeful.push(claim);
@@ -79,7 +80,7 @@ impl<'a> Sharing<'a> {
                 self.shares.waiting.insert(claim.order);
             }
         }
-        self.settle_the_shut_out(&shut_out);
+        self.resolve_blocked_claims(&shut_out);
         self.settle_disputes(&disputes);
         for blocked in surplus {
             let read = self.is_read_over([&blocked], wanted);
@@ -142,8 +143,8 @@ impl<'a> Sharing<'a> {
         self.in_play.extend(in_play.map(|claim| claim.order));
     }
 
-    fn settle_the_shut_out(&mut self, shut_out: &[(Blocked, bool)]) {
-        let mut needed = Shelf::default();
+    fn resolve_blocked_claims(&mut self, shut_out: &[(Blocked, bool)]) {
+        let mut needed = PaymentsByAmount::default();
         for (payment, _) in shut_out.iter().flat_map(|(blocked, _)| &blocked.pairs) {
             needed.put(&self.facts.payments, *payment);
             self.pool.remove(payment);
@@ -177,7 +178,7 @@ impl<'a> Sharing<'a> {
 
     fn settle_disputes(&mut self, disputes: &[Blocked]) {
         let Facts { orders, payments, .. } = self.facts;
-        let mut disputed = Shelf::default();
+        let mut disputed = PaymentsByAmount::default();
         for (payment, _) in disputes.iter().flat_map(|blocked| &blocked.pairs) {
             disputed.put(payments, *payment);
             self.pool.remove(payment);

@@ -25,7 +25,7 @@ pub fn share_out(facts: &Facts) -> Shares {
         let Shares { given, .. } = shares;
         let taken: BTreeSet<_> = given.values().map(|(payment, _)| *payment).collect();
         let pool = (0..facts.payments.len())
-            .filter(|index| facts.payments[*index].moved_money() && !taken.contains(index))
+            .filter(|index| facts.payments[*index].was_paid() && !taken.contains(index))
             .collect();
         let mut pass = Sharing {
             facts,

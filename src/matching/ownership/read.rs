@@ -6,7 +6,7 @@ use crate::{
         facts::{Facts, OrderState},
         pairing::Blocked,
     },
-    model::{Time, margins::SKEW, span::MEMORY},
+    model::{Time, margins::SKEW, span::LIST_RETENTION},
 };
 
 impl Sharing<'_> {
@@ -55,7 +55,7 @@ impl Sharing<'_> {
     }
 
     pub(super) fn is_read_from(&mut self, from: Time, wanted: bool) -> bool {
-        let from = from.max(self.facts.now - MEMORY);
+        let from = from.max(self.facts.now - LIST_RETENTION);
         let Some(read) = self.facts.read else {
             self.shares.awaits_head = true;
             return false;

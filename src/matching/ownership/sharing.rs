@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::{
     matching::{
         facts::{Facts, Order},
-        pairing::{Claim, Shelf},
+        pairing::{Claim, PaymentsByAmount},
     },
     model::{Time, doubt::Doubt, span::Span},
 };
@@ -44,9 +44,9 @@ impl Shares {
     /// The orders whose window also holds a payment that is another's, or will be: the two may be
     /// the other way round.
     pub fn interchangeable(&self, facts: &Facts) -> BTreeSet<usize> {
-        let mut claimed = Shelf::default();
+        let mut claimed = PaymentsByAmount::default();
         for (index, payment) in facts.payments.iter().enumerate() {
-            if payment.moved_money() && !self.ownerless.contains(&index) {
+            if payment.was_paid() && !self.ownerless.contains(&index) {
                 claimed.put(&facts.payments, index);
             }
         }

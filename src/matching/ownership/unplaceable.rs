@@ -4,7 +4,7 @@ use super::sharing::Sharing;
 use crate::{
     matching::{
         facts::{Facts, Order, OrderState},
-        pairing::{Claim, Shelf},
+        pairing::{Claim, PaymentsByAmount},
     },
     model::{Time, doubt::Doubt, margins::LATE, span::Span},
 };
@@ -15,7 +15,8 @@ impl Sharing<'_> {
         let Facts { payments, .. } = self.facts;
         let unreadable =
             self.claims(|order| (order.state == OrderState::Unreadable).then(|| order.window()));
-        let (mut undated, mut obscured) = (Shelf::default(), Shelf::default());
+        let (mut undated, mut obscured) =
+            (PaymentsByAmount::default(), PaymentsByAmount::default());
         for index in Vec::from_iter(self.pool.iter().copied()) {
             if !payments[index].dated {
                 if let Some(order) = self.only_order_for(index) {
@@ -34,7 +35,7 @@ impl Sharing<'_> {
 
         for (index, order) in Vec::from_iter(self.unpaid().filter(|_| !self.shares.held.is_empty()))
         {
-            let first = |shelf: &Shelf, to: Option<Time>| {
+            let first = |shelf: &PaymentsByAmount, to: Option<Time>| {
                 let span = Span { from: order.start(), to: to.unwrap_or(Time::MAX_UTC) };
                 shelf.within(payments, &Claim::new(index, order, span)).next()
             };

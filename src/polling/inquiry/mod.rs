@@ -51,7 +51,7 @@ impl Inquiries {
             .ask(&row, slot)
             .await
             .map_or((None, slot.now()), |(answer, at)| (Some(answer), at));
-        let is_dated = row.source_row.as_ref().is_some_and(|it| self.dated.contains(&it.source));
+        let is_dated = row.source_link.as_ref().is_some_and(|it| self.dated.contains(&it.source));
         let answer = answer.map(|answer| match is_dated && row.terms.kind.is_payout() {
             true => answer.unless_older_than(row.created_at),
             false => answer,
@@ -75,7 +75,7 @@ impl Inquiries {
             Err(why) => return Some((Answer::Invalid(why), slot.now())),
         };
         let may_resend =
-            row.source_row.as_ref().is_some_and(|it| self.resending.contains(&it.source));
+            row.source_link.as_ref().is_some_and(|it| self.resending.contains(&it.source));
         let read = if may_resend { read_answer } else { read_plain_answer };
         let Exchange { result, at } = self
             .gateway

@@ -18,7 +18,7 @@ use crate::{
         answer::Answer,
         channel::AccountChannel,
         reading::{Filter, Goal, Reader, Reading, Step},
-        span::{MEMORY, Span},
+        span::{LIST_RETENTION, Span},
         stall::Work,
         transaction::AccountId,
     },
@@ -88,7 +88,7 @@ impl Pages {
                     numbers::need_gaps(conn, channel).await?;
                 }
                 // Short of the list's end, a round does not see old entries again.
-                finished.span = whole.filter(|span| span.from <= began_at - MEMORY);
+                finished.span = whole.filter(|span| span.from <= began_at - LIST_RETENTION);
                 lists::end_round(conn, channel, began_at, finished.span.is_some()).await?;
                 changed_numbers::queue_due(conn, channel, &self.default_account, began_at).await?;
             }

@@ -17,7 +17,7 @@ use crate::{
         Time,
         channel::AccountChannel,
         reading::{Goal, Head, Reader, Reading},
-        span::MEMORY,
+        span::LIST_RETENTION,
         transaction::AccountId,
     },
     transactions::rows,
@@ -59,7 +59,7 @@ impl Planner {
                 let now = clock::now(conn).await?;
                 let soon = now + self.policies.interval(channel.kind);
                 let (_, oldest) = rows::count_due_on_list(conn, channel, default, soon).await?;
-                let from = oldest.map(|oldest| (oldest - SHORTCUT_LEAD).max(now - MEMORY));
+                let from = oldest.map(|oldest| (oldest - SHORTCUT_LEAD).max(now - LIST_RETENTION));
                 Ok(from.map(|from| Plan::Other(Goal::Shortcut { from, answered: 0 })))
             }
             Reader::Head => {

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     config::Singapay,
     db::Connector,
-    gateway::{Keyring, priority::ROTA, schedule::InFlightLimit, store::claims::LeaseTerms},
+    gateway::{Keyring, priority::SLOT_SHARES, schedule::InFlightLimit, store::claims::LeaseTerms},
     job::postgres::Postgres,
     model::{stall::Work, transaction::AccountId},
     observe::{Health, Metrics, names, repeats::log_once},
@@ -37,7 +37,7 @@ impl Patience {
         let one_slot = spacing.max(singapay.timeout / count(singapay.max_in_flight));
         Self {
             for_a_reply: MINUTE.max(singapay.timeout * 2 + LOOK_EVERY * 4),
-            for_a_turn: one_slot * count(ROTA.len() + singapay.credentials.len()),
+            for_a_turn: one_slot * count(SLOT_SHARES.len() + singapay.credentials.len()),
         }
     }
 

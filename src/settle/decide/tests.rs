@@ -3,8 +3,8 @@ use strum::VariantArray;
 
 use super::*;
 use crate::model::{
-    answer::Record, doubt::Doubt, kind::Kind, problem::ErrorCode, schedule::FLOOR, testing::*,
-    text::Text,
+    answer::Record, doubt::Doubt, kind::Kind, problem::ErrorCode, schedule::MIN_POLL_INTERVAL,
+    testing::*, text::Text,
 };
 
 fn after(row: &Transaction, answer: &Answer, seconds: i64) -> Transaction {
@@ -141,7 +141,7 @@ proptest! {
             row = decide(&row, &answer, &Policy::default(), at(age), Jitter(jitter));
             prop_assert_eq!(row.status, Status::Pending);
             match row.polling.next_check_at {
-                Some(next) => prop_assert!(kind.is_invoice() || next >= at(age) + FLOOR),
+                Some(next) => prop_assert!(kind.is_invoice() || next >= at(age) + MIN_POLL_INTERVAL),
                 None => prop_assert!(row.review.is_some(), "gave up in silence"),
             }
         }

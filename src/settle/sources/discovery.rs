@@ -17,7 +17,7 @@ use crate::{
     source::{self, KeyPage, Keys, PAGE, WalkFrom},
     transactions::{
         skipped,
-        source_rows::{self, LastReading},
+        source_links::{self, LastReading},
     },
 };
 
@@ -69,13 +69,13 @@ impl<'a> Discovery<'a> {
     async fn take_turn(&mut self) -> anyhow::Result<Duration> {
         self.follow_changes().await?;
         let (db, name) = (&self.intake.db.pool, &self.intake.table.name);
-        if !db.run(async |conn| source_rows::take_turn(conn, name, TURN).await).await? {
+        if !db.run(async |conn| source_links::take_turn(conn, name, TURN).await).await? {
             return Ok(EVERY / 2);
         }
         let searching = self.read().await?;
         // A table that is slow to search is left alone three quarters of the time.
         let rest = (searching * 3).clamp(EVERY, Duration::from_secs(60));
-        db.run(async |conn| source_rows::hold_turn(conn, name, rest).await).await?;
+        db.run(async |conn| source_links::hold_turn(conn, name, rest).await).await?;
         Ok(rest)
     }
 
@@ -105,7 +105,7 @@ impl<'a> Discovery<'a> {
         let Intake { table, db, stop, .. } = self.intake;
         let (db, began) = (&db.pool, Instant::now());
         let opened = db.run(async |conn| {
-            let last = source_rows::last_reading(conn, &table.name).await?;
+            let last = source_links::last_reading(conn, &table.name).await?;
             Ok((last, clock::now(conn).await?, table.top_key(conn).await?))
         });
         let (last_reading, read_at, top_key) = opened.await?;
@@ -120,7 +120,7 @@ impl<'a> Discovery<'a> {
 
         if let Some(top_key) = top_key.filter(|_| !stop.is_cancelled()) {
             let reading = LastReading { read_at, top_key };
-            db.run(async |conn| source_rows::note_reading(conn, &table.name, &reading).await)
+            db.run(async |conn| source_links::note_reading(conn, &table.name, &reading).await)
                 .await?;
         }
         self.note_progress();
@@ -147,7 +147,7 @@ impl<'a> Discovery<'a> {
             }
             if next.is_some() {
                 db.pool
-                    .run(async |conn| source_rows::hold_turn(conn, &table.name, TURN).await)
+                    .run(async |conn| source_links::hold_turn(conn, &table.name, TURN).await)
                     .await?;
                 self.note_progress();
             }

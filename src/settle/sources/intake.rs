@@ -11,14 +11,15 @@ use crate::{
     db::clock,
     job::postgres::Postgres,
     model::{
-        Time, source_row::WordMeaning, text::Text, their_row::TheirRow, transaction::TransactionId,
+        Time, merchant_row::MerchantRow, source_link::MappedStatus, text::Text,
+        transaction::TransactionId,
     },
     observe::{Health, Loop, odd_dates},
     settle::Committer,
     source::Table,
     transactions::{
         skipped::{self, Skipped},
-        source_rows::{self, LastReading, NewSourceRow},
+        source_links::{self, LastReading, NewSourceRow},
     },
 };
 
@@ -40,20 +41,20 @@ impl Intake<'_> {
             .run(async |conn| {
                 Ok((
                     table.rows(conn, keys).await?,
-                    source_rows::by_key(conn, &table.name, keys).await?,
+                    source_links::by_key(conn, &table.name, keys).await?,
                 ))
             })
             .await?;
 
         for row in ours {
-            let Some(source_row) = &row.source_row else { continue };
+            let Some(source_link) = &row.source_link else { continue };
             // A row that has gone on to another attempt is new again.
-            if !source_row.has_missed(theirs.get(&source_row.key)) || self.follow(row.id).await? {
-                theirs.remove(&source_row.key);
+            if !source_link.has_missed(theirs.get(&source_link.key)) || self.follow(row.id).await? {
+                theirs.remove(&source_link.key);
             }
         }
 
-        let wanted = |row: &TheirRow| row.meaning == WordMeaning::Pending && !row.is_unsent();
+        let wanted = |row: &MerchantRow| row.meaning == MappedStatus::Pending && !row.is_unsent();
         theirs.retain(|_, row| wanted(row));
         let over: Vec<_> = keys.iter().filter(|key| !theirs.contains_key(*key)).cloned().collect();
         db.run(async |conn| skipped::forget(conn, &table.name, &over).await).await?;
@@ -61,14 +62,14 @@ impl Intake<'_> {
         let (mut new_rows, mut unreadable) = (Vec::new(), Vec::new());
         for (key, row) in &theirs {
             match row {
-                TheirRow { terms: Ok(terms), .. } => new_rows.push(NewSourceRow {
+                MerchantRow { terms: Ok(terms), .. } => new_rows.push(NewSourceRow {
                     key,
                     row,
                     terms,
                     order_is_older: false,
                     is_twin: false,
                 }),
-                TheirRow { terms: Err(problem), fingerprint, .. } => unreadable.push(Skipped {
+                MerchantRow { terms: Err(problem), fingerprint, .. } => unreadable.push(Skipped {
                     key,
                     fingerprint: fingerprint.as_ref(),
                     problem: &problem.text,
@@ -87,7 +88,7 @@ impl Intake<'_> {
         new_rows.sort_by_key(|new| (new.row.created_at, new.key.len(), new.key));
         let added = db.run(async |conn| {
             self.find_older_orders(conn, &mut new_rows).await?;
-            Ok((source_rows::add(conn, &table.name, &new_rows).await?, clock::now(conn).await?))
+            Ok((source_links::add(conn, &table.name, &new_rows).await?, clock::now(conn).await?))
         });
         let (added, now): (_, Time) = added.await?;
         let added = BTreeSet::from_iter(added);
@@ -117,7 +118,7 @@ impl Intake<'_> {
 
     /// For rows that name a transaction that is tracked already.
     async fn add_beside_others(&self, rows: &[&NewSourceRow<'_>]) -> sqlx::Result<()> {
-        let find = async |conn: &mut _| source_rows::adoptable(conn, &self.table.name, rows).await;
+        let find = async |conn: &mut _| source_links::adoptable(conn, &self.table.name, rows).await;
         let adoptable = BTreeSet::from_iter(self.db.pool.run(find).await?);
         let problem = &Text::new("another row names the same transaction");
         let mut repeats = Vec::new();
@@ -140,14 +141,14 @@ impl Intake<'_> {
         let (db, source) = (&self.db.pool, &self.table.name);
         if adoptable
             && let Some(id) =
-                db.run(async |conn| source_rows::adopt(conn, source, new).await).await?
+                db.run(async |conn| source_links::adopt(conn, source, new).await).await?
         {
             return self.follow(id).await.map(|_| true);
         }
         // A permanent VA or link takes many orders.
         if new.terms.kind.is_invoice() {
             let twin = [NewSourceRow { is_twin: true, ..*new }];
-            db.run(async |conn| source_rows::add(conn, source, &twin).await).await?;
+            db.run(async |conn| source_links::add(conn, source, &twin).await).await?;
         }
         Ok(new.terms.kind.is_invoice())
     }

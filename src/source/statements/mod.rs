@@ -15,7 +15,7 @@ pub use self::{
 };
 use self::{scans::Scans, walks::Walk};
 use super::failures::FailureSearch;
-use crate::model::source_row::WordMeaning;
+use crate::model::source_link::MappedStatus;
 
 pub struct Reads {
     /// Pending rows that are new to us, or that have changed.
@@ -47,7 +47,7 @@ impl Parts<'_> {
     /// Numeric keys rise with time, and have an index where `created_at` may not.
     fn newest_paid(&self) -> [Arc<str>; 2] {
         let Self { table, filter, created_at, key, .. } = self;
-        let paid = self.meanings.iter().find(|(meaning, _)| *meaning == WordMeaning::Success);
+        let paid = self.meanings.iter().find(|(meaning, _)| *meaning == MappedStatus::Success);
         let paid = paid.map_or("false", |(_, words)| words);
         let by_key = format!("{table}.{} desc", key.quoted);
         let rises = ["smallint", "integer", "bigint", "numeric"].contains(&key.type_name.as_str());

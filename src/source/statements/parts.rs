@@ -5,7 +5,7 @@ use std::sync::Arc;
 use strum::VariantArray;
 
 use crate::{
-    model::{kind::Kind, source_row::WordMeaning},
+    model::{kind::Kind, source_link::MappedStatus},
     source::catalog::Column,
 };
 
@@ -23,7 +23,7 @@ pub struct Parts<'a> {
     /// A condition: the status is one of the pending words.
     pub pending: String,
     /// For each other meaning, the condition that the status is a word for it.
-    pub meanings: Vec<(WordMeaning, String)>,
+    pub meanings: Vec<(MappedStatus, String)>,
     /// The source's `where`, in brackets.
     pub filter: String,
     pub kind: String,

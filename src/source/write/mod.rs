@@ -8,7 +8,7 @@ mod webhook;
 
 use sqlx::{AssertSqlSafe, PgConnection};
 
-pub use self::synced::{DryRun, Occasion, Synced, Syncing};
+pub use self::synced::{DryRun, Synced, Syncing, WriteContext};
 use super::{failures::in_savepoint, table::Table, zone::in_zone};
 use crate::{
     config::Action,
@@ -17,15 +17,15 @@ use crate::{
         Time,
         attempts::{self, Hold},
         follow::follow,
-        proof::Standing,
-        source_row::{SourceRow, SourceState, WordMeaning},
+        mapping::MappingStatus,
+        merchant_row::MerchantRow,
+        source_link::{MappedStatus, SourceLink, SourceState},
         status::{Review, Status},
         text::Text,
-        their_row::TheirRow,
         transaction::Transaction,
         wib,
     },
-    transactions::source_rows,
+    transactions::source_links,
 };
 
 impl Table {
@@ -33,18 +33,18 @@ impl Table {
     pub async fn sync(
         &self,
         conn: &mut PgConnection,
-        occasion: Occasion<'_>,
+        context: WriteContext<'_>,
         proposed: Transaction,
     ) -> sqlx::Result<Synced> {
-        let Occasion { before, now, .. } = occasion;
-        match before.source_row.as_ref().filter(|it| it.state != SourceState::Detached) {
-            Some(SourceRow { key, .. }) => {
-                let work = async |conn: &mut _| self.sync_key(conn, key, occasion, proposed).await;
+        let WriteContext { before, now, .. } = context;
+        match before.source_link.as_ref().filter(|it| it.state != SourceState::Detached) {
+            Some(SourceLink { key, .. }) => {
+                let work = async |conn: &mut _| self.sync_key(conn, key, context, proposed).await;
                 let synced = in_zone(conn, &self.settings, work).await?;
                 Ok(if self.dry_run { synced } else { synced.flag_if_late(before, now) })
             }
             None => Ok(Synced::noting(
-                follow(before, proposed, &TheirRow::gone(), now),
+                follow(before, proposed, &MerchantRow::gone(), now),
                 "their row has gone on to another transaction",
             )),
         }
@@ -62,13 +62,13 @@ impl Table {
         &self,
         conn: &mut PgConnection,
         key: &str,
-        occasion: Occasion<'_>,
+        context: WriteContext<'_>,
         proposed: Transaction,
     ) -> sqlx::Result<Synced> {
-        let (Occasion { before, now, .. }, layout) = (occasion, self.layout());
+        let (WriteContext { before, now, .. }, layout) = (context, self.layout());
         // Locked before it is read, so that it cannot be edited between the reading and the write.
         // A lock takes the right to update, which the other actions do without.
-        let updates = occasion.sync == Syncing::Update && self.updates(proposed.status);
+        let updates = context.sync == Syncing::Update && self.updates(proposed.status);
         let locked = if updates {
             let lock = sqlx::query(AssertSqlSafe(layout.sql.lock.clone())).bind(key);
             in_savepoint(conn, async |conn| lock.execute(conn).await.map(drop)).await?
@@ -81,7 +81,7 @@ impl Table {
             Ok((rows.remove(key), layout.shape.holds(conn).await?))
         });
         let theirs = match read.await? {
-            Ok((theirs, true)) => theirs.unwrap_or_else(TheirRow::gone),
+            Ok((theirs, true)) => theirs.unwrap_or_else(MerchantRow::gone),
             Ok((_, false)) => {
                 return Ok(Synced::put_off(proposed, "their table has just been altered", now));
             }
@@ -93,21 +93,23 @@ impl Table {
         let mut row = follow(before, proposed, &theirs, now);
         note_fulfilment(&mut row, &theirs);
         if !row.may_write() {
-            return Ok(match &theirs.word {
-                Some(word) => Synced::noting(row, format!("their row says {word}")),
+            return Ok(match &theirs.merchant_status {
+                Some(merchant_status) => {
+                    Synced::noting(row, format!("their row says {merchant_status}"))
+                }
                 None => Synced::noting(row, "their row is gone"),
             });
         }
         let allowed_at = self.write_allowed_at(&row);
-        row.source_row.iter_mut().for_each(|it| it.note_write_from(allowed_at, now));
+        row.source_link.iter_mut().for_each(|it| it.note_write_from(allowed_at, now));
         if let Some(hold) = self.earlier_attempts_hold(conn, &row).await? {
             return Ok(Synced::held(row, hold, now));
         }
         if row.status == Status::Expired && self.expiry_needs_proof(&row) {
-            match occasion.mapping {
-                Standing::Confirmed | Standing::Untested => {}
-                Standing::Unread if self.dry_run => {}
-                Standing::Contradicted(why) if self.dry_run => {
+            match context.mapping {
+                MappingStatus::Confirmed | MappingStatus::Untested => {}
+                MappingStatus::Unread if self.dry_run => {}
+                MappingStatus::Contradicted(why) if self.dry_run => {
                     return Ok(Synced::dry_run(row, format!("nothing, because {why}")));
                 }
                 standing => return Ok(Synced::in_doubt(row, standing, now)),
@@ -125,7 +127,7 @@ impl Table {
                 }
             }
             (Some(Action::Webhook), _) => {
-                webhook::resend(conn, &self.settings, occasion, row, allowed_at).await
+                webhook::resend(conn, &self.settings, context, row, allowed_at).await
             }
             (_, Some(Ok(update))) if self.dry_run => {
                 update.preview(conn, key, row, Some(allowed_at).filter(|at| now < *at)).await
@@ -144,7 +146,7 @@ impl Table {
                 }
                 match rivals::find(conn, &self.settings, before, &row).await? {
                     Some(rival) => Ok(rivals::hold(row, &rival, now)),
-                    None => update.write(conn, key, occasion, row).await,
+                    None => update.write(conn, key, context, row).await,
                 }
             }
             (_, Some(Err(why))) => Ok(Synced::refused(row, Review::WriteFailed, why.clone(), now)),
@@ -168,11 +170,11 @@ impl Table {
         conn: &mut PgConnection,
         row: &Transaction,
     ) -> sqlx::Result<Option<Hold>> {
-        let Some(source_row) = row.source_row.as_ref().filter(|_| row.needs_earlier_attempts())
+        let Some(source_link) = row.source_link.as_ref().filter(|_| row.needs_earlier_attempts())
         else {
             return Ok(None);
         };
-        let earlier = source_rows::earlier_attempts(conn, source_row).await?;
+        let earlier = source_links::earlier_attempts(conn, source_link).await?;
         // Nothing retries a dry run's write, so it does not wait.
         Ok(attempts::hold(&earlier).filter(|hold| *hold == Hold::PaidEarlier || !self.dry_run))
     }
@@ -180,11 +182,11 @@ impl Table {
 
 /// When the app marks a row paid, that counts as a write of ours would. If the row is put back to
 /// pending, it is not booked again.
-fn note_fulfilment(row: &mut Transaction, theirs: &TheirRow) {
-    if let Some(source_row) = &mut row.source_row
-        && (row.status, source_row.meaning) == (Status::Success, Some(WordMeaning::Success))
-        && source_row.word.is_none()
+fn note_fulfilment(row: &mut Transaction, theirs: &MerchantRow) {
+    if let Some(source_link) = &mut row.source_link
+        && (row.status, source_link.meaning) == (Status::Success, Some(MappedStatus::Success))
+        && source_link.merchant_status.is_none()
     {
-        source_row.word.clone_from(&theirs.word);
+        source_link.merchant_status.clone_from(&theirs.merchant_status);
     }
 }

@@ -52,7 +52,7 @@ pub(super) async fn find(
 }
 
 pub(super) fn hold(mut row: Transaction, rival: &str, now: Time) -> Synced {
-    if row.source_row.as_ref().is_some_and(|source_row| source_row.write_attempts < RECHECKS) {
+    if row.source_link.as_ref().is_some_and(|source_link| source_link.write_attempts < RECHECKS) {
         row.check_at(Some(now));
     }
     let why = ErrorCode::WriteHeld.saying(format!(

@@ -6,10 +6,10 @@ use crate::{
     model::{
         Time,
         attempts::Hold,
+        mapping::MappingStatus,
         problem::{ErrorCode, Problem},
-        proof::Standing,
-        schedule::{FLOOR, backoff},
-        source_row::WRITE_IS_LATE,
+        schedule::{MIN_POLL_INTERVAL, backoff},
+        source_link::WRITE_IS_LATE,
         status::{Review, Status},
         text::Text,
         transaction::Transaction,
@@ -24,12 +24,12 @@ const LONGEST_RETRY: Duration = Duration::from_secs(5 * 60);
 const UNTIL_A_PERSON_ACTS: Duration = Duration::from_secs(60 * 60);
 
 #[derive(Clone, Copy)]
-pub struct Occasion<'a> {
+pub struct WriteContext<'a> {
     /// Locked by the transaction that goes on to save it.
     pub before: &'a Transaction,
     /// The event, should the row change.
     pub event: &'a Event,
-    pub mapping: Standing,
+    pub mapping: MappingStatus,
     pub sync: Syncing,
     pub now: Time,
 }
@@ -87,10 +87,11 @@ impl Synced {
 
     pub(super) fn flagged(mut row: Transaction, review: Review, why: Problem, now: Time) -> Self {
         if row.may_write()
-            && let Some(source_row) = &mut row.source_row
+            && let Some(source_link) = &mut row.source_link
         {
-            source_row.write_due_at = Some(now + backoff(source_row.write_attempts, LONGEST_RETRY));
-            source_row.write_attempts += 1;
+            source_link.write_due_at =
+                Some(now + backoff(source_link.write_attempts, LONGEST_RETRY));
+            source_link.write_attempts += 1;
             row.review = Some(review);
             row.polling.last_error = Some(why.clone());
         }
@@ -102,7 +103,7 @@ impl Synced {
         let row = &mut self.row;
         let is_on_its_way = self.must_send && before.review.is_none()
             || row.webhook().is_some_and(|webhook| webhook.state == WebhookState::Accepted);
-        let is_late = row.source_row.as_ref().is_some_and(|it| it.write_is_late(now));
+        let is_late = row.source_link.as_ref().is_some_and(|it| it.write_is_late(now));
         if is_late && !is_on_its_way && row.owes_write() && row.review.is_none() {
             let cause = row.polling.last_error.take();
             let code = cause.as_ref().map(|it| it.code).filter(|it| it.is_about_write_back());
@@ -118,12 +119,12 @@ impl Synced {
     }
 
     pub(super) fn put_off(row: Transaction, why: impl AsRef<str>, now: Time) -> Self {
-        Self::due_at(row, now + FLOOR, why)
+        Self::due_at(row, now + MIN_POLL_INTERVAL, why)
     }
 
     pub(super) fn due_at(mut row: Transaction, at: Time, why: impl AsRef<str>) -> Self {
         if row.may_write() {
-            row.source_row.iter_mut().for_each(|source_row| source_row.write_due_at = Some(at));
+            row.source_link.iter_mut().for_each(|source_link| source_link.write_due_at = Some(at));
         }
         Self::noting(row, why)
     }
@@ -143,9 +144,11 @@ impl Synced {
 
     /// The source is warned of once, so its rows get no flag until they are late. They are released
     /// when the doubt ends.
-    pub(super) fn in_doubt(mut row: Transaction, mapping: Standing, now: Time) -> Self {
+    pub(super) fn in_doubt(mut row: Transaction, mapping: MappingStatus, now: Time) -> Self {
         let why = match mapping {
-            Standing::Contradicted(why) => format!("it is not written, because {why}; run `check`"),
+            MappingStatus::Contradicted(why) => {
+                format!("it is not written, because {why}; run `check`")
+            }
             _ => "its write waits until the source's mapping has been tested".into(),
         };
         row.end_write_trouble();
@@ -155,7 +158,7 @@ impl Synced {
 
     pub(super) fn left_alone(mut row: Transaction) -> Self {
         row.end_write_trouble();
-        row.source_row.iter_mut().for_each(|source_row| source_row.write_due_at = None);
+        row.source_link.iter_mut().for_each(|source_link| source_link.write_due_at = None);
         Self::noting(row, "their row is left alone")
     }
 
@@ -167,7 +170,7 @@ impl Synced {
             why.as_ref().map_or(String::new(), |why| format!("; {why}"))
         );
         row.end_write_trouble();
-        row.source_row.iter_mut().for_each(|source_row| source_row.write_from = None);
+        row.source_link.iter_mut().for_each(|source_link| source_link.write_from = None);
         Self { dry_run: Some(DryRun { write, why }), ..Self::noting(row, note) }
     }
 }

@@ -2,13 +2,13 @@
 
 use sqlx::{AssertSqlSafe, PgConnection, types::Json};
 
-use super::synced::{Occasion, Synced};
+use super::synced::{Synced, WriteContext};
 use crate::{
     db::describe,
     model::{
         Time,
         answer::Evidence,
-        source_row::{SourceRow, SourceState},
+        source_link::{SourceLink, SourceState},
         status::Review,
         text::Text,
         transaction::Transaction,
@@ -29,12 +29,12 @@ impl Update {
         &self,
         conn: &mut PgConnection,
         key: &str,
-        occasion: Occasion<'_>,
+        context: WriteContext<'_>,
         row: Transaction,
     ) -> sqlx::Result<Synced> {
         let mut written = row.clone();
         written.end_write_trouble();
-        let run = async |conn: &mut _| self.run(conn, key, occasion, &written).await;
+        let run = async |conn: &mut _| self.run(conn, key, context, &written).await;
         let (word, is_recorded) = match in_savepoint(conn, run).await? {
             Ok(done) => done,
             Err(error) => {
@@ -42,7 +42,7 @@ impl Update {
                     row,
                     Review::WriteFailed,
                     describe(&error),
-                    occasion.now,
+                    context.now,
                 ));
             }
         };
@@ -56,13 +56,13 @@ impl Update {
         &self,
         conn: &mut PgConnection,
         key: &str,
-        occasion: Occasion<'_>,
+        context: WriteContext<'_>,
         row: &Transaction,
     ) -> sqlx::Result<(String, bool)> {
-        let written_before = row.source_row.as_ref().filter(|it| it.state == SourceState::Written);
+        let written_before = row.source_link.as_ref().filter(|it| it.state == SourceState::Written);
         let update = sqlx::query_scalar(AssertSqlSafe(self.statement.clone()))
             .bind(key)
-            .bind(written_before.and_then(|source_row| source_row.word.as_deref()))
+            .bind(written_before.and_then(|source_link| source_link.merchant_status.as_deref()))
             .bind((!self.columns.is_empty()).then(|| Json(OurColumns::of(row))));
         let [word] =
             <[String; 1]>::try_from(update.fetch_all(&mut *conn).await?).map_err(|rows| {
@@ -77,9 +77,9 @@ impl Update {
         let mut is_recorded = false;
         if let Some(then) = &self.then {
             let is_told = self.tells();
-            is_recorded = is_told && occasion.before.status != row.status;
+            is_recorded = is_told && context.before.status != row.status;
             if is_recorded {
-                let Event { from, actor, evidence } = occasion.event.clone();
+                let Event { from, actor, evidence } = context.event.clone();
                 let evidence = Evidence { source: Some(wrote(&word)), ..evidence };
                 events::record(conn, row, &Event { from, actor, evidence }).await?;
             }
@@ -131,12 +131,12 @@ impl Update {
 }
 
 fn mark_written(row: &mut Transaction, word: String) {
-    row.source_row = row.source_row.take().map(|source_row| SourceRow {
+    row.source_link = row.source_link.take().map(|source_link| SourceLink {
         state: SourceState::Written,
-        word: Some(word),
+        merchant_status: Some(word),
         fingerprint: None,
         write_due_at: None,
-        ..source_row
+        ..source_link
     });
 }
 

@@ -4,14 +4,14 @@ use sqlx::PgConnection;
 
 use super::{
     rivals,
-    synced::{Occasion, Synced, Syncing},
+    synced::{Synced, Syncing, WriteContext},
 };
 use crate::{
     config::Source,
     model::{
         Time,
         description::{WebhookShape, describe},
-        source_row::SourceState,
+        source_link::SourceState,
         status::Review,
         text::Text,
         transaction::Transaction,
@@ -26,19 +26,19 @@ use crate::{
 pub(super) async fn resend(
     conn: &mut PgConnection,
     source: &Source,
-    occasion: Occasion<'_>,
+    context: WriteContext<'_>,
     mut row: Transaction,
     allowed_at: Time,
 ) -> sqlx::Result<Synced> {
-    let (now, sends) = (occasion.now, occasion.sync == Syncing::Send);
-    let (Some(settings), Some(source_row)) = (&source.webhook, &row.source_row) else {
+    let (now, sends) = (context.now, context.sync == Syncing::Send);
+    let (Some(settings), Some(source_link)) = (&source.webhook, &row.source_link) else {
         return Ok(Synced::as_it_is(row));
     };
-    if source_row.state == SourceState::Written {
+    if source_link.state == SourceState::Written {
         let why = "their row has left pending, so no webhook is sent; set its status yourself";
         return Ok(Synced::in_conflict(row, why));
     }
-    if source_row.state == SourceState::Returned && row.resolved_at.is_none() {
+    if source_link.state == SourceState::Returned && row.resolved_at.is_none() {
         let why = "their row has been out of pending, so the handler may have heard of this; \
             `resolve` has the webhook sent all the same";
         return Ok(Synced::in_conflict(row, why));
@@ -67,7 +67,7 @@ pub(super) async fn resend(
     }
     if step == Step::Send
         && sends
-        && let Some(rival) = rivals::find(conn, source, occasion.before, &row).await?
+        && let Some(rival) = rivals::find(conn, source, context.before, &row).await?
     {
         return Ok(rivals::hold(row, &rival, now));
     }
@@ -75,10 +75,10 @@ pub(super) async fn resend(
         && (sends || step == Step::Wait || row.resolved_at.is_some())
     {
         row.end_write_trouble();
-        row.source_row.iter_mut().for_each(|source_row| source_row.write_attempts = 0);
+        row.source_link.iter_mut().for_each(|source_link| source_link.write_attempts = 0);
     }
     let with = |mut row: Transaction, webhook: &Webhook| {
-        row.source_row.iter_mut().for_each(|it| it.webhook = Some(webhook.clone()));
+        row.source_link.iter_mut().for_each(|it| it.webhook = Some(webhook.clone()));
         row
     };
     Ok(match step {

@@ -3,28 +3,28 @@
 use super::{
     Time,
     problem::{ErrorCode, Problem},
-    source_row::{Fingerprint, SourceRow, WordMeaning},
+    source_link::{Fingerprint, MappedStatus, SourceLink},
     transaction::Terms,
 };
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct TheirRow {
-    pub meaning: WordMeaning,
-    pub word: Option<String>,
+pub struct MerchantRow {
+    pub meaning: MappedStatus,
+    pub merchant_status: Option<String>,
     pub fingerprint: Option<Fingerprint>,
     pub terms: Result<Terms, Problem>,
     pub created_at: Option<Time>,
 }
 
-impl SourceRow {
+impl SourceLink {
     /// Whether their row has changed, or gone, since we last followed it.
-    pub fn has_missed(&self, theirs: Option<&TheirRow>) -> bool {
+    pub fn has_missed(&self, theirs: Option<&MerchantRow>) -> bool {
         self.fingerprint.is_none()
             || theirs.and_then(|theirs| theirs.fingerprint.as_ref()) != self.fingerprint.as_ref()
     }
 }
 
-impl TheirRow {
+impl MerchantRow {
     /// Whether the app has yet to give it a reference.
     pub fn is_unsent(&self) -> bool {
         self.terms.as_ref().is_err_and(|problem| problem.code == ErrorCode::NoReference)
@@ -33,11 +33,12 @@ impl TheirRow {
     /// Two rows with one key stand as one that cannot be read. It is pending if either is.
     pub fn share_key_with(&mut self, other: &Self) {
         self.meaning = match (self.meaning, other.meaning) {
-            (WordMeaning::Pending, _) | (_, WordMeaning::Pending) => WordMeaning::Pending,
+            (MappedStatus::Pending, _) | (_, MappedStatus::Pending) => MappedStatus::Pending,
             (one, other) if one == other => one,
-            _ => WordMeaning::Other,
+            _ => MappedStatus::Other,
         };
-        self.word.take_if(|word| Some(&*word) != other.word.as_ref());
+        self.merchant_status
+            .take_if(|merchant_status| Some(&*merchant_status) != other.merchant_status.as_ref());
         self.fingerprint = Some(Fingerprint(format!("shared-{}", <&str>::from(self.meaning))));
         self.created_at = self.created_at.min(other.created_at);
         self.terms = Err(ErrorCode::BadSourceRow
@@ -46,8 +47,8 @@ impl TheirRow {
 
     pub fn gone() -> Self {
         Self {
-            meaning: WordMeaning::Other,
-            word: None,
+            meaning: MappedStatus::Other,
+            merchant_status: None,
             fingerprint: None,
             terms: Err(ErrorCode::BadSourceRow.saying("the row is gone")),
             created_at: None,

@@ -10,9 +10,9 @@ use crate::{
     model::{
         Time,
         kind::Kind,
+        merchant_row::MerchantRow,
         money::Amount,
-        source_row::{Fingerprint, SourceRow},
-        their_row::TheirRow,
+        source_link::{Fingerprint, SourceLink},
         transaction::{AccountId, Terms, Transaction, TransactionId},
     },
 };
@@ -54,13 +54,13 @@ pub async fn by_key(
 /// The attempts that their row has gone on from.
 pub async fn earlier_attempts(
     conn: &mut PgConnection,
-    source_row: &SourceRow,
+    source_link: &SourceLink,
 ) -> sqlx::Result<Vec<Transaction>> {
     let query = sqlx::query_as(
         "select * from reconciler.transactions
          where source = $1 and source_key = $2 and source_state = 'detached'",
     );
-    query.bind(&source_row.source).bind(&source_row.key).fetch_all(conn).await
+    query.bind(&source_link.source).bind(&source_link.key).fetch_all(conn).await
 }
 
 /// The last reading of a source that got to its end.
@@ -103,7 +103,7 @@ pub async fn note_reading(
 #[derive(Clone, Copy)]
 pub struct NewSourceRow<'a> {
     pub key: &'a str,
-    pub row: &'a TheirRow,
+    pub row: &'a MerchantRow,
     pub terms: &'a Terms,
     /// The row was there at the last reading, without this reference.
     pub order_is_older: bool,

@@ -10,8 +10,8 @@ use crate::{
     model::{
         channel::AccountChannel,
         kind::Kind,
+        mapping::{SAMPLE, SampleResult, SampleRow},
         margins::WRONG_ZONE,
-        proof::{Finding, SAMPLE, SampleRow},
         span::Span,
         transaction::AccountId,
     },
@@ -22,7 +22,7 @@ use crate::{
 /// for.
 const CANDIDATES: usize = SAMPLE * 10;
 
-pub struct Trial<'a> {
+pub struct MappingCheck<'a> {
     pub table: &'a Table,
     pub kind: Kind,
     /// Their lists are being read anyway, so more of them can be asked for.
@@ -32,18 +32,18 @@ pub struct Trial<'a> {
 
 #[derive(Default)]
 pub struct Tried {
-    pub rows: Vec<(SampleRow, Finding)>,
+    pub rows: Vec<(SampleRow, SampleResult)>,
     /// Some more of a list has been asked for.
     pub wants_more: bool,
     /// The newest of those that the copy cannot answer for, to make up the sample.
-    pub elsewhere: Vec<SampleRow>,
+    pub remote_samples: Vec<SampleRow>,
 }
 
-impl Trial<'_> {
+impl MappingCheck<'_> {
     pub async fn run(&self, conn: &mut PgConnection) -> sqlx::Result<Tried> {
         let (kind, now) = (self.kind, clock::now(conn).await?);
         let paid = self.table.paid_rows(conn, now).await?.into_iter();
-        let (mut rows, mut unread, mut elsewhere) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut rows, mut unread, mut remote_samples) = (Vec::new(), Vec::new(), Vec::new());
         let (mut heads, mut candidates) = (BTreeMap::new(), 0);
         for row in paid.filter(|row| row.terms.kind == kind) {
             let channel = AccountChannel { kind, account: row.terms.account_or(self.default) };
@@ -53,7 +53,7 @@ impl Trial<'_> {
                 Entry::Vacant(new) => *new.insert(lists::progress(conn, &channel).await?.head()),
             };
             let Some(head) = head else {
-                elsewhere.push(row);
+                remote_samples.push(row);
                 continue;
             };
             let own = numbers::own_readings(conn, &channel, std::slice::from_ref(&number)).await?;
@@ -72,7 +72,7 @@ impl Trial<'_> {
             } else if from < read.from && self.accounts.contains(&channel.account) {
                 unread.push((channel, number, from));
             } else {
-                elsewhere.push(row);
+                remote_samples.push(row);
             }
             candidates += 1;
             if rows.len() + unread.len() == SAMPLE || candidates == CANDIDATES {
@@ -85,7 +85,7 @@ impl Trial<'_> {
                 break;
             }
         }
-        elsewhere.truncate(SAMPLE - rows.len() - unread.len());
-        Ok(Tried { rows, wants_more: !unread.is_empty(), elsewhere })
+        remote_samples.truncate(SAMPLE - rows.len() - unread.len());
+        Ok(Tried { rows, wants_more: !unread.is_empty(), remote_samples })
     }
 }

@@ -10,14 +10,14 @@ use super::{Time, details::Details, webhook::Webhook};
 pub const WRITE_IS_LATE: Duration = Duration::from_secs(15 * 60);
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct SourceRow {
+pub struct SourceLink {
     pub source: String,
     pub key: String,
     pub state: SourceState,
     /// The status word that we wrote, or the word for success once the app has set that.
-    pub word: Option<String>,
+    pub merchant_status: Option<String>,
     /// Set while another hand has their row out of pending.
-    pub meaning: Option<WordMeaning>,
+    pub meaning: Option<MappedStatus>,
     pub fingerprint: Option<Fingerprint>,
     /// Set while a write-back is owed.
     pub write_due_at: Option<Time>,
@@ -29,7 +29,7 @@ pub struct SourceRow {
     pub webhook: Option<Webhook>,
 }
 
-impl SourceRow {
+impl SourceLink {
     /// Notes that the settings allow its write from `allowed_at`. Time that passed before the
     /// daemon could first write, as in a dry run, does not make the write late.
     pub fn note_write_from(&mut self, allowed_at: Time, now: Time) {
@@ -82,7 +82,7 @@ impl Fingerprint {
 /// What their status word means, by the source's settings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumString, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub enum WordMeaning {
+pub enum MappedStatus {
     Pending,
     Success,
     Refunded,

@@ -36,7 +36,7 @@ pub struct SampleRow {
 
 /// What Singapay says of a paid row, the closest to agreement first.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Finding {
+pub enum SampleResult {
     /// For an invoice, `after` is how long after it was made.
     Confirmed {
         after: Option<TimeDelta>,
@@ -52,7 +52,7 @@ pub enum Finding {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum MappingStatus {
     Confirmed,
     /// Too few rows could be tried to say.
     Untested,
@@ -106,30 +106,30 @@ impl SampleRow {
     }
 
     /// `None` if the answer says nothing either way.
-    pub fn by_answer(&self, answer: &Answer) -> Option<Finding> {
+    pub fn by_answer(&self, answer: &Answer) -> Option<SampleResult> {
         match answer {
             // An app may call a payout done as soon as Singapay has accepted it.
             Answer::Record(record) if record.status.is_some_and(Status::is_final) => {
                 let stated = record.check_amount(self.terms.amount) != AmountCheck::Missing;
-                let paid = Finding::Confirmed { after: None, has_rival: false };
+                let paid = SampleResult::Confirmed { after: None, has_rival: false };
                 stated.then(|| self.unpaid_by(record).unwrap_or(paid))
             }
             Answer::Foreign(_) | Answer::NotFound { conclusive: true } | Answer::Invalid(_) => {
-                Some(Finding::Unknown)
+                Some(SampleResult::Unknown)
             }
             _ => None,
         }
     }
 
     /// The best that any of a list's entries says of this invoice.
-    pub fn by_entries<'a>(&self, entries: impl IntoIterator<Item = &'a Entry>) -> Finding {
+    pub fn by_entries<'a>(&self, entries: impl IntoIterator<Item = &'a Entry>) -> SampleResult {
         let number = self.terms.number();
         let findings = entries.into_iter().filter(|entry| entry.reference == number).map(|entry| {
             self.unpaid_by(&entry.record).unwrap_or_else(|| match entry.made_at {
                 Some(paid_at) if !self.window().contains(paid_at) => {
-                    Finding::OutsideWindow { paid_at }
+                    SampleResult::OutsideWindow { paid_at }
                 }
-                at => Finding::Confirmed {
+                at => SampleResult::Confirmed {
                     after: at.zip(self.created_at).map(|(paid_at, made_at)| paid_at - made_at),
                     has_rival: false,
                 },
@@ -137,27 +137,29 @@ impl SampleRow {
         });
         let findings = Vec::from_iter(findings);
         let has_rival = findings.iter().any(|finding| {
-            matches!(finding, Finding::OutsideWindow { paid_at }
+            matches!(finding, SampleResult::OutsideWindow { paid_at }
                 if self.surroundings().contains(*paid_at))
         });
-        match findings.into_iter().min_by_key(Finding::distance) {
-            Some(Finding::Confirmed { after, .. }) => Finding::Confirmed { after, has_rival },
-            finding => finding.unwrap_or(Finding::Unknown),
+        match findings.into_iter().min_by_key(SampleResult::distance) {
+            Some(SampleResult::Confirmed { after, .. }) => {
+                SampleResult::Confirmed { after, has_rival }
+            }
+            finding => finding.unwrap_or(SampleResult::Unknown),
         }
     }
 
-    fn unpaid_by(&self, record: &Record) -> Option<Finding> {
+    fn unpaid_by(&self, record: &Record) -> Option<SampleResult> {
         match (record.status, record.check_amount(self.terms.amount)) {
             (Some(Status::Success | Status::Refunded), AmountCheck::Fits) => None,
             (Some(Status::Success | Status::Refunded), _) => {
-                Some(Finding::OtherAmount(record.report.reported_amount))
+                Some(SampleResult::OtherAmount(record.report.reported_amount))
             }
-            _ => Some(Finding::NotPaid),
+            _ => Some(SampleResult::NotPaid),
         }
     }
 }
 
-impl Finding {
+impl SampleResult {
     pub fn is_confirmed(&self) -> bool {
         matches!(self, Self::Confirmed { .. })
     }
@@ -190,7 +192,7 @@ impl Finding {
     }
 }
 
-impl fmt::Display for Finding {
+impl fmt::Display for SampleResult {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Confirmed { after: Some(after), .. } => {
@@ -210,24 +212,24 @@ impl fmt::Display for Finding {
 
 /// `converts_times` says that the settings move the table's times from one zone to another. A
 /// window that is longer than such a mistake still holds its payment, which only seems to be slow.
-pub fn judge(findings: &[Finding], converts_times: bool) -> Standing {
+pub fn judge(findings: &[SampleResult], converts_times: bool) -> MappingStatus {
     let count =
-        |is_counted: fn(&Finding) -> bool| findings.iter().filter(|it| is_counted(it)).count();
-    let (confirmed, shifted) = (count(Finding::is_confirmed), count(Finding::is_shifted));
-    if count(Finding::is_proof) > 0 {
-        Standing::Confirmed
-    } else if confirmed > 0 && count(Finding::is_outside) >= ENOUGH.max(confirmed + 1) {
-        Standing::Contradicted(Contradiction::OutsideWindows)
-    } else if count(Finding::is_prompt) > 0 || confirmed > 0 && !converts_times {
-        Standing::Confirmed
+        |is_counted: fn(&SampleResult) -> bool| findings.iter().filter(|it| is_counted(it)).count();
+    let (confirmed, shifted) = (count(SampleResult::is_confirmed), count(SampleResult::is_shifted));
+    if count(SampleResult::is_proof) > 0 {
+        MappingStatus::Confirmed
+    } else if confirmed > 0 && count(SampleResult::is_outside) >= ENOUGH.max(confirmed + 1) {
+        MappingStatus::Contradicted(Contradiction::OutsideWindows)
+    } else if count(SampleResult::is_prompt) > 0 || confirmed > 0 && !converts_times {
+        MappingStatus::Confirmed
     } else if findings.len() < ENOUGH {
-        Standing::Untested
+        MappingStatus::Untested
     } else if confirmed == 0 {
-        Standing::Contradicted(Contradiction::NoneConfirmed)
+        MappingStatus::Contradicted(Contradiction::NoneConfirmed)
     } else if shifted > 1 && shifted * 2 > confirmed {
-        Standing::Contradicted(Contradiction::Shifted)
+        MappingStatus::Contradicted(Contradiction::Shifted)
     } else {
-        Standing::Confirmed
+        MappingStatus::Confirmed
     }
 }
 
@@ -241,16 +243,16 @@ impl fmt::Display for SampleRow {
 
 impl SampleRow {
     /// `finding`, with what the row says against it.
-    pub fn with(&self, finding: &Finding) -> String {
+    pub fn with(&self, finding: &SampleResult) -> String {
         let own = match (finding, self.created_at, self.terms.amount) {
-            (Finding::OutsideWindow { .. }, Some(made_at), _) => {
+            (SampleResult::OutsideWindow { .. }, Some(made_at), _) => {
                 let end = self
                     .terms
                     .expiry(self.created_at)
                     .map_or(String::new(), |end| format!(" to {}", wib(end)));
                 format!(", which is from {}{end}", wib(made_at))
             }
-            (Finding::OtherAmount(_), _, Some(amount)) => {
+            (SampleResult::OtherAmount(_), _, Some(amount)) => {
                 format!(", where the row has {}", amount.rupiah())
             }
             _ => String::new(),
@@ -265,28 +267,28 @@ mod tests {
 
     #[test]
     fn three_rows_that_fail_contradict_and_one_prompt_payment_confirms() {
-        let paid = |hours, has_rival| Finding::Confirmed {
+        let paid = |hours, has_rival| SampleResult::Confirmed {
             after: Some(TimeDelta::hours(hours)),
             has_rival,
         };
         let after = |hours| paid(hours, false);
-        let outside = || Finding::OutsideWindow { paid_at: Time::UNIX_EPOCH };
-        let unknown = || Finding::Unknown;
+        let outside = || SampleResult::OutsideWindow { paid_at: Time::UNIX_EPOCH };
+        let unknown = || SampleResult::Unknown;
         for (findings, converts_times, standing) in [
-            (vec![unknown(), unknown()], true, Standing::Untested),
-            (vec![unknown(); 3], false, Standing::Contradicted(NoneConfirmed)),
-            (vec![unknown(), unknown(), after(0)], true, Standing::Confirmed),
-            (vec![after(7), after(8), after(20)], true, Standing::Contradicted(Shifted)),
-            (vec![after(7), after(8), after(20)], false, Standing::Confirmed),
-            (vec![after(7), after(8), after(1)], true, Standing::Confirmed),
-            (vec![after(7), after(30), after(20)], true, Standing::Confirmed),
-            (vec![after(7)], true, Standing::Untested),
-            (vec![after(8), unknown(), unknown()], true, Standing::Confirmed),
-            (vec![paid(0, true); 5], true, Standing::Confirmed),
+            (vec![unknown(), unknown()], true, MappingStatus::Untested),
+            (vec![unknown(); 3], false, MappingStatus::Contradicted(NoneConfirmed)),
+            (vec![unknown(), unknown(), after(0)], true, MappingStatus::Confirmed),
+            (vec![after(7), after(8), after(20)], true, MappingStatus::Contradicted(Shifted)),
+            (vec![after(7), after(8), after(20)], false, MappingStatus::Confirmed),
+            (vec![after(7), after(8), after(1)], true, MappingStatus::Confirmed),
+            (vec![after(7), after(30), after(20)], true, MappingStatus::Confirmed),
+            (vec![after(7)], true, MappingStatus::Untested),
+            (vec![after(8), unknown(), unknown()], true, MappingStatus::Confirmed),
+            (vec![paid(0, true); 5], true, MappingStatus::Confirmed),
             (
                 vec![paid(0, true), outside(), outside(), outside()],
                 false,
-                Standing::Contradicted(OutsideWindows),
+                MappingStatus::Contradicted(OutsideWindows),
             ),
         ] {
             assert_eq!(judge(&findings, converts_times), standing, "{findings:?}");

@@ -9,7 +9,7 @@ use crate::{
     gateway::SpareRequests,
     model::{
         channel::AccountChannel,
-        proof::{Finding, SampleRow},
+        mapping::{SampleResult, SampleRow},
     },
     singapay::{Fault, look_up, read_page},
 };
@@ -19,20 +19,20 @@ const APART: Duration = Duration::from_secs(20);
 
 /// What came of each, by the row's key. It is asked about once.
 #[derive(Default)]
-pub struct Elsewhere(BTreeMap<String, Asked>);
+pub struct RemoteSamples(BTreeMap<String, Asked>);
 
 enum Asked {
     /// `None` if Singapay would not say.
-    Done(Option<Finding>),
+    Done(Option<SampleResult>),
     Failed {
         tries: u8,
         at: Instant,
     },
 }
 
-impl Elsewhere {
+impl RemoteSamples {
     /// The findings so far, and whether any row is still to be asked about.
-    pub fn findings(&mut self, rows: &[SampleRow]) -> (Vec<(SampleRow, Finding)>, bool) {
+    pub fn findings(&mut self, rows: &[SampleRow]) -> (Vec<(SampleRow, SampleResult)>, bool) {
         self.0.retain(|key, _| rows.iter().any(|row| row.key == *key));
         let (mut found, mut is_open) = (Vec::new(), false);
         for row in rows {
@@ -57,7 +57,7 @@ impl Elsewhere {
         due.filter(|_| !self.0.values().any(is_proof))
     }
 
-    pub fn note(&mut self, row: &SampleRow, result: Result<Option<Finding>, Fault>) {
+    pub fn note(&mut self, row: &SampleRow, result: Result<Option<SampleResult>, Fault>) {
         let tries = match self.0.get(&row.key) {
             Some(Asked::Failed { tries, .. }) => tries + 1,
             _ => 1,
@@ -77,7 +77,7 @@ pub async fn ask(
     requests: &SpareRequests,
     channel: &AccountChannel,
     row: &SampleRow,
-) -> sqlx::Result<Option<Result<Option<Finding>, Fault>>> {
+) -> sqlx::Result<Option<Result<Option<SampleResult>, Fault>>> {
     let mut cut_short = None;
     let found = look_up(channel, vec![row.clone()], async |request, page| {
         match requests
