@@ -29,6 +29,13 @@ async fn delays(accounts: u32) -> Vec<f64> {
          from generate_series(1, 120) n"
     ))
     .await;
+    // Each list is longer than a page, as a real one is.
+    let history = (0..accounts * 150).map(|n| {
+        let mut payment = shop.payment(VA, &format!("OLD-{n}"), moment("-2d"));
+        payment["account"] = format!("A{}", n % accounts).into();
+        payment
+    });
+    shop.scenario(json!({"payments": Vec::from_iter(history)})).await;
     let _daemon = shop.daemon().await;
     let all_read = format!("select count(looked_at) = {accounts} from reconciler.lists");
     while shop.line(&all_read).await != "t" {

@@ -68,6 +68,9 @@ async fn main() {
     if wanted("audit") {
         audit::a_busy_day().await;
     }
+    if wanted("changes") {
+        audit::the_look_for_changes().await;
+    }
     if wanted("schedule") {
         sizing::print();
     }

@@ -6,7 +6,9 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::{
     gateway::SpareRequests,
-    model::{channel::AccountChannel, problem::Problem, schedule::MIN_POLL_INTERVAL},
+    model::{
+        channel::AccountChannel, problem::Problem, reading::Shortfall, schedule::MIN_POLL_INTERVAL,
+    },
     singapay::{Fault, Reply, Request},
 };
 
@@ -39,6 +41,8 @@ pub enum Miss {
     Fault(Fault),
     #[error("{0}")]
     Unaskable(Problem),
+    #[error(transparent)]
+    Short(Shortfall),
     #[error("the run ended early, after another request had failed")]
     CutShort,
 }

@@ -7,7 +7,7 @@ use sqlx::PgConnection;
 use tracing::{info, warn};
 
 use super::{
-    Auditor,
+    auditor::Auditor,
     rules::{Days, Finding, Report, Verdict, day_of},
     store::{days, findings, runs::Run},
 };
@@ -95,7 +95,9 @@ impl Daily {
     async fn revisit(&self, turn: Run, of: NaiveDate, days: Vec<NaiveDate>) -> anyhow::Result<()> {
         let mut result = Ok(());
         for days in Days::runs(days) {
-            result = result.and(self.auditor.audit(turn, days, false).await.map(drop));
+            let report = self.auditor.audit(turn, days, false).await;
+            report.iter().filter(|it| it.verdict == Verdict::Incomplete).for_each(log_finished);
+            result = result.and(report.map(drop));
         }
         self.log_findings().await?;
         self.auditor.db.run(async |conn| days::note_revisit(conn, of).await).await?;
@@ -121,10 +123,11 @@ fn log_finding(finding: &Finding) {
         kind = <&str>::from(finding.kind),
         reference = finding.reference,
         day = %finding.day,
-        source = finding.source,
-        key = finding.source_key,
+        source = finding.order.source,
+        key = finding.order.source_key,
         singapay_id = finding.singapay_id.as_ref().map(|id| id.as_str()),
         difference = %finding.difference,
+        certain = finding.certain,
         fix = finding.advice,
     );
 }

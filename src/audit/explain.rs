@@ -4,32 +4,26 @@
 use std::collections::{HashMap, HashSet};
 
 use super::{
-    compare::Compared,
     lists::List,
-    rules::{DAY, Line, Order, OrderState},
-    run::Running,
+    outcome::Suspect,
+    rules::{BooksState, DAY, Line, OrderRecord},
+    running::Running,
     store::{
         entries,
         parents::{self, Clue, Parent},
     },
 };
-use crate::model::{kind::Kind, span::Span, transaction::AccountId};
+use crate::model::{kind::Kind, span::Span};
 
 const AT_ONCE: usize = 2000;
 
-/// A line that would be a finding.
-pub struct Suspect {
-    pub account: AccountId,
-    pub compared: Compared,
-}
-
 impl Running<'_> {
-    /// Drops the payments with no order that are in `links` too.
+    /// Drops the payments with no order that are in `links` too, and returns how many.
     pub(super) async fn drop_twins(
         &self,
         suspects: &mut Vec<Suspect>,
         links: &mut List<'_>,
-    ) -> sqlx::Result<()> {
+    ) -> sqlx::Result<u64> {
         let days = self.days.span();
         let span = Span { from: days.from - DAY, to: days.to + DAY };
         let mut twins = self.twins(suspects, links, span).await?;
@@ -40,12 +34,13 @@ impl Running<'_> {
             twins = self.twins(suspects, links, span).await?;
         }
         let is_read = links.miss.is_none() || links.is_not_offered();
+        let count = twins.iter().filter(|is_twin| **is_twin).count() as u64;
         let mut twins = twins.into_iter();
-        suspects.retain_mut(|Suspect { compared, .. }| {
-            compared.is_checked &= is_read || compared.line.order.is_some();
-            compared.line.order.is_some() || twins.next() != Some(true)
+        suspects.retain_mut(|Suspect { line, is_checked, .. }| {
+            *is_checked &= is_read || line.order.is_some();
+            line.order.is_some() || twins.next() != Some(true)
         });
-        Ok(())
+        Ok(count)
     }
 
     /// For each suspect with no order.
@@ -55,8 +50,7 @@ impl Running<'_> {
         links: &List<'_>,
         span: Span,
     ) -> sqlx::Result<Vec<bool>> {
-        let strays =
-            suspects.iter().map(|it| &it.compared.line).filter(|line| line.order.is_none());
+        let strays = suspects.iter().map(|it| &it.line).filter(|line| line.order.is_none());
         let strays = Vec::from_iter(strays.filter_map(|line| line.entry.as_ref()));
         if strays.is_empty() {
             return Ok(Vec::new());
@@ -93,25 +87,25 @@ impl Running<'_> {
         for parent in
             parents.into_iter().filter(|it| !(it.channel.kind.is_invoice() && is_unread(&it)))
         {
-            let Compared { line, is_checked } = &mut suspects[parent.index].compared;
+            let Suspect { line, is_checked, .. } = &mut suspects[parent.index];
             line.is_extra = !paid.insert(parent.order.key.clone()) || parent.has_payment;
-            line.order = Some(parent.order);
+            (line.order, line.parts) = (Some(parent.order), None);
+            line.rivals.clear();
             *is_checked &= !unknown.contains(&parent.index);
         }
 
-        let rows =
-            suspects.iter().filter_map(|it| unpaid(&it.compared.line)?.key.merchant_row.as_ref());
+        let rows = suspects.iter().filter_map(|it| unpaid(&it.line)?.key.merchant_row());
         let mut attempts = HashMap::<_, Vec<_>>::new();
         for rows in Vec::from_iter(rows).chunks(AT_ONCE) {
             for attempt in
                 self.auditor.db.run(async |conn| parents::paid_attempts(conn, rows).await).await?
             {
-                attempts.entry(attempt.key.merchant_row.clone()).or_default().push(attempt);
+                attempts.entry(attempt.key.name()).or_default().push(attempt);
             }
         }
         suspects.retain(|it| {
-            unpaid(&it.compared.line).is_none_or(|order| {
-                let mut earlier = attempts.get(&order.key.merchant_row).into_iter().flatten();
+            unpaid(&it.line).is_none_or(|order| {
+                let mut earlier = attempts.get(&order.key.name()).into_iter().flatten();
                 !paid.contains(&order.key) && !earlier.any(|it| it.is_attempt_at(order))
             })
         });
@@ -123,19 +117,20 @@ impl Running<'_> {
         for is_payout in [false, true] {
             let kinds =
                 Vec::from_iter(kinds.iter().copied().filter(|it| it.is_payout() == is_payout));
-            let lines = suspects.iter().map(|it| &it.compared.line).enumerate();
+            let lines = suspects.iter().map(|it| &it.line).enumerate();
             let lines = lines.filter(|(_, line)| line.kind.is_payout() == is_payout);
             for clues in
                 Vec::from_iter(lines.filter_map(|(index, line)| clue(index, line))).chunks(AT_ONCE)
             {
                 let find = async |conn: &mut _| {
-                    parents::find(conn, self.turn.id, clues, &kinds, self.near()).await
+                    parents::find(conn, clues, &kinds, self.near(), &self.auditor.default_account)
+                        .await
                 };
                 parents.extend(self.auditor.db.run(find).await?);
             }
         }
         parents.retain(|Parent { index, order, .. }| {
-            let line = &suspects[*index].compared.line;
+            let line = &suspects[*index].line;
             match &line.order {
                 Some(attempt) => attempt.is_attempt_at(order),
                 // A name alone is weak, and under one reference the pairing has had its say.
@@ -150,7 +145,7 @@ impl Running<'_> {
     }
 }
 
-fn unpaid(line: &Line) -> Option<&Order> {
+fn unpaid(line: &Line) -> Option<&OrderRecord> {
     line.order.as_ref().filter(|_| line.payment().is_none())
 }
 
@@ -158,8 +153,8 @@ fn clue(index: usize, line: &Line) -> Option<Clue<'_>> {
     let payment = line.payment().filter(|_| !line.is_extra)?;
     match &line.order {
         None => Some(Clue { index, merchant_row: None, name: Some(payment.name.as_deref()?) }),
-        Some(order) if order.state == OrderState::Superseded => {
-            Some(Clue { index, merchant_row: Some(order.key.merchant_row.as_ref()?), name: None })
+        Some(order) if order.state == BooksState::Superseded => {
+            Some(Clue { index, merchant_row: Some(order.key.merchant_row()?), name: None })
         }
         Some(_) => None,
     }

@@ -6,22 +6,21 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     asking::{Miss, Question},
-    rules::{Line, Order},
-    run::Running,
-    store::{entries, readings},
+    rules::{Line, OrderRecord},
+    running::Running,
+    store::readings,
 };
 use crate::{
     model::{
         answer::{Answer, Record},
         channel::AccountChannel,
         entry::{Entry, EntryId},
-        kind::VaRoute,
         problem::ErrorCode,
         schedule::MIN_POLL_INTERVAL,
         text::Text,
-        transaction::Terms,
+        transaction::{Polling, Terms},
     },
-    singapay::{Fault, Request, read_answer},
+    singapay::{AfterFault, Fault, Request, RouteSearch, read_answer},
 };
 
 /// In `audit_asks`, it stands for all of a channel's inquiries. No reference has a space around it.
@@ -118,7 +117,7 @@ impl Running<'_> {
         &self,
         channel: &AccountChannel,
         reference: &str,
-        order: Option<&Order>,
+        order: Option<&OrderRecord>,
         has_failed: bool,
     ) -> sqlx::Result<Option<Miss>> {
         let terms = &Terms {
@@ -137,30 +136,22 @@ impl Running<'_> {
             Err(miss) => return Ok(Some(miss)),
         };
         let store = self.auditor.db.atomically(async |conn| {
-            entries::store(conn, channel, entry.as_slice(), self.turn.began_at).await?;
+            self.store(conn, channel, entry.as_slice(), self.turn.began_at).await?;
             readings::note_ask(conn, channel, &terms.reference, miss.is_some()).await
         });
         store.await.map(|()| miss)
     }
 
-    /// `None` if Singapay has no such transaction. A route that has never answered says nothing by
-    /// not finding one.
+    /// `None` if Singapay has no such transaction.
     async fn by_any_route(
         &self,
         channel: &AccountChannel,
         terms: &Terms,
         has_failed: bool,
     ) -> sqlx::Result<Result<Option<Record>, Miss>> {
-        let known = self.va_route.get();
-        let routes = [0, 1].map(|tries| VaRoute::choose(None, tries, true));
-        let routes = match known {
-            _ if !terms.kind.has_two_routes() => &routes[..1],
-            Some(route) if route != routes[0] => &[route, routes[0]],
-            _ => &routes[..],
-        };
-        let mut is_unknown = false;
-        for (index, &route) in routes.iter().enumerate() {
-            let request = match Request::inquiry(terms, &channel.account, route) {
+        let mut search = RouteSearch::new(terms.kind, self.va_route.get(), &Polling::default());
+        loop {
+            let request = match Request::inquiry(terms, &channel.account, search.route()) {
                 Ok(request) => request,
                 Err(why) if why.code == ErrorCode::NoAccount || terms.options.is_some() => {
                     return Ok(Err(Miss::Unaskable(why)));
@@ -168,18 +159,11 @@ impl Running<'_> {
                 // Singapay can have nothing under such a reference.
                 Err(_) => return Ok(Ok(None)),
             };
-            if index > 0 {
-                sleep(MIN_POLL_INTERVAL).await;
-            }
             let read = |reply: &_| match read_answer(reply, terms)? {
                 Answer::Record(record) => Ok(record),
                 _ => Err(Fault::Unexpected(Text::new("it is about another transaction"))),
             };
-            let may_lack_route = is_unknown || index + 1 < routes.len();
-            let is_an_answer = |fault: &Fault| match fault {
-                Fault::NoRoute(_) => may_lack_route,
-                fault => matches!(fault, Fault::NotFound(_)),
-            };
+            let is_an_answer = |fault: &Fault| !matches!(search.after(fault), AfterFault::Failed);
             let question = Question {
                 channel,
                 reference: Some(&terms.reference),
@@ -188,16 +172,18 @@ impl Running<'_> {
             };
             match self.asker.ask(question, read, is_an_answer).await? {
                 Ok(record) => {
-                    self.va_route.set(terms.kind.has_two_routes().then_some(route).or(known));
+                    self.va_route.set(search.proven().or(self.va_route.get()));
                     return Ok(Ok(Some(record)));
                 }
-                Err(Miss::Fault(Fault::NotFound(_))) if known == Some(route) => break,
-                Err(Miss::Fault(Fault::NotFound(_))) => is_unknown = true,
-                Err(Miss::Fault(Fault::NoRoute(_))) if may_lack_route => {}
+                Err(Miss::Fault(fault)) => match search.after(&fault) {
+                    AfterFault::TryOther(next) => search = next,
+                    AfterFault::NotFound => return Ok(Ok(None)),
+                    AfterFault::Failed => return Ok(Err(Miss::Fault(fault))),
+                },
                 Err(miss) => return Ok(Err(miss)),
             }
+            sleep(MIN_POLL_INTERVAL).await;
         }
-        Ok(Ok(None))
     }
 }
 
@@ -208,7 +194,7 @@ fn as_entry(terms: &Terms, record: Record) -> Entry {
         reference: terms.number(),
         merchant_reference: None,
         listed_at: None,
-        made_at: None,
+        made_at: record.made_at,
         open_until: None,
         record,
     }

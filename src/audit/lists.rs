@@ -1,9 +1,11 @@
 //! Brings our copy of one list up to what a run needs of it.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::{
     asking::{Miss, Question},
-    rules::{Knowledge, Spans},
-    run::Running,
+    rules::{Coverage, DAY, Spans, Want},
+    running::Running,
     store::{
         entries,
         readings::{self, Stretch},
@@ -13,6 +15,7 @@ use crate::{
     books::lists,
     db::clock,
     model::{
+        Time,
         channel::AccountChannel,
         entry::Number,
         margins::SKEW,
@@ -22,6 +25,8 @@ use crate::{
     singapay::{Fault, Page, Request, read_page},
 };
 
+/// More VA numbers than this, read one by one, cost more requests than a day of their list.
+const FEW: usize = 5;
 /// After this many pages that are all too new, the first that is not is searched for.
 const SEARCH_AFTER: u32 = 4;
 /// In `audit_asks`.
@@ -30,7 +35,7 @@ const THE_LIST: &str = "";
 pub struct List<'a> {
     run: &'a Running<'a>,
     pub channel: AccountChannel,
-    pub known: Knowledge,
+    pub known: Coverage<'a>,
     /// Readings that were stopped on their way.
     unfinished: Vec<Stretch>,
     /// It may well not be offered to this account.
@@ -38,7 +43,7 @@ pub struct List<'a> {
     has_failed: bool,
     /// The first request that went unanswered. No more are made.
     pub miss: Option<Miss>,
-    pub ignores_numbers: bool,
+    ignores_numbers: bool,
     /// Entries of these days with no reference or no time.
     pub skipped: usize,
 }
@@ -49,7 +54,7 @@ impl<'a> List<'a> {
         channel: AccountChannel,
         is_incidental: bool,
     ) -> sqlx::Result<Self> {
-        let (days, mut known) = (run.days.span(), run.knowing_nothing());
+        let (days, mut known) = (run.days.span(), run.knowing_nothing(channel.kind));
         let (stretches, followed, asks) = (run.auditor.db)
             .run(async |conn| {
                 Ok((
@@ -69,9 +74,7 @@ impl<'a> List<'a> {
                 skipped = skipped.max(count.unsigned_abs() as usize);
             }
         }
-        for span in followed.into_iter().filter(|_| !run.rereads) {
-            known.add_followed(span);
-        }
+        followed.into_iter().for_each(|span| known.add(span, span.to, false));
         let has_failed = asks.get(THE_LIST).is_some_and(|ask| ask.failed);
         Ok(Self {
             run,
@@ -112,8 +115,68 @@ impl<'a> List<'a> {
         Ok(())
     }
 
+    /// A list that ignores the filter for one number would only repeat what has been read.
+    pub fn can_learn(&self, want: Want) -> bool {
+        match want {
+            Want::Entries(span) if self.ignores_numbers => {
+                self.known.whole.first_gap(span).is_some()
+            }
+            _ => true,
+        }
+    }
+
+    /// Reads what some references want: their entries in a span, or one entry `again`. Returns those
+    /// that it has read by their number.
+    pub async fn read_for<'r>(
+        &mut self,
+        mut spans: BTreeMap<&'r str, Span>,
+        again: BTreeSet<(Time, &'r str)>,
+    ) -> sqlx::Result<Vec<&'r str>> {
+        let (days, mut read) = (self.run.so_far(), Vec::new());
+        let adjacent = Span { from: days.from - DAY, to: days.to + DAY };
+        let gaps = spans.values().filter_map(|span| {
+            self.known.whole.first_gap(Span {
+                from: span.from.max(adjacent.from),
+                to: span.to.min(adjacent.to),
+            })
+        });
+        let (gaps, by_number) = (Vec::from_iter(gaps), self.channel.kind.lists_by_number());
+        if gaps.len() > if by_number && !self.ignores_numbers { FEW } else { 1 } {
+            // What these show may answer the rest.
+            let hull = gaps.into_iter().reduce(Span::hull).unwrap_or(days);
+            return self.read(hull, |known| &known.whole).await.map(|()| read);
+        }
+        for (at, reference) in again {
+            let moment = Span { from: at, to: at };
+            if by_number && !self.ignores_numbers {
+                spans.entry(reference).and_modify(|it| *it = it.hull(moment)).or_insert(moment);
+            } else {
+                // The payout list has no filter, so one reading had best take in all of the days.
+                let span = if self.channel.kind.is_payout() { days.hull(moment) } else { moment };
+                self.read(span, |known| &known.fresh).await?;
+            }
+        }
+        for (reference, span) in spans {
+            if !by_number || self.ignores_numbers {
+                self.read(span, |known| &known.whole).await?;
+                continue;
+            }
+            let Span { from, to } = span.hull(days);
+            let goal =
+                Goal::Number { number: Number::new(reference), from: from - SKEW, to: Some(to) };
+            if self.read_to_the_end(Reading::begin(goal, self.run.turn.began_at), None).await? {
+                read.push(reference);
+            }
+        }
+        Ok(read)
+    }
+
     /// Reads whatever of `wanted` is not among the spans that `have` picks.
-    pub async fn read(&mut self, wanted: Span, have: fn(&Knowledge) -> &Spans) -> sqlx::Result<()> {
+    pub async fn read(
+        &mut self,
+        wanted: Span,
+        have: for<'c> fn(&'c Coverage) -> &'c Spans,
+    ) -> sqlx::Result<()> {
         while let Some(gap) = have(&self.known).first_gap(wanted).filter(|_| self.miss.is_none()) {
             self.read_stretch(gap).await?;
         }
@@ -126,7 +189,7 @@ impl<'a> List<'a> {
             .unfinished
             .iter()
             .rposition(|it| it.span.from <= gap.from && gap.from < it.span.to);
-        let (id, span, mut reading) = match resumable.map(|at| self.unfinished.remove(at)) {
+        let (id, span, reading) = match resumable.map(|at| self.unfinished.remove(at)) {
             Some(Stretch { id, span, reading: Some(reading), .. }) => (id, span, reading),
             _ => {
                 let begin = async |conn: &mut _| {
@@ -137,34 +200,61 @@ impl<'a> List<'a> {
                 db.run(begin).await?
             }
         };
-        let mut too_new = 0;
-        loop {
-            let Some(mut page) = self.fetch(&reading).await? else { return Ok(()) };
+        let began_at = reading.began_at;
+        if self.read_to_the_end(reading, Some((id, span))).await? {
+            self.known.add(span, began_at, began_at >= self.run.turn.lately);
+        }
+        Ok(())
+    }
+
+    /// Returns whether it is whole. A `stretch` has its place noted after each page, for a later run.
+    async fn read_to_the_end(
+        &mut self,
+        mut reading: Reading,
+        stretch: Option<(i64, Span)>,
+    ) -> sqlx::Result<bool> {
+        let (run, channel, mut too_new) = (self.run, self.channel.clone(), 0);
+        while let Some(mut page) = self.fetch(&reading).await? {
+            let number = reading.query().number;
+            if number.is_some_and(|number| page.entries.iter().any(|it| it.reference != *number)) {
+                self.ignores_numbers = true;
+                break;
+            }
             let mut next = match reading.after(&page.summary(None)) {
                 Step::Next(next) => Some(next),
                 Step::Done { .. } => None,
+                Step::Short(shortfall) => {
+                    self.miss = Some(Miss::Short(shortfall));
+                    Some(Reading::begin(reading.goal.clone(), reading.began_at))
+                }
             };
-            too_new = if is_too_new(&page, span) { too_new + 1 } else { 0 };
-            if let Some(next) = next.as_mut().filter(|_| too_new == SEARCH_AFTER) {
-                next.page = self.last_too_new(&reading, span, page.pages).await? + 1;
+            let mut skipped = 0;
+            if let Some((_, span)) = stretch {
+                too_new = if is_too_new(&page, span) { too_new + 1 } else { 0 };
+                if let Some(rest) = next.take_if(|_| too_new == SEARCH_AFTER && self.miss.is_none())
+                {
+                    next = Some(
+                        rest.skip_to(self.last_too_new(&reading, span, page.pages).await? + 1),
+                    );
+                }
+                let near = Span { from: span.from - OVERLAP, to: span.to + OVERLAP };
+                skipped = page.unreadable
+                    + page.entries.iter().filter(|it| it.listed_at.is_none()).count();
+                page.entries.retain(|entry| entry.listed_at.is_none_or(|at| near.contains(at)));
+                self.skipped += skipped;
             }
-            let near = Span { from: span.from - OVERLAP, to: span.to + OVERLAP };
-            let skipped =
-                page.unreadable + page.entries.iter().filter(|it| it.listed_at.is_none()).count();
-            page.entries.retain(|entry| entry.listed_at.is_none_or(|at| near.contains(at)));
-            self.skipped += skipped;
-            db.atomically(async |conn| {
-                entries::store(conn, &channel, &page.entries, reading.began_at).await?;
-                readings::advance(conn, id, next.as_ref(), skipped).await
-            })
-            .await?;
-            match next {
-                Some(next) => reading = next,
-                None => break,
-            }
+            let store = run.auditor.db.atomically(async |conn| {
+                run.store(conn, &channel, &page.entries, reading.began_at).await?;
+                match stretch {
+                    Some((id, _)) => readings::advance(conn, id, next.as_ref(), skipped).await,
+                    None => Ok(()),
+                }
+            });
+            store.await?;
+            let Some(next) = next else { return Ok(true) };
+            reading = next;
         }
-        self.known.add(span, reading.began_at, reading.began_at >= self.run.turn.lately);
-        Ok(())
+        Ok(false)
     }
 
     /// The last page that is seen to be all too new, given that `reading`'s is. New entries only
@@ -186,29 +276,6 @@ impl<'a> List<'a> {
             }
         }
         Ok(low)
-    }
-
-    /// Returns whether all of the number's entries in `span` were read.
-    pub async fn read_number(&mut self, number: &Number, span: Span) -> sqlx::Result<bool> {
-        let (db, channel) = (&self.run.auditor.db, self.channel.clone());
-        let goal =
-            Goal::Number { number: number.clone(), from: span.from - SKEW, to: Some(span.to) };
-        let mut reading = Reading::begin(goal, self.run.turn.began_at);
-        while let Some(page) = self.fetch(&reading).await? {
-            if page.entries.iter().any(|entry| entry.reference != *number) {
-                self.ignores_numbers = true;
-                break;
-            }
-            let store = async |conn: &mut _| {
-                entries::store(conn, &channel, &page.entries, reading.began_at).await
-            };
-            db.atomically(store).await?;
-            match reading.after(&page.summary(None)) {
-                Step::Next(next) => reading = next,
-                Step::Done { .. } => return Ok(true),
-            }
-        }
-        Ok(false)
     }
 
     async fn fetch(&mut self, reading: &Reading) -> sqlx::Result<Option<Page>> {
@@ -250,5 +317,8 @@ fn is_too_new(page: &Page, span: Span) -> bool {
 }
 
 fn is_no_such_list(fault: &Fault) -> bool {
-    matches!(fault, Fault::Forbidden(_) | Fault::NoRoute(_) | Fault::NotFound(_))
+    matches!(
+        fault,
+        Fault::Forbidden(_) | Fault::AccountRefused(_) | Fault::NoRoute(_) | Fault::NotFound(_)
+    )
 }

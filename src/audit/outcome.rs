@@ -1,15 +1,26 @@
 //! What a run's comparisons come to, and what they leave uncovered.
 
+use strum::VariantArray;
+
 use super::{
     asking::Miss,
-    compare::Compared,
-    explain::Suspect,
     lists::List,
-    rules::{Class, Gap, GapReason, OrderState, Totals},
+    rules::{BooksState, Class, Gap, GapReason, Line, Totals},
     sample::Sample,
     scope::Scope,
+    store::due::StillDue,
 };
-use crate::model::{channel::AccountChannel, kind::Kind};
+use crate::model::{
+    Time, channel::AccountChannel, kind::Kind, status::Status, transaction::AccountId,
+};
+
+/// A line that would be a finding.
+pub struct Suspect {
+    pub account: AccountId,
+    pub line: Line,
+    /// Nothing more had to be asked about it.
+    pub is_checked: bool,
+}
 
 #[derive(Default)]
 pub struct Outcome {
@@ -18,6 +29,7 @@ pub struct Outcome {
     pub gaps: Vec<Gap>,
     /// Their findings are left as they are.
     pub unread: Vec<AccountChannel>,
+    pub still_due: Vec<StillDue>,
 }
 
 /// The lines of one channel that are neither findings nor known to be right.
@@ -30,21 +42,22 @@ pub struct Doubts {
 }
 
 impl Doubts {
-    pub fn note(&mut self, Compared { line, is_checked }: &Compared, class: Class) {
+    pub fn note(&mut self, line: &Line, class: Class, is_checked: bool) {
         match &line.entry {
             _ if !is_checked => self.unchecked.add(line.reference()),
             Some(entry) if entry.status.is_none() => {
-                let word = entry.word.as_ref().map_or("nothing", |word| word.as_str());
+                let word = entry.singapay_status.as_ref().map_or("nothing", |word| word.as_str());
                 self.unknown_statuses.add(&format!("{} is {word}", line.reference()));
             }
             _ if class == Class::InFlight => self.in_flight.add(line.reference()),
             _ => {}
         }
         if let Some(order) = &line.order
-            && order.state == OrderState::Unknown
+            && order.state == BooksState::Unknown
             && line.payment().is_none()
+            && let Some(status) = &order.merchant_status
         {
-            self.unknown_words.add(order.word.as_deref().unwrap_or("null"));
+            self.unknown_words.add(status);
         }
     }
 
@@ -58,7 +71,7 @@ impl Doubts {
             self.in_flight.gap(GapReason::InFlight, "transactions that are not final yet"),
             self.unknown_words.gap(
                 GapReason::UnknownWords,
-                "unpaid orders in words that are in neither also_success nor also_closed",
+                "unpaid orders in statuses that are in neither also_success nor also_closed",
             ),
         ];
         gaps.into_iter().flatten()
@@ -66,16 +79,35 @@ impl Doubts {
 }
 
 impl Outcome {
+    /// A payout that is marked done is followed until Singapay ends it.
+    pub fn note_if_still_due(
+        &mut self,
+        line: &Line,
+        class: Class,
+        account: &AccountId,
+        is_checked: bool,
+        now: Time,
+    ) {
+        let is_pending = line.entry.as_ref().is_some_and(|it| it.status == Some(Status::Pending));
+        let is_followed = line.kind.is_payout() && is_pending && line.booked().is_some();
+        let is_too_soon = class == Class::InFlight && line.is_recent(now);
+        if is_followed || line.is_due() && (is_too_soon || !is_checked) {
+            self.still_due.extend(StillDue::new(line, account, is_checked));
+        }
+    }
+
     pub fn note_list(&mut self, list: &List, kind: Kind) {
         let (channel, shown) = (&list.channel, AccountChannel { kind, ..list.channel.clone() });
+        if list.miss.is_some() {
+            let kinds = [channel.kind].into_iter().chain(channel.kind.listed_with());
+            self.unread.extend(kinds.map(|kind| AccountChannel { kind, ..channel.clone() }));
+        }
         let gap = match &list.miss {
             Some(miss) if list.is_not_offered() => Gap::new(
                 GapReason::ListNotOffered,
                 format!("it has no such orders, and its list is refused: {miss}"),
             ),
             Some(miss) => {
-                let kinds = [channel.kind].into_iter().chain(channel.kind.listed_with());
-                self.unread.extend(kinds.map(|kind| AccountChannel { kind, ..channel.clone() }));
                 Gap::new(GapReason::ListUnread, format!("its list could not be read: {miss}"))
             }
             None if list.skipped > 0 => Gap::new(
@@ -93,9 +125,14 @@ impl Outcome {
                 "checked one way only: Singapay has no list that would show one with no order";
             self.gaps.push(Gap { kind: Some(kind), ..Gap::new(GapReason::NoList, detail) });
         }
+        let with_lists = Kind::VARIANTS.iter().filter(|it| it.list_kind() == Some(**it));
+        for &kind in with_lists.filter(|it| !scope.lists().contains(it)) {
+            let detail = "no order of the last 90 days is of this kind, so its list was not read; \
+                set audit.kinds to have it read";
+            self.gaps.push(Gap { kind: Some(kind), ..Gap::new(GapReason::ListLeftOut, detail) });
+        }
         if scope.kinds.is_empty() {
-            let detail = "there are no orders of these days or the 90 before, so no list was \
-                read; set audit.kinds";
+            let detail = "there are no orders of these days or the 90 before; set audit.kinds";
             self.gaps.push(Gap::new(GapReason::NothingUsed, detail));
         }
     }

@@ -7,6 +7,9 @@ use crate::{
     model::{channel::AccountChannel, kind::Kind, transaction::AccountId},
 };
 
+/// That is how a thief would take the money, whatever the merchant uses.
+const ALWAYS_READ: Kind = Kind::Disbursement;
+
 /// Every kind that is used, on every account that is: a thief keeps to no habit of the merchant's.
 pub struct Scope {
     pub kinds: BTreeSet<Kind>,
@@ -27,7 +30,7 @@ impl Scope {
 
     /// The kinds whose lists are read.
     pub fn lists(&self) -> BTreeSet<Kind> {
-        self.kinds.iter().filter_map(|kind| kind.list_kind()).collect()
+        self.kinds.iter().filter_map(|kind| kind.list_kind()).chain([ALWAYS_READ]).collect()
     }
 
     /// Those that are compared: the ones in use, and the ones whose lists they are in.
@@ -41,12 +44,14 @@ impl Scope {
         })
     }
 
-    /// Whether a list is read only because other accounts use it, so that this one may lack it.
+    /// Whether a list is read though this account does not use it, so that it may lack it.
     pub fn is_incidental(&self, list: &AccountChannel) -> bool {
         let users = || self.used.iter().filter(|it| it.kind.list_kind() == Some(list.kind));
-        users().next().is_some()
-            && users().all(|it| it.account != list.account)
-            && self.used.iter().any(|it| it.account == list.account)
+        let is_asked_for = self.kinds.iter().any(|kind| kind.list_kind() == Some(list.kind));
+        !is_asked_for
+            || users().next().is_some()
+                && users().all(|it| it.account != list.account)
+                && self.used.iter().any(|it| it.account == list.account)
     }
 
     /// The kind under which entries of `kind`'s list are reported.

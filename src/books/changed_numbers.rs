@@ -28,9 +28,9 @@ pub async fn take(
     lease: Duration,
 ) -> sqlx::Result<Vec<ChangedNumber>> {
     sqlx::query_as(
-        "update reconciler.changed_numbers set due_at = now() + $2
+        "update reconciler.changed_numbers set ready_at = now() + $2
          where id = any (array(
-             select id from reconciler.changed_numbers where due_at <= now()
+             select id from reconciler.changed_numbers where ready_at <= now()
              order by routine, id limit $1 for update skip locked))
          returning id, kind, reconciler.trimmed(account_id) as account_id, number, routine",
     )
@@ -48,7 +48,7 @@ pub async fn forget(conn: &mut PgConnection, ids: &[i64]) -> sqlx::Result<()> {
 /// Makes notes that were taken too early due again.
 pub async fn give_back(conn: &mut PgConnection, ids: &[i64]) -> sqlx::Result<()> {
     let give_back =
-        sqlx::query("update reconciler.changed_numbers set due_at = now() where id = any ($1)");
+        sqlx::query("update reconciler.changed_numbers set ready_at = now() where id = any ($1)");
     give_back.bind(ids).execute(conn).await.map(drop)
 }
 
@@ -85,7 +85,7 @@ pub async fn queue_due(
          select :kind, :account, reference, true from reconciler.transactions t
          where reconciler.waits_in(t, :kind, :spellings) and next_check_at <= :due_by
          except select kind, account_id, number, routine from reconciler.changed_numbers
-         where due_at <= now()",
+         where ready_at <= now()",
         kind,
         account,
         spellings = channel.spellings(default),

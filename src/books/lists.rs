@@ -5,7 +5,7 @@ use std::time::Duration;
 use sqlx::{PgConnection, Row, types::Json};
 
 use crate::{
-    db::types::{counter, interval},
+    db::types::{count, counter, interval},
     gateway::store::claims::PageLease,
     model::{
         Time,
@@ -24,11 +24,15 @@ pub struct Progress {
     /// When the last round began that read the list to its end.
     pub whole_at: Option<Time>,
     pub pages: Option<u32>,
+    changes_at: Option<Time>,
+    quiet_rounds: u32,
 }
 
 impl Progress {
     pub fn head(&self) -> Option<Head> {
-        Some(Head { whole: *self.spans.last()?, last_round: self.last_round? })
+        let (whole, last_round) = (*self.spans.last()?, self.last_round?);
+        let changes_at = self.changes_at.unwrap_or(last_round.from);
+        Some(Head { whole, last_round, changes_at, quiet_rounds: self.quiet_rounds })
     }
 }
 
@@ -69,6 +73,8 @@ pub async fn progress(conn: &mut PgConnection, channel: &AccountChannel) -> sqlx
         progress.spans.extend(span("read_from", "read_to")?);
         progress.last_round = span("looked_at", "finished_at")?;
         progress.whole_at = row.try_get("whole_at")?;
+        progress.changes_at = row.try_get("changes_at")?;
+        progress.quiet_rounds = count(&row, "quiet_rounds")?;
         progress.pages = row.try_get::<Option<i32>, _>("pages")?.map(i32::unsigned_abs);
     }
     Ok(progress)
@@ -110,24 +116,28 @@ pub async fn add_span(
         .map(drop)
 }
 
-/// `whole`: the round read the list to its end.
+/// `whole`: the round read the list to its end. `quiet`: it saw no changes to old entries.
 pub async fn end_round(
     conn: &mut PgConnection,
     channel: &AccountChannel,
     began_at: Time,
     whole: bool,
+    quiet: bool,
 ) -> sqlx::Result<()> {
     let AccountChannel { kind, account } = channel;
     named!(
         query,
         "update reconciler.lists
          set looked_at = :began_at, finished_at = now(),
-             whole_at = case when :whole then :began_at else whole_at end
+             whole_at = case when :whole then :began_at else whole_at end,
+             changes_at = case when :quiet then coalesce(changes_at, looked_at) else :began_at end,
+             quiet_rounds = case when :quiet then quiet_rounds + 1 else 0 end
          where kind = :kind and account_id = :account",
         kind,
         account,
         began_at,
         whole,
+        quiet,
     )
     .execute(conn)
     .await

@@ -6,9 +6,9 @@
 pub mod catch_up;
 pub mod changed_numbers;
 pub mod lists;
+pub mod merchant_orders;
 pub mod numbers;
 pub mod orders;
 pub mod payments;
 #[cfg(test)]
 mod tests;
-pub mod untracked;

@@ -17,6 +17,7 @@ use crate::{
         channel::AccountChannel,
         entry::{Entry, EntryId, Number, PaymentId},
         kind::Kind,
+        payee::BankAccount,
         span::Span,
         text::Text,
         transaction::{AccountId, Transaction, TransactionId},
@@ -57,6 +58,7 @@ impl FromRow<'_, PgRow> for StoredPayment {
             gross_amount: row.try_get("gross_amount")?,
             foreign_currency: row.try_get("foreign_currency")?,
             details: details::of(row)?,
+            payee: None,
         };
         Ok(Self {
             id: row.try_get("id")?,
@@ -79,29 +81,46 @@ impl FromRow<'_, PgRow> for StoredPayment {
     }
 }
 
-/// Stores a page that was asked for at `asked_at`, and queues the numbers that it changes, but for
-/// `not_yet`. Returns when its last entry was stored as it is now.
+/// Stores entries that were asked for at `asked_at`, from a list or a single inquiry, and queues the
+/// numbers that they change, but for `not_yet`. Returns when the last was stored as it is now.
 pub async fn store(
     conn: &mut PgConnection,
     channel: &AccountChannel,
     entries: &[Entry],
     asked_at: Time,
     not_yet: Option<&Number>,
+    own_accounts: &[BankAccount],
 ) -> sqlx::Result<Option<Time>> {
     #[derive(Serialize)]
     struct Listed<'a> {
         #[serde(flatten)]
         entry: &'a Entry,
         details: Option<String>,
+        payee_bank: Option<&'a Text>,
+        payee_digits: Option<Text>,
+        payee_is_own: Option<bool>,
     }
-    let Some(last) = entries.last() else { return Ok(None) };
+    let (AccountChannel { kind, account }, Some(last)) = (channel, entries.last()) else {
+        return Ok(None);
+    };
     let mut seen = HashSet::new();
     let entries = entries.iter().filter(|entry| seen.insert(&entry.id));
-    let entries = Vec::from_iter(entries.map(|entry| Listed {
-        entry,
-        details: entry.record.details.as_deref().map(details::to_text),
+    let entries = Vec::from_iter(entries.map(|entry| {
+        let payee = entry.record.payee.as_deref().filter(|_| kind.is_payout());
+        Listed {
+            entry,
+            // Only an invoice's row is answered from our copy, and so gets its webhook from it.
+            details: entry
+                .record
+                .details
+                .as_deref()
+                .filter(|_| kind.is_invoice())
+                .map(details::to_text),
+            payee_bank: payee.and_then(|payee| payee.bank.as_ref()),
+            payee_digits: payee.map(|payee| payee.account.last_digits()),
+            payee_is_own: payee.map(|payee| own_accounts.contains(&payee.account)),
+        }
     }));
-    let AccountChannel { kind, account } = channel;
     named!(query, sql!("store_page"), kind, account, asked_at, entries = Json(entries), not_yet)
         .execute(&mut *conn)
         .await?;

@@ -9,7 +9,7 @@ fn span(from: i64, to: i64) -> Span {
 
 /// Read whole over the last day, in a round that ended at second 1.
 fn followed() -> Option<Head> {
-    Some(Head { whole: span(-DAY, 0), last_round: span(0, 1) })
+    Some(Head { whole: span(-DAY, 0), last_round: span(0, 1), changes_at: at(0), quiet_rounds: 0 })
 }
 
 fn page(mark: &str, more: Option<bool>, stored: i64, reaches: i64) -> PageSummary {
@@ -18,6 +18,8 @@ fn page(mark: &str, more: Option<bool>, stored: i64, reaches: i64) -> PageSummar
         mark: mark.into(),
         last_stored_at: Some(at(stored)),
         reaches: Some(at(reaches)),
+        total: None,
+        ids: Vec::new(),
     }
 }
 
@@ -29,16 +31,39 @@ fn play(mut reading: Reading, pages: &[PageSummary]) -> (Vec<(Filter, u32)>, Opt
         match reading.after(page) {
             Step::Next(next) => reading = next,
             Step::Done { whole } => return (asked, whole),
+            Step::Short(shortfall) => panic!("{shortfall}"),
         }
     }
     panic!("the reading wants more than {asked:?}");
 }
 
 #[test]
-fn a_quiet_round_is_two_requests_and_proves_nothing() {
+fn a_quiet_round_is_one_request_and_every_eighth_is_two() {
     let pages = [page("a", Some(true), 0, -5), page("b", None, 0, -5)];
-    let played = play(Reading::of_head(followed(), false, at(10)), &pages);
-    assert_eq!(played, (vec![(Filter::Listed, 1), (Filter::Processed, 1)], None));
+    let round = |quiet_rounds, now| {
+        let head = followed().map(|head| Head { quiet_rounds, ..head });
+        play(Reading::of_head(head, false, at(now)), &pages)
+    };
+    assert_eq!(round(6, 70), (vec![(Filter::Listed, 1)], None));
+    assert_eq!(round(7, 80), (vec![(Filter::Listed, 1), (Filter::Processed, 1)], None));
+}
+
+#[test]
+fn a_reading_that_saw_fewer_entries_than_the_total_is_not_whole() {
+    let ends_with = |ids: [u64; 2], total| {
+        let with = |mark, more, ids: [u64; 2], total| PageSummary {
+            total: Some(total),
+            ids: ids.map(Some).into(),
+            ..page(mark, Some(more), 0, 0)
+        };
+        let first = Reading::begin(Goal::Again(span(-9, 9)), at(10));
+        let Step::Next(second) = first.after(&with("a", true, [4, 3], 4)) else { panic!() };
+        second.after(&with("b", false, ids, total))
+    };
+    assert_eq!(ends_with([2, 1], 4), Step::Done { whole: Some(span(-9, 9)) });
+    assert_eq!(ends_with([3, 1], 4), Step::Short(Shortfall { seen: 3, total: 4 }));
+    // The oldest entry has left the list meanwhile.
+    assert!(matches!(ends_with([3, 2], 3), Step::Done { .. }));
 }
 
 #[test]

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     config::{Settings, Source},
-    delivery::{callback::outbox as deliveries, holds as endpoints},
+    delivery::{callback::outbox, holds},
     model::{
         Time, description::describe, source_link::SourceLink, transaction::Transaction,
         webhook::WebhookState,
@@ -31,7 +31,7 @@ pub async fn resend(settings: &Settings, selection: Selection) -> anyhow::Result
     let filter = selection.filter(settings)?;
     let (mut conn, has_callback) = briefly(async {
         let mut conn = connect(settings).await?;
-        let has_callback = deliveries::are_queued(&mut conn).await?;
+        let has_callback = outbox::are_queued(&mut conn).await?;
         Ok((conn, has_callback))
     })
     .await?;
@@ -83,7 +83,7 @@ impl Action for Resend<'_> {
                 webhook.request(now);
                 (*write_due_at, *write_from) = (Some(now), Some(now));
                 if let Some(handler) = handler {
-                    endpoints::lift_hold(conn, &handler.to_string()).await?;
+                    holds::lift_hold(conn, &handler.to_string()).await?;
                 }
                 save(conn, &[Change { row: row.clone(), event: None }]).await?;
                 format!("The webhook for {name} is due now, if your row is still pending.")
@@ -93,7 +93,7 @@ impl Action for Resend<'_> {
                     "there is nothing to send: it is owed no webhook, and there is no [callback]",
                 );
             }
-            owed => match deliveries::send_again(conn, row.id).await? {
+            owed => match outbox::send_again(conn, row.id).await? {
                 0 => return left("there is nothing to send: it has had no event"),
                 _ if owed.is_some() => {
                     format!("The callback for {name} is sent once its write-back is done.")

@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     config::Settings,
     observe,
-    runtime::{self as daemon, Hangups, Mode},
+    runtime::{self, Hangups, Mode},
 };
 
 #[derive(clap::Args)]
@@ -23,7 +23,7 @@ pub async fn run(settings_file: Option<PathBuf>, args: Args) -> anyhow::Result<(
     let settings = Settings::load(settings_file.as_deref())?;
     observe::start_logging(settings.log);
     let mode = if args.once { Mode::Once } else { Mode::Forever };
-    daemon::run(settings, mode, Some(Hangups { signal, settings_file }), stop).await
+    runtime::run(settings, mode, Some(Hangups { signal, settings_file }), stop).await
 }
 
 /// A token that SIGTERM or SIGINT cancels.

@@ -12,7 +12,7 @@ use crate::{
     audit::{rules::Finding, store::findings},
     books::payments::StoredPayment,
     config::{Settings, refuse},
-    delivery::callback::outbox::{self as deliveries, WaitingCallback},
+    delivery::callback::outbox::{self, WaitingCallback},
     model::{
         answer::Report,
         entry::Entry,
@@ -122,7 +122,7 @@ pub async fn show(settings: &Settings, args: Args) -> anyhow::Result<()> {
         });
     };
     let events = reports::history(&mut conn, row.id).await?;
-    let callback = deliveries::waiting(&mut conn, row.id).await?;
+    let callback = outbox::waiting(&mut conn, row.id).await?;
     let findings = findings::on_row(&mut conn, &row).await?;
     let (kind, number) = (row.terms.kind, row.terms.number());
     let listed = match kind.is_invoice() {
@@ -169,8 +169,10 @@ fn headline(row: &Transaction) -> String {
     } else {
         ""
     };
-    let review =
-        row.review.map(|review| format!("\nNeeds review ({review}): {}.", review.advice()));
+    let review = row
+        .review
+        .zip(row.advice())
+        .map(|(review, advice)| format!("\nNeeds review ({review}): {advice}."));
     format!("{}: {}{unconfirmed}{}", name(row), row.status, or_blank(review))
 }
 

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     config::Settings,
-    delivery::{callback::outbox as deliveries, holds as endpoints},
+    delivery::{callback::outbox, holds},
     model::Time,
     ops::{
         forecast::Forecast,
@@ -31,8 +31,8 @@ pub async fn status(settings: &Settings, format: Format) -> anyhow::Result<()> {
     let overview = reports::overview(&mut conn).await?;
     let forecast = reports::forecast(&mut conn, settings, &overview.pauses).await?;
     let flags = reports::flagged(&mut conn).await?;
-    let callbacks_held_until = match deliveries::are_queued(&mut conn).await? {
-        true => endpoints::held_until(&mut conn, endpoints::CALLBACK).await?,
+    let callbacks_held_until = match outbox::are_queued(&mut conn).await? {
+        true => holds::held_until(&mut conn, holds::CALLBACK).await?,
         false => None,
     };
     let status = Status { overview, forecast, flags, callbacks_held_until };

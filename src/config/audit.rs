@@ -10,7 +10,7 @@ use super::{
     error::{SettingsError, refuse},
     values::{List, Parsed, Span},
 };
-use crate::model::{kind::Kind, transaction::AccountId};
+use crate::model::{kind::Kind, payee::BankAccount, transaction::AccountId};
 
 const DAY: u64 = 24 * 3600;
 
@@ -22,6 +22,8 @@ pub struct Audit {
     pub look_back_days: u64,
     pub kinds: Vec<Kind>,
     pub accounts: Vec<AccountId>,
+    /// A payout to one of these is a withdrawal.
+    pub own_bank_accounts: Vec<BankAccount>,
 }
 
 #[derive(Default, Deserialize)]
@@ -31,6 +33,7 @@ pub(super) struct Section {
     look_back: Option<Parsed<Span>>,
     kinds: Option<List<String>>,
     accounts: Option<List<String>>,
+    own_bank_accounts: Option<List<String>>,
 }
 
 struct TimeOfDay(NaiveTime);
@@ -58,11 +61,22 @@ impl Section {
         if look_back_days > 90 {
             refuse!("audit.look_back must be 90d or less");
         }
+        let mut own_bank_accounts = Vec::new();
+        for (place, written) in (1..).zip(words(self.own_bank_accounts)) {
+            match BankAccount::new(&written).filter(BankAccount::is_whole) {
+                Some(account) => own_bank_accounts.push(account),
+                None => refuse!(
+                    "entry {place} of audit.own_bank_accounts is not a whole account number; write \
+                     its digits in quotes, such as \"1234567890\""
+                ),
+            }
+        }
         let accounts = words(self.accounts).map(|account| AccountId(account.trim().into()));
         Ok(Audit {
             daily_at: self.daily_at.map(|at| at.0.0),
             look_back_days,
             kinds,
+            own_bank_accounts,
             accounts: accounts.filter(|account| !account.0.is_empty()).collect(),
         })
     }

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use ring::digest::{SHA256, digest};
 use serde::Deserialize;
 
 use super::{
@@ -95,6 +96,31 @@ impl Write {
 }
 
 impl Source {
+    /// Changes when the settings would read its rows otherwise.
+    pub fn mapping_hash(&self) -> String {
+        let Self { table, key, status, pending, filter, read, .. } = self;
+        let Read {
+            kind,
+            reference,
+            amount,
+            account_id,
+            merchant_reference,
+            created_at,
+            expires_at,
+            options,
+        } = read;
+        let statuses =
+            self.meanings().into_iter().map(|(meaning, _, words)| (<&str>::from(meaning), words));
+        let mapping = serde_json::json!([
+            [table, key, status, kind, reference],
+            [filter, amount, account_id, merchant_reference, created_at, expires_at, options],
+            pending.0,
+            Vec::from_iter(statuses),
+            self.time_zone().map(|zone| zone.0),
+        ]);
+        hex::encode(&digest(&SHA256, mapping.to_string().as_bytes()).as_ref()[..8])
+    }
+
     pub fn time_zone(&self) -> Option<Zone> {
         self.time_zone.map(|zone| zone.0)
     }

@@ -1,13 +1,10 @@
-//! The SQL on the `reconciler` schema. Times are the database's, never a replica's.
-//!
-//! A long statement is a file in `sql/`. A condition that several share is a function in the
-//! schema.
+//! Connections, migrations, and how our types are stored. Times are the database's, never a
+//! replica's.
 
 #[macro_use]
 pub mod statement;
 #[macro_use]
 pub mod types;
-
 pub mod clock;
 mod connection;
 pub mod details;

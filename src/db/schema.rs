@@ -31,10 +31,7 @@ pub async fn outstanding(conn: &mut PgConnection) -> anyhow::Result<usize> {
     let migrator = migrator();
     for (version, checksum) in &applied {
         match migrator.iter().find(|known| known.version == *version) {
-            None => bail!(
-                "the schema `reconciler` is at version {version}, newer than this binary knows; \
-                 upgrade singapay-reconciler"
-            ),
+            None => bail!(too_new(*version)),
             Some(known) if *known.checksum != **checksum => {
                 bail!(
                     "version {version} of the schema `reconciler` is not the one that this binary \
@@ -45,6 +42,20 @@ pub async fn outstanding(conn: &mut PgConnection) -> anyhow::Result<usize> {
         }
     }
     Ok(migrator.iter().count() - applied.len())
+}
+
+/// The schema's version, if a later release has migrated it.
+pub async fn newer_version(conn: &mut PgConnection) -> sqlx::Result<Option<i64>> {
+    let newest = migrator().iter().map(|migration| migration.version).max();
+    let query = "select max(version) from reconciler.migrations where version > $1";
+    sqlx::query_scalar(query).bind(newest).fetch_one(conn).await
+}
+
+pub fn too_new(version: i64) -> String {
+    format!(
+        "the schema `reconciler` is at version {version}, newer than this binary knows; upgrade \
+         singapay-reconciler"
+    )
 }
 
 pub async fn require_current(conn: &mut PgConnection) -> anyhow::Result<()> {
@@ -58,8 +69,9 @@ pub async fn require_current(conn: &mut PgConnection) -> anyhow::Result<()> {
 
 /// Whether `relation`, with its schema, is one of the daemon's own.
 pub fn is_ours(relation: &str) -> bool {
-    let made = ["table", "unlogged table", "view"].map(|what| format!("create {what} {relation} "));
-    let makes = |sql: &str| made.iter().any(|statement| sql.contains(statement));
+    let made = ["table", "view"].map(|what| format!("create {what} {relation} "));
+    let renamed = relation.strip_prefix("reconciler.").map(|name| format!(" rename to {name};"));
+    let makes = |sql: &str| made.iter().chain(&renamed).any(|statement| sql.contains(statement));
     relation == HISTORY || migrator().iter().any(|migration| makes(migration.sql.as_str()))
 }
 

@@ -6,7 +6,7 @@ use std::{cell::Cell, time::Duration};
 use reqwest::RequestBuilder;
 use tokio::time::{Instant, sleep_until};
 
-use super::{holds as endpoints, reply::Reply, route::Route};
+use super::{holds, reply::Reply, route::Route};
 use crate::{
     db::Db,
     model::delivery::{EndpointHold, Failure, FailureKind, PostResult},
@@ -49,7 +49,7 @@ impl Endpoint {
     }
 
     pub async fn is_held(&self, db: &Db) -> sqlx::Result<bool> {
-        Ok(db.run(async |conn| endpoints::held_until(conn, &self.name).await).await?.is_some())
+        Ok(db.run(async |conn| holds::held_until(conn, &self.name).await).await?.is_some())
     }
 
     pub async fn deliver(&self, db: &Db, post: Post<'_>) -> Delivered {
@@ -62,7 +62,7 @@ impl Endpoint {
         };
         let span = hold.length(holds_before);
         self.holds.set(self.holds.get().max(holds_before.saturating_add(1)));
-        let stored = db.run(async |conn| endpoints::hold(conn, &self.name, span).await).await;
+        let stored = db.run(async |conn| holds::hold(conn, &self.name, span).await).await;
         Delivered { outcome, hold: Some((span, stored)) }
     }
 

@@ -31,6 +31,9 @@ pub const SLOT_SHARES: [Class; 12] = [
 /// be asked about again and again before the first was asked about at all.
 const FRESH_ROWS: usize = 4;
 
+/// The youngest of the fresh lists gets every other turn, or one for each this many that wait.
+const LISTS_PER_TURN: usize = 5;
+
 /// The three orders in which Postgres hands out the rows that are due.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray)]
 pub enum RowOrder {
@@ -71,7 +74,8 @@ pub struct Turns {
     fresh_rows: usize,
     /// These two are by class.
     list_went_last: [bool; 3],
-    youngest_went_last: [bool; 3],
+    /// How many more turns go to those that have waited longest.
+    youngest_waits: [usize; 3],
 }
 
 /// The work that gets the next slot, and the turns once it has. A slot that its class does not need
@@ -79,7 +83,8 @@ pub struct Turns {
 ///
 /// Inside a class rows and lists take turns, and so do the youngest list and the one that has
 /// waited longest. A list does not back off with age as a row does, so by youth alone three busy
-/// accounts would keep every other from being read.
+/// accounts would keep every other from being read. The more lists wait, the fewer turns the
+/// youngest takes from them.
 pub fn next(mut turns: Turns, rows: DueRows, candidates: &[Candidate]) -> Option<(Pick, Turns)> {
     let of = |class| candidates.iter().enumerate().filter(move |(_, it)| it.class == class);
     let has_row = |class| class == Fresh && rows.fresh || class == Background && rows.background;
@@ -92,12 +97,14 @@ pub fn next(mut turns: Turns, rows: DueRows, candidates: &[Candidate]) -> Option
         return Some((Pick::Candidate(index), turns));
     }
     let at = class as usize;
-    let by_youth = class != Background && !turns.youngest_went_last[at];
+    let by_youth = class != Background && turns.youngest_waits[at] == 0;
     let best =
         of(class).min_by_key(|(_, it)| (by_youth.then_some(Reverse(it.began_at)), it.due_at));
     if let Some((index, _)) = best.filter(|_| !(has_row(class) && turns.list_went_last[at])) {
         turns.list_went_last[at] = true;
-        turns.youngest_went_last[at] ^= true;
+        let crowd = if class == Fresh { of(class).count() / LISTS_PER_TURN } else { 0 };
+        turns.youngest_waits[at] =
+            turns.youngest_waits[at].checked_sub(1).unwrap_or(crowd.max(2) - 1);
         return Some((Pick::Candidate(index), turns));
     }
     turns.fresh_rows = (turns.fresh_rows + usize::from(class == Fresh)) % FRESH_ROWS;

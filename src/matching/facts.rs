@@ -13,6 +13,7 @@ use crate::model::{
     span::{LIST_RETENTION, Span},
     status::Status,
     transaction::TransactionId,
+    window::window,
 };
 
 pub struct Facts {
@@ -42,7 +43,7 @@ pub struct ListCoverage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum OrderId {
     Ours(TransactionId),
-    /// A row of the merchant's that we do not track, by its id in `untracked_orders`.
+    /// A row of the merchant's that we do not track, by its id in `merchant_orders`.
     Theirs(i64),
 }
 
@@ -124,6 +125,19 @@ pub struct NameFirstSeen {
     pub by_an_order: Option<Time>,
 }
 
+impl Facts {
+    /// Puts them in the order that the rules need, and gives each payment what `names` says of it.
+    pub(super) fn sorted(mut self) -> Self {
+        self.orders.sort_unstable_by_key(|order| (order.created_at, order.id));
+        self.payments.sort_unstable_by_key(|payment| (payment.at, payment.id));
+        for payment in &mut self.payments {
+            let first_seen = payment.name.as_ref().and_then(|name| self.names.get(name));
+            payment.named_order_at = first_seen.and_then(|first_seen| first_seen.by_an_order);
+        }
+        self
+    }
+}
+
 impl OrderState {
     /// Of a row of ours. `meaning` is their row's, once another hand has taken it out of pending.
     pub fn of_ours(
@@ -161,23 +175,23 @@ impl OrderState {
 }
 
 impl Order {
+    pub fn window(&self) -> Span {
+        window(Some(self.created_at), self.expires_at.into_iter().chain(self.left_at).min())
+    }
+
     pub fn start(&self) -> Time {
-        self.created_at - SKEW
+        self.window().from
     }
 
     /// `None` while the window has no end.
     pub fn end(&self) -> Option<Time> {
-        self.expires_at.into_iter().chain(self.left_at).min().map(|at| at + SKEW)
-    }
-
-    pub fn window(&self) -> Span {
-        Span { from: self.start(), to: self.end().unwrap_or(Time::MAX_UTC) }
+        self.expires_at.or(self.left_at).map(|_| self.window().to)
     }
 
     /// For an order that is marked paid: every payment that the app may have marked it for. An app
     /// gives a payment to its oldest debt however long ago that was due, so the expiry sets no
     /// limit, but for a payer who is more than the lists' twelve months behind.
-    pub(super) fn reach(&self) -> Span {
+    pub fn reach(&self) -> Span {
         let window = self.window();
         let Some(marked_by) = self.left_at.map(|at| at + SKEW) else { return window };
         // One that was marked before it was made is dated in the wrong zone.
@@ -208,7 +222,7 @@ impl Order {
     }
 
     /// How early its payment could be, were its time stored in the wrong zone.
-    pub(super) fn earliest(&self) -> Time {
+    pub fn earliest(&self) -> Time {
         self.created_at - WRONG_ZONE
     }
 }

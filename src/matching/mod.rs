@@ -1,11 +1,12 @@
 //! Which payment paid which order, among those that share a VA number or a link.
 //!
 //! [`weigh`] is the whole decision: one pure function of one number's orders and payments.
-//! `docs/invoices.md` gives its rules in words, with examples.
+//! [`owners`] tells the audit the same result. `docs/invoices.md` gives the rules in words, with examples.
 
 mod answer;
 mod expiry;
 mod facts;
+mod owners;
 mod ownership;
 mod pairing;
 mod rivals;
@@ -18,6 +19,8 @@ pub use self::{
         Facts, ListCoverage, NameFirstSeen, Order, OrderId, OrderState, OwnedPayment, Payment,
         PaymentState,
     },
+    owners::{Owner, owners},
+    pairing::{Claim, Pairing},
     rivals::{Booking, rival_for},
     verdict::{Outcome, Ownership, weigh},
 };

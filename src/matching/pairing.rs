@@ -114,22 +114,36 @@ impl<'a> Pairing<'a> {
         Ok(())
     }
 
+    /// Gives `claim` this payment, which must be free. A later claim may move it.
+    pub fn give(&mut self, claim: &'a Claim, payment: usize) {
+        self.free.remove(self.payments, payment);
+        self.held.put(self.payments, payment);
+        self.holders[payment] = Some(claim);
+    }
+
+    /// Adds each of `claims` in turn, and returns those that get nothing.
+    pub fn add_all(&mut self, claims: impl IntoIterator<Item = &'a Claim>) -> Vec<Blocked<'a>> {
+        let short = Vec::from_iter(claims.into_iter().filter_map(|claim| self.add(claim).err()));
+        for (payment, _) in short.iter().flat_map(|blocked| &blocked.pairs) {
+            self.held.put(self.payments, *payment);
+        }
+        short
+    }
+
     /// As `add`, but it moves nothing.
     pub fn could_add(&mut self, claim: &'a Claim) -> Result<(), Blocked<'a>> {
         self.search(claim).map(drop)
-    }
-
-    /// Brings back what blocked searches have set aside.
-    pub fn restore(&mut self, blocked: &[Blocked]) {
-        for (payment, _) in blocked.iter().flat_map(|blocked| &blocked.pairs) {
-            self.held.put(self.payments, *payment);
-        }
     }
 
     /// The pairs that no blocked search has set aside.
     pub fn pairs(&self) -> impl Iterator<Item = (usize, &'a Claim)> {
         let any_amount = self.held.0.get(&None).into_iter().flatten();
         any_amount.map(|index| (*index as usize, self.holder(*index as usize)))
+    }
+
+    /// Every payment that has a holder, in whatever currency.
+    pub fn holders(&self) -> impl Iterator<Item = (usize, &'a Claim)> {
+        self.holders.iter().enumerate().filter_map(|(payment, claim)| Some((payment, (*claim)?)))
     }
 
     /// The payments without a holder that `claim` reaches.

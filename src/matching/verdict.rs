@@ -41,13 +41,8 @@ pub struct Ownership {
 }
 
 /// The outcome does not depend on the order in which the facts are listed.
-pub fn weigh(mut facts: Facts) -> Outcome {
-    facts.orders.sort_unstable_by_key(|order| (order.created_at, order.id));
-    facts.payments.sort_unstable_by_key(|payment| (payment.at, payment.id));
-    for payment in &mut facts.payments {
-        let first_seen = payment.name.as_ref().and_then(|name| facts.names.get(name));
-        payment.named_order_at = first_seen.and_then(|first_seen| first_seen.by_an_order);
-    }
+pub fn weigh(facts: Facts) -> Outcome {
+    let facts = facts.sorted();
     let shares = share_out(&facts);
     let interchangeable = shares.interchangeable(&facts);
     let id_of = |payment: usize| facts.payments[payment].id;

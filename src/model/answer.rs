@@ -8,6 +8,7 @@ use super::{
     doubt::Doubt,
     margins::WRONG_ZONE,
     money::{Amount, Figures},
+    payee::Payee,
     problem::{ErrorCode, Problem},
     status::Status,
     text::Text,
@@ -58,6 +59,9 @@ pub struct Record {
     /// Set if Singapay sends a webhook for this status. It is no part of an event's evidence.
     #[serde(skip)]
     pub details: Option<Box<Details>>,
+    /// For a payout.
+    #[serde(skip)]
+    pub payee: Option<Box<Payee>>,
 }
 
 /// The part of a record that has columns of its own.

@@ -71,9 +71,7 @@ pub fn hold(earlier: &[Transaction]) -> Option<Hold> {
         let answered = attempt.left_at <= polling.last_checked_at
             && (polling.last_error.is_none() || polling.misses > 0);
         match (attempt.status, attempt.review) {
-            (_, Some(Review::Conflict | Review::AmountMismatch | Review::AmountMissing)) => {
-                Some(Hold::PaidEarlier)
-            }
+            (_, Some(review)) if review.puts_money_in_doubt() => Some(Hold::PaidEarlier),
             (Status::Success, _) if attempt.is_confirmed() && !written => Some(Hold::PaidEarlier),
             (Status::Pending, _) if polling.next_check_at.is_some() && !answered => {
                 Some(Hold::Unasked)

@@ -11,6 +11,72 @@ use super::{
     transitions::Party,
 };
 
+/// What has become of their row since we last followed it. With our last [`SourceState`] this
+/// decides the next:
+///
+/// | their row | next state |
+/// |---|---|
+/// | `NamesAnother` | `Detached`, for good |
+/// | `Renewed` | `Open` |
+/// | `PutBackAfterBooking` | `Written`, in conflict |
+/// | `PutBackAfterEnding` | `Left`, in conflict |
+/// | `Pending` | `Open` if it was, and otherwise `Returned` |
+/// | `AsWritten` | `Written` |
+/// | `MovedOn` | `Left` |
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Seen {
+    /// It has gone on to another transaction.
+    NamesAnother,
+    /// It ended unpaid, and is pending with a later expiry: the customer will pay after all.
+    Renewed,
+    /// It is pending again after it was written. To write again would run `then` twice.
+    PutBackAfterBooking,
+    /// It is pending again after Singapay ended it. A new attempt is under way, and the old answer
+    /// is not its answer.
+    PutBackAfterEnding,
+    Pending,
+    /// It holds the status that we wrote.
+    AsWritten,
+    /// Somebody else has taken it out of pending, or deleted it.
+    MovedOn,
+}
+
+impl Seen {
+    /// `proposed` is the status that our row is about to have.
+    fn of(before: &Transaction, link: &SourceLink, proposed: Status, theirs: &MerchantRow) -> Self {
+        let terms = theirs.terms.as_ref().ok();
+        if link.state == SourceState::Detached || is_retry(before, link, theirs) {
+            Self::NamesAnother
+        } else if theirs.meaning != MappedStatus::Pending {
+            let is_ours = link.state == SourceState::Written
+                && theirs.merchant_status == link.merchant_status;
+            if is_ours { Self::AsWritten } else { Self::MovedOn }
+        } else if terms.is_some_and(|terms| is_renewed(before, link, terms)) {
+            Self::Renewed
+        } else if link.merchant_status.is_some() {
+            Self::PutBackAfterBooking
+        } else if link.state == SourceState::Left
+            && before.is_confirmed()
+            && !has_new_expiry(before, proposed, terms)
+            && !(before.status.moved_money() && terms.is_some())
+        {
+            Self::PutBackAfterEnding
+        } else {
+            Self::Pending
+        }
+    }
+
+    fn next_state(self, last: SourceState) -> SourceState {
+        match (self, last) {
+            (Self::NamesAnother, _) => SourceState::Detached,
+            (Self::Renewed, _) | (Self::Pending, SourceState::Open) => SourceState::Open,
+            (Self::Pending, _) => SourceState::Returned,
+            (Self::PutBackAfterBooking | Self::AsWritten, _) => SourceState::Written,
+            (Self::PutBackAfterEnding | Self::MovedOn, _) => SourceState::Left,
+        }
+    }
+}
+
 /// Brings `proposed`, which is `before` with a change applied, into line with their row. If the
 /// result still has `write_due_at` and `may_write`, their row is ours to write.
 pub fn follow(
@@ -21,24 +87,22 @@ pub fn follow(
 ) -> Transaction {
     let Some(source_link) = &before.source_link else { return proposed };
     let mut row = proposed;
-    let (state, disagrees) = if source_link.state == SourceState::Detached
-        || is_retry(before, source_link, theirs)
-    {
-        (SourceState::Detached, superseded(before, source_link, &mut row, now))
-    } else if theirs.meaning == MappedStatus::Pending {
-        while_pending(before, source_link, &mut row, theirs, now)
-    } else if source_link.state == SourceState::Written
-        && theirs.merchant_status == source_link.merchant_status
-    {
-        let settles_alike =
-            theirs.terms.as_ref().is_ok_and(|terms| terms.settles_alike(&before.terms));
-        (SourceState::Written, row.owes_write() && !settles_alike)
-    } else {
-        let edited = theirs.terms.as_ref().is_ok_and(|terms| !terms.settles_alike(&before.terms));
-        if !before.status.is_final() && edited {
-            row = reopened(before, &theirs.terms, now);
+    let seen = Seen::of(before, source_link, row.status, theirs);
+    let state = seen.next_state(source_link.state);
+    let settles_alike = theirs.terms.as_ref().ok().map(|terms| terms.settles_alike(&before.terms));
+    let disagrees = match seen {
+        Seen::NamesAnother => superseded(before, source_link, &mut row, now),
+        Seen::PutBackAfterBooking | Seen::PutBackAfterEnding => true,
+        Seen::Pending | Seen::Renewed => {
+            while_pending(before, source_link, &mut row, theirs, seen, now)
         }
-        (SourceState::Left, left_by_another_hand(&mut row, theirs.meaning, now))
+        Seen::AsWritten => row.owes_write() && settles_alike != Some(true),
+        Seen::MovedOn => {
+            if !before.status.is_final() && settles_alike == Some(false) {
+                row = reopened(before, &theirs.terms, now);
+            }
+            left_by_another_hand(&mut row, theirs.meaning, now)
+        }
     };
 
     // If it was waiting for their row to be readable again, that no longer matters.
@@ -110,50 +174,24 @@ fn left_at(
     (was_watched || row.status == before.status).then_some(now)
 }
 
-/// Their row is pending. Returns its state, and whether the two rows disagree.
+/// Their row is pending. Returns whether the two rows disagree.
 fn while_pending(
     before: &Transaction,
     source_link: &SourceLink,
     row: &mut Transaction,
     theirs: &MerchantRow,
+    seen: Seen,
     now: Time,
-) -> (SourceState, bool) {
+) -> bool {
     let terms = theirs.terms.as_ref().ok();
-    let is_renewed = terms.is_some_and(|terms| is_renewed(before, source_link, terms));
-    // Put back after we wrote it. Writing again would run `then` twice.
-    if source_link.merchant_status.is_some() && !is_renewed {
-        return (SourceState::Written, true);
-    }
-    let extended = is_renewed
-        || before.terms.kind.is_invoice()
-            && matches!(row.status, Status::Pending | Status::Expired)
-            && terms.is_some_and(|terms| terms.expires_at != before.terms.expires_at);
     let redated = theirs.created_at.filter(|theirs_at| {
         before.terms.kind.is_invoice()
             && theirs.fingerprint != source_link.fingerprint
             && *theirs_at <= now
             && (*theirs_at - before.created_at).num_seconds() != 0
     });
-    let came_back = source_link.state == SourceState::Left;
-    // Put back after it ended: a new attempt is under way, and the old answer is not its answer.
-    if came_back
-        && before.is_confirmed()
-        && !extended
-        && !(before.status.moved_money() && terms.is_some())
-    {
-        return (SourceState::Left, true);
-    }
-
-    let edited = terms.is_none_or(|terms| !terms.settles_alike(&before.terms));
-    let repaired =
-        before.review == Some(Review::Invalid) && theirs.fingerprint != source_link.fingerprint;
-    // That no payment was found holds only for the account that was searched.
-    let accounts = [&source_link.fingerprint, &theirs.fingerprint]
-        .map(|it| it.as_ref().and_then(Fingerprint::default_account));
-    let reread = (before.status, before.resolved_at) == (Status::Expired, None)
-        && before.owes_write()
-        && matches!(accounts, [Some(then), Some(now)] if then != now);
-    let adopted = came_back && before.status.is_final() && !before.is_confirmed();
+    let has_new_window =
+        seen == Seen::Renewed || redated.is_some() || has_new_expiry(before, row.status, terms);
     let was_told = source_link.state == SourceState::Open
         && before.status.moved_money()
         && before.is_confirmed()
@@ -161,7 +199,7 @@ fn while_pending(
     match &theirs.terms {
         // The app has heard that it is paid, and must not hear so again.
         Ok(terms) if was_told && terms.same_transaction(&before.terms) => {
-            return (SourceState::Open, terms.amount != before.terms.amount);
+            return terms.amount != before.terms.amount;
         }
         // What Singapay has confirmed is kept, but not written until their row can be read.
         Err(problem) if before.is_confirmed() => {
@@ -169,7 +207,7 @@ fn while_pending(
             row.polling.last_error = Some(problem.clone());
         }
         // Whatever was proposed rests on values that no longer hold.
-        _ if edited || extended || repaired || reread || adopted || redated.is_some() => {
+        _ if has_new_window || is_outdated(before, source_link, theirs) => {
             *row = reopened(before, &theirs.terms, now);
             if let Some(created_at) = redated {
                 (row.created_at, row.began_at) = (created_at, None);
@@ -178,8 +216,28 @@ fn while_pending(
         _ => row.terms.expires_at = terms.and_then(|terms| terms.expires_at),
     }
     row.source_link.iter_mut().for_each(|source_link| source_link.merchant_status = None);
-    let is_open = source_link.state == SourceState::Open || is_renewed;
-    (if is_open { SourceState::Open } else { SourceState::Returned }, false)
+    false
+}
+
+fn has_new_expiry(before: &Transaction, proposed: Status, terms: Option<&Terms>) -> bool {
+    before.terms.kind.is_invoice()
+        && matches!(proposed, Status::Pending | Status::Expired)
+        && terms.is_some_and(|terms| terms.expires_at != before.terms.expires_at)
+}
+
+/// Whether what we know of a pending row was learned for other values than it has now.
+fn is_outdated(before: &Transaction, link: &SourceLink, theirs: &MerchantRow) -> bool {
+    let edited = !theirs.terms.as_ref().is_ok_and(|terms| terms.settles_alike(&before.terms));
+    let repaired = before.review == Some(Review::Invalid) && theirs.fingerprint != link.fingerprint;
+    // That no payment was found holds only for the account that was searched.
+    let accounts = [&link.fingerprint, &theirs.fingerprint]
+        .map(|it| it.as_ref().and_then(Fingerprint::default_account));
+    let is_on_another_account = (before.status, before.resolved_at) == (Status::Expired, None)
+        && before.owes_write()
+        && matches!(accounts, [Some(then), Some(now)] if then != now);
+    let had_their_status =
+        link.state == SourceState::Left && before.status.is_final() && !before.is_confirmed();
+    edited || repaired || is_on_another_account || had_their_status
 }
 
 /// Whether an order that ended unpaid is pending with a later expiry: the

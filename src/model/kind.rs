@@ -42,20 +42,3 @@ pub enum VaRoute {
     VaTransactions,
     Transactions,
 }
-
-impl VaRoute {
-    /// The route for a row that has had `attempts` checks and is, or is not, `missing`. An unknown
-    /// route and an unknown transaction look the same, so even a route that has answered is
-    /// doubted in time.
-    pub fn choose(known: Option<Self>, attempts: u32, missing: bool) -> Self {
-        let period = if known.is_some() { 3 } else { 2 };
-        match (
-            known.unwrap_or_default(),
-            (missing || known.is_none()) && attempts % period == period - 1,
-        ) {
-            (route, false) => route,
-            (Self::VaTransactions, true) => Self::Transactions,
-            (Self::Transactions, true) => Self::VaTransactions,
-        }
-    }
-}

@@ -9,13 +9,14 @@ use super::{
     Time,
     answer::{AmountCheck, Answer, Record},
     entry::Entry,
-    margins::{SKEW, WRONG_ZONE},
+    margins::WRONG_ZONE,
     money::Amount,
     span::Span,
     status::Status,
     text::Text,
     transaction::Terms,
     wib,
+    window::window,
 };
 
 /// How many of each kind's newest paid rows are looked up.
@@ -92,10 +93,7 @@ impl Contradiction {
 impl SampleRow {
     /// For an invoice.
     pub fn window(&self) -> Span {
-        Span {
-            from: self.created_at.map_or(Time::UNIX_EPOCH, |at| at - SKEW),
-            to: self.terms.expiry(self.created_at).map_or(Time::MAX_UTC, |at| at + SKEW),
-        }
+        window(self.created_at, self.terms.expiry(self.created_at))
     }
 
     /// Its window, and as far around it as a wrong zone could have moved that.

@@ -1,5 +1,6 @@
-//! What a transaction is and every rule about it. Nothing here does I/O or reads a clock.
+//! What a transaction is, and the rules about one row. Nothing here does I/O or reads a clock.
 
+mod advice;
 pub mod answer;
 pub mod attempts;
 pub mod channel;
@@ -15,6 +16,7 @@ pub mod margins;
 pub mod merchant_row;
 pub mod money;
 pub mod pause;
+pub mod payee;
 pub mod policy;
 pub mod problem;
 pub mod rate;
@@ -29,6 +31,7 @@ pub mod transaction;
 pub mod transitions;
 pub mod view;
 pub mod webhook;
+pub mod window;
 
 #[cfg(test)]
 pub mod testing;

@@ -82,38 +82,17 @@ impl Review {
         )
     }
 
-    pub fn is_about_write_back(self) -> bool {
-        matches!(self, Self::WriteFailed | Self::UnmappedStatus)
+    /// Singapay has shown money that may be this order's, and that its status does not account for.
+    pub fn puts_money_in_doubt(self) -> bool {
+        self.is_about_the_amount() || self == Self::Conflict
     }
 
-    /// What the flag means and what to do about it, for logs and `show`.
-    pub fn advice(self) -> &'static str {
-        match self {
-            Self::NotFound => {
-                "Singapay has no record of it; check the reference and the account. This does not \
-                 prove that a payout was not sent: ask Singapay before you send it again"
-            }
-            Self::Overdue => "it is still not final; ask Singapay, and do not pay it again",
-            Self::UnknownStatus => "Singapay gave a status that is not known; ask what it means",
-            Self::AmountMismatch => {
-                "it was paid, but not the expected amount in IDR; compare the two, then `resolve`"
-            }
-            Self::AmountMissing => {
-                "Singapay says success but gave no amount; check the dashboard, then `resolve`"
-            }
-            Self::ReferenceMismatch => {
-                "the reply was about another transaction; check the reference, then `recheck`"
-            }
-            Self::Invalid => "it cannot be asked about; correct the row",
-            Self::Conflict => {
-                "the records disagree, or a payment fits several orders; find out which is right, \
-                 then `resolve`"
-            }
-            Self::WriteFailed => "your table or your handler has not taken it; see last_error",
-            Self::UnmappedStatus => {
-                "the settings have no way to tell your app of this status; see last_error, and \
-                 give it a [source.write] block that fits"
-            }
-        }
+    /// It was paid, but not surely in full.
+    pub fn is_about_the_amount(self) -> bool {
+        matches!(self, Self::AmountMismatch | Self::AmountMissing)
+    }
+
+    pub fn is_about_write_back(self) -> bool {
+        matches!(self, Self::WriteFailed | Self::UnmappedStatus)
     }
 }

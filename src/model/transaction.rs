@@ -16,9 +16,10 @@ use super::{
     status::{Review, Status},
     text::Text,
     webhook::Webhook,
+    window::expiry,
 };
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TransactionId(pub i64);
 
 /// Counts the writes to a row. The revision at which a row was claimed is that claim's lease.
@@ -105,12 +106,6 @@ impl Polling {
     pub fn is_leased(&self, now: Time) -> bool {
         self.lease.is_some() && self.not_before > Some(now)
     }
-}
-
-/// An expiry that is not after the order's creation is an app's way to say "none", or a mistake.
-/// The view `reconciler.orders` has the same rule.
-pub fn expiry(expires_at: Option<Time>, created_at: Option<Time>) -> Option<Time> {
-    expires_at.filter(|at| Some(*at) > created_at)
 }
 
 impl Terms {

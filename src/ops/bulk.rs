@@ -31,9 +31,8 @@ pub fn spared(
     named_flag: Option<Review>,
     shares_payment: bool,
 ) -> Option<Spared> {
-    let paid_another_amount =
-        matches!(row.review, Some(Review::AmountMismatch | Review::AmountMissing));
-    let may_be_paid = paid_another_amount || row.review == Some(Review::Conflict);
+    let paid_another_amount = row.review.is_some_and(Review::is_about_the_amount);
+    let may_be_paid = row.review.is_some_and(Review::puts_money_in_doubt);
     let said = row.gateway_status.filter(|said| said.is_final());
     let never_found = matches!(row.review, Some(Review::NotFound | Review::Invalid))
         && row.report.singapay_status.is_none();

@@ -13,12 +13,12 @@ use crate::{
         pause::Scope,
         policy::Policy,
         rate::Rate,
-        reading::{PAGE_SIZE, WORTH_A_LIST},
+        reading::{PAGE_SIZE, QUIET_ROUNDS, WORTH_A_LIST},
         schedule::Jitter,
     },
 };
 
-/// A quiet round of a list is two requests, or one if the whole list fits on a page.
+/// At worst. Most rounds of a list are one request.
 const PAGES_A_ROUND: u32 = 2;
 /// What the gap between two probes of a pause grows to, in seconds.
 const PROBE_GAP: f64 = 60.0;
@@ -166,9 +166,8 @@ impl Loads {
         let all = cohorts.iter().map(singly).fold(Load::default(), Load::plus);
         let is_worth_a_list = all.rate * interval.as_secs_f64() >= WORTH_A_LIST as f64;
         let pages = match kind.has_list() {
-            true if kind.is_invoice() => {
-                f64::from(cohorts[0].pages.unwrap_or(PAGES_A_ROUND).clamp(1, PAGES_A_ROUND))
-            }
+            true if kind.is_invoice() && cohorts[0].pages == Some(1) => 1.0,
+            true if kind.is_invoice() => 1.0 + 1.0 / f64::from(QUIET_ROUNDS + 1),
             true if is_worth_a_list => (all.pass / f64::from(PAGE_SIZE)).ceil(),
             _ => {
                 for cohort in cohorts {
@@ -232,6 +231,6 @@ mod tests {
         let cohorts = [0, 0, 1].map(|account| cohort(Kind::VaNumber, account, Class::Fresh, 500));
         let Demand { rows, lists, probes } =
             by_default(&cohorts, &[&Scope::from(&cohorts[2].channel)]).requests_a_minute;
-        assert_eq!((rows, lists, probes), (0, 12, 1));
+        assert_eq!((rows, lists, probes), (0, 7, 1));
     }
 }

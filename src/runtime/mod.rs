@@ -1,5 +1,4 @@
-//! Starting and stopping. Each folder below is one job, and `jobs` hands each what it uses. All of
-//! them share one thread.
+//! Starting and stopping. `jobs` hands each job what it uses, and all of them share one thread.
 
 pub mod audit_by_hand;
 mod chores;
@@ -161,6 +160,10 @@ fn start_loops(jobs: Jobs, prepared: &Prepared, loops: &mut Loops) {
     if let Some(period) = sd_notify::watchdog_enabled() {
         until_stop(systemd::feed_watchdog(health.clone(), period).boxed_local());
     }
+    let outdated = watch::until_outdated(prepared.db.clone());
+    loops.spawn_local(
+        stop.clone().run_until_cancelled_owned(outdated).map(|it| it.unwrap_or(Ok(()))),
+    );
 }
 
 /// Waits for the answers in flight and stores them. Anything cut off is leased, and comes due

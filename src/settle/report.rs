@@ -92,7 +92,7 @@ pub fn report(before: &Transaction, after: &Transaction, metrics: &Metrics) {
                 status,
                 review_reason = <&str>::from(review),
                 error,
-                fix = review.advice()
+                fix = after.advice()
             );
         }
         None if before.status == after.status => {

@@ -12,7 +12,7 @@ use crate::{
         payments::{self, StoredPayment},
     },
     db::clock,
-    matching::{self as invoice, Facts, ListCoverage, Outcome, Verdict},
+    matching::{self, Facts, ListCoverage, Outcome, Verdict},
     model::{
         Time,
         channel::AccountChannel,
@@ -118,7 +118,7 @@ pub async fn gather_and_weigh(
         if surveys[&number].orders < 2 {
             orders.iter_mut().for_each(|order| order.numbered_at = None);
         }
-        let outcome = invoice::weigh(Facts {
+        let outcome = matching::weigh(Facts {
             kind: channel.kind,
             orders,
             payments,

@@ -8,7 +8,7 @@ use std::{
 
 use super::commit::Committer;
 use crate::{
-    books::untracked::{self, Untracked},
+    books::merchant_orders::{self, Copied},
     job::postgres::Postgres,
     model::{channel::AccountChannel, entry::Number, transaction::Transaction},
     source::Table,
@@ -58,7 +58,7 @@ impl TheirOrders {
             let found = self.db.pool.run(async |conn| {
                 let mut found = table.rows_on(conn, channel.kind, numbers).await?;
                 // These may have gone, which a search cannot show.
-                found.extend(untracked::pending(conn, &table.name, numbers).await?);
+                found.extend(merchant_orders::pending(conn, &table.name, numbers).await?);
                 Ok(found)
             });
             for (key, number) in found.await? {
@@ -109,13 +109,15 @@ impl TheirOrders {
 
         let gone: Vec<_> =
             keys.iter().filter(|key| !theirs.contains_key(*key)).map(String::as_str).collect();
-        let rows: Vec<_> =
-            theirs.iter().map(|(key, row)| Untracked::new(key, row, channel, number)).collect();
+        let rows = Vec::from_iter(theirs.iter().map(|(key, row)| {
+            Copied::new(key, row)
+                .unwrap_or_else(|| Copied::unreadable(key, row, channel, number.clone()))
+        }));
         self.db
             .pool
             .run(async |conn| {
-                untracked::save(conn, &table.name, &rows).await?;
-                untracked::forget_pending(conn, &table.name, number, &gone).await
+                merchant_orders::save(conn, &table.settings, &rows, false).await?;
+                merchant_orders::forget_pending(conn, &table.name, number, &gone).await
             })
             .await
     }

@@ -70,6 +70,7 @@ pub fn page(world: &World, route: &Route) -> Value {
         .map(|row| row.json(world))
         .collect();
     let pages = total.div_ceil(size).max(1);
+    let total = total + world.gateway.entries_lost;
     let snake =
         json!({"total": total, "per_page": size, "current_page": page, "total_pages": pages});
     let mut body = json!({"status": 200, "success": true, "data": data});

@@ -96,7 +96,8 @@ pub fn record(kind: Kind, reference: &str, reply: &Reply, now: DateTime<Utc>) ->
             match kind {
                 Kind::Disbursement => {
                     data["bank"] = json!({
-                        "code": "BNI", "account_name": PAYEE, "account_number": "9900112233",
+                        "code": "BNI", "account_name": PAYEE,
+                        "account_number": reply.account_number.as_deref().unwrap_or("9900112233"),
                     })
                 }
                 Kind::EwalletPayout => {

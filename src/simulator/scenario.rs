@@ -55,6 +55,8 @@ pub struct Gateway {
     pub ignore_filters: bool,
     /// The disbursement list has no `reference_number`.
     pub unnamed_payouts: bool,
+    /// Each list's total counts this many entries that its pages leave out.
+    pub entries_lost: usize,
     pub token_seconds: Option<u64>,
     /// A new token revokes the last.
     pub one_token: bool,
@@ -110,6 +112,8 @@ pub struct Transaction {
     /// One step for each inquiry. The last repeats.
     pub script: Vec<Step>,
     pub merchant_reference: Option<String>,
+    /// The payee's, for a disbursement.
+    pub account_number: Option<String>,
     /// The moment of asking when not set.
     pub processed_at: Option<DateTime<Utc>>,
     #[serde(default = "Utc::now")]
@@ -167,6 +171,7 @@ pub struct Reply {
     pub currency: Option<String>,
     pub reference: Option<String>,
     pub merchant_reference: Option<String>,
+    pub account_number: Option<String>,
     pub processed_at: Option<DateTime<Utc>>,
     /// A v2 `response_code`.
     pub code: Option<String>,

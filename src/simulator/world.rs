@@ -58,6 +58,7 @@ impl Scripted {
         let Transaction { amount, merchant_reference, processed_at, .. } = &self.transaction;
         reply.amount.get_or_insert(*amount);
         reply.merchant_reference = reply.merchant_reference.or(merchant_reference.clone());
+        reply.account_number = reply.account_number.or(self.transaction.account_number.clone());
         reply.processed_at = reply.processed_at.or(*processed_at);
         reply
     }

@@ -9,6 +9,7 @@ mod page;
 mod record;
 mod reply;
 mod request;
+mod route_search;
 mod sample;
 mod token;
 pub mod webhook;
@@ -19,6 +20,7 @@ pub use self::page::{Page, read_page};
 pub use self::record::{read_answer, read_plain_answer};
 pub use self::reply::Reply;
 pub use self::request::Request;
+pub use self::route_search::{AfterFault, RouteSearch};
 pub use self::sample::look_up;
 pub use self::token::{Token, read_token};
 

@@ -1,5 +1,10 @@
 //! Reads one page of a list.
 
+use std::{
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+    iter::repeat_n,
+};
+
 use super::{
     envelope::{self, Fault},
     json::Object,
@@ -26,11 +31,24 @@ pub struct Page {
     pub more: Option<bool>,
     /// How many there are in all, if it says.
     pub pages: Option<u64>,
+    /// How many entries there are in all, if it says.
+    pub total: Option<u64>,
 }
 
 impl Page {
     pub fn summary(&self, last_stored_at: Option<Time>) -> PageSummary {
-        PageSummary { more: self.more, mark: self.mark(), last_stored_at, reaches: self.reaches() }
+        let hash = |id| BuildHasherDefault::<DefaultHasher>::new().hash_one(id);
+        let ids = self.entries.iter().map(|entry| entry.record.report.singapay_id.as_ref());
+        let ids =
+            ids.map(|id| id.map(Text::as_str).map(hash)).chain(repeat_n(None, self.unreadable));
+        PageSummary {
+            more: self.more,
+            mark: self.mark(),
+            last_stored_at,
+            reaches: self.reaches(),
+            total: self.total,
+            ids: ids.collect(),
+        }
     }
 
     /// The earliest time on it, if every entry has one.
@@ -71,9 +89,10 @@ pub fn read_page(reply: &Reply, kind: Kind, asked: u32) -> Result<Page, Fault> {
     }
     // The size granted, which need not be the size asked for.
     let size = paging.count(&["perPage", "per_page"]).filter(|size| *size > 0);
+    let total = paging.count(&["total"]);
     let pages = paging
         .count(&["totalPages", "total_pages", "last_page"])
-        .or_else(|| Some(paging.count(&["total"])?.div_ceil(size?)));
+        .or_else(|| Some(total?.div_ceil(size?)));
     let more = match (pages, items.is_empty()) {
         (Some(pages), true) if asked < pages => {
             return Err(unexpected("a page in the middle is empty"));
@@ -88,7 +107,7 @@ pub fn read_page(reply: &Reply, kind: Kind, asked: u32) -> Result<Page, Fault> {
     if entries.is_empty() && items.len() > 1 {
         return Err(unexpected("none of its entries can be read"));
     }
-    Ok(Page { unreadable: items.len() - entries.len(), entries, more, pages })
+    Ok(Page { unreadable: items.len() - entries.len(), entries, more, pages, total })
 }
 
 fn read_entry(data: &Object, kind: Kind) -> Option<Entry> {

@@ -10,6 +10,7 @@ use crate::model::{
     answer::{Answer, Record, Report},
     description::{Description, StatusStyle, describe},
     money::Amount,
+    payee::{BankAccount, Payee},
     status::Status,
     text::Text,
     transaction::Terms,
@@ -80,11 +81,21 @@ pub(super) fn read_record(data: &Object, described: &Description) -> Record {
         reference: data.text(described.reference).map(Text::new),
         gross_amount: gross.0,
         foreign_currency: foreign_currency.map(Text::new),
-        made_at: data.time(&["post_timestamp", "processed_timestamp"]),
+        made_at: data.time(&["post_timestamp", "created_at", "processed_timestamp"]),
         details: None,
+        payee: payee(data),
     };
     record.details = read_details(data, described, &record);
     record
+}
+
+fn payee(data: &Object) -> Option<Box<Payee>> {
+    let fields = [("bank", "account_number"), ("ewallet", "customer_number")];
+    fields.into_iter().find_map(|(holder, number)| {
+        let holder = data.object(holder)?;
+        let account = BankAccount::new(&holder.text(number)?)?;
+        Some(Box::new(Payee { bank: holder.text("code").map(Text::new), account }))
+    })
 }
 
 fn status_by_code(data: &Object) -> (Option<Status>, Option<Text>) {

@@ -5,7 +5,7 @@ use crate::model::{
     channel::AccountChannel,
     entry::Entry,
     mapping::{SampleResult, SampleRow},
-    reading::{Filter, Query},
+    reading::{Goal, Reading, Step},
 };
 
 /// For one reading of a list, so that a busy account leaves some for the others.
@@ -18,23 +18,29 @@ pub async fn look_up(
     rows: Vec<SampleRow>,
     mut fetch: impl AsyncFnMut(&Request, u32) -> Option<Result<Page, Fault>>,
 ) -> Result<Vec<(SampleRow, SampleResult)>, Fault> {
-    let number = rows.first().map(|row| row.terms.number());
     let from = rows.iter().map(|row| row.surroundings().from).min();
     let ends =
         rows.iter().map(|row| row.terms.expiry(row.created_at).map(|_| row.surroundings().to));
     let to = ends.collect::<Option<Vec<_>>>().into_iter().flatten().max();
+    let (Some(first), Some(from)) = (rows.first(), from) else { return Ok(Vec::new()) };
+    let mut reading = Reading::begin(Goal::Number { number: first.terms.number(), from, to }, from);
     let (mut entries, mut is_whole, mut reaches) = (Vec::<Entry>::new(), false, None);
-    for page in 1..=MOST_PAGES {
-        let query = Query { number: number.as_ref(), filter: Filter::Listed, from, to, page };
-        let Ok(request) = Request::page(channel, &query) else {
+    while reading.page <= MOST_PAGES {
+        let Ok(request) = Request::page(channel, &reading.query()) else {
             return Ok(rows.into_iter().map(|row| (row, SampleResult::Unknown)).collect());
         };
-        let Some(page) = fetch(&request, page).await.transpose()? else { break };
-        reaches = page.summary(None).reaches;
-        is_whole = page.more == Some(false) || reaches.is_some_and(|at| Some(at) < from);
+        let Some(page) = fetch(&request, reading.page).await.transpose()? else { break };
+        let summary = page.summary(None);
+        reaches = summary.reaches;
         entries.extend(page.entries);
-        if is_whole || rows.iter().all(|row| row.by_entries(&entries).is_confirmed()) {
-            break;
+        match reading.after(&summary) {
+            Step::Next(next) if !rows.iter().all(|row| row.by_entries(&entries).is_confirmed()) => {
+                reading = next
+            }
+            step => {
+                is_whole = matches!(step, Step::Done { .. });
+                break;
+            }
         }
     }
     let findings = rows.into_iter().map(|row| (row.by_entries(&entries), row));

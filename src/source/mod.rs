@@ -18,7 +18,7 @@ mod zone;
 pub use self::{
     failures::in_savepoint,
     read::{KeyPage, Keys, WalkFrom},
-    scans::{Pass, Scanner},
+    scans::{Scanner, Wanted},
     statements::PAGE,
     table::Table,
     verify::{verify, verify_again},

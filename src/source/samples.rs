@@ -8,6 +8,7 @@ use super::{failures::is_about_a_row, table::Table, zone::in_zone};
 use crate::{
     db::sqlstate,
     model::{Time, mapping::SampleRow, merchant_row::MerchantRow, span::LIST_RETENTION},
+    transactions::source_links,
 };
 
 const KEYS_AT_ONCE: usize = 500;
@@ -35,13 +36,17 @@ impl Table {
         }
     }
 
-    /// Their newest paid rows that can be read and looked up, newest first.
+    /// Their newest paid rows that can be read and looked up, newest first. One that was marked on
+    /// our word says nothing of the mapping, and is left out.
     pub async fn paid_rows(
         &self,
         conn: &mut PgConnection,
         now: Time,
     ) -> sqlx::Result<Vec<SampleRow>> {
-        let rows = self.found_by(conn, &self.layout().sql.paid).await?;
+        let mut rows = self.found_by(conn, &self.layout().sql.paid).await?;
+        let keys = Vec::from_iter(rows.iter().map(|(key, _)| key.as_str()));
+        let ours = source_links::paid_on_our_word(conn, &self.name, &keys).await?;
+        rows.retain(|(key, _)| !ours.contains(key));
         let paid = rows.into_iter().filter_map(|(key, MerchantRow { terms, created_at, .. })| {
             Some(SampleRow { key, terms: terms.ok()?, created_at })
         });

@@ -2,84 +2,107 @@
 
 use std::sync::Arc;
 
-use sqlx::{AssertSqlSafe, FromRow, postgres::PgRow};
+use sqlx::{AssertSqlSafe, FromRow};
 
 use super::{
     failures::{FailureWalk, unless_a_row_fails},
+    statements::SCAN_PAGE,
     table::Table,
     zone::in_zone,
 };
-use crate::{
-    db::Db,
-    model::{kind::Kind, span::Span, transaction::AccountId},
-};
+use crate::{db::Db, model::span::Span};
 
-/// Which orders a pass over a table takes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum Pass {
-    /// Those made in its span.
-    Dated,
-    /// Those made in its span that share an invoice's number.
-    Related,
-    /// Those of any age on an invoice's number that still has none, or with any other reference.
-    Missing,
-    /// Those made in its span that bear the name of an entry which has no order.
-    Named,
+/// Which rows a pass takes.
+#[derive(Clone, Copy)]
+pub enum Wanted<'a> {
+    MadeIn(Span),
+    Keys(&'a [String]),
+    References(&'a [String]),
+}
+
+#[derive(FromRow)]
+pub struct Scanned {
+    pub key: String,
+    pub is_of_the_days: bool,
+    /// Our copy lacks it as it is now.
+    pub is_changed: bool,
 }
 
 pub struct Scanner<'a> {
     pub table: &'a Table,
     db: &'a Db,
-    run: i64,
+    days: Span,
     /// The keys of the rows that must be left out, once there have turned out to be some.
     pub broken: Vec<String>,
 }
 
 impl<'a> Scanner<'a> {
-    pub fn new(table: &'a Table, db: &'a Db, run: i64) -> Self {
-        Self { table, db, run, broken: Vec::new() }
+    pub fn new(table: &'a Table, db: &'a Db, days: Span) -> Self {
+        Self { table, db, days, broken: Vec::new() }
     }
 
-    /// The kinds and accounts of the rows made in `span`.
-    pub async fn channels(&mut self, span: Span) -> sqlx::Result<Vec<(Kind, AccountId)>> {
-        let found: Vec<(Option<String>, Option<AccountId>)> =
-            self.scan(&self.table.layout().sql.scans.channels, Pass::Dated, span).await?;
-        let known = found
-            .into_iter()
-            .filter_map(|(kind, account)| Some((kind?.parse().ok()?, account.unwrap_or_default())));
-        Ok(known.collect())
-    }
-
-    pub async fn keys(&mut self, pass: Pass, span: Span) -> sqlx::Result<Vec<String>> {
-        let scans = &self.table.layout().sql.scans;
-        let sql = match pass {
-            Pass::Dated => &scans.dated,
-            Pass::Related => &scans.related,
-            Pass::Missing => &scans.missing,
-            Pass::Named => &scans.named,
-        };
-        Ok(self.scan(sql, pass, span).await?.into_iter().map(|(key,)| key).collect())
-    }
-
-    async fn scan<T>(&mut self, sql: &[Arc<str>; 2], pass: Pass, span: Span) -> sqlx::Result<Vec<T>>
-    where
-        T: for<'r> FromRow<'r, PgRow> + Send + Unpin,
-    {
-        for is_first in [true, false] {
-            let Self { table, db, run, broken } = &*self;
-            let is_guarded = !is_first || !broken.is_empty();
-            let query = sqlx::query_as(AssertSqlSafe(sql[usize::from(is_guarded)].clone()));
-            let query = query.persistent(false).bind(span.from).bind(span.to).bind(run);
-            let query = query.bind(<&str>::from(pass)).bind(&table.name).bind(broken);
-            let fetch = async |conn: &mut _| unless_a_row_fails(query.fetch_all(conn).await);
-            match db.run(async |conn| in_zone(conn, &table.settings, fetch).await).await? {
-                Some(found) => return Ok(found),
-                None if is_first => self.broken = self.all_broken().await?,
-                None => {}
+    /// The rows after the key `after`, and the key to go on from if there may be more.
+    pub async fn page(
+        &mut self,
+        wanted: Wanted<'_>,
+        after: Option<&str>,
+    ) -> sqlx::Result<(Vec<Scanned>, Option<String>)> {
+        let layout = self.table.layout();
+        let (scan, span, values) = match wanted {
+            Wanted::MadeIn(span) => (&layout.sql.scans.dated, span, &[][..]),
+            Wanted::Keys(keys) => (&layout.sql.scans.by_key, self.days, keys),
+            Wanted::References(references) => {
+                (&layout.sql.scans.by_reference, self.days, references)
             }
+        };
+        let mut rows = self.run(&scan.plain, after, span, values).await?;
+        if rows.is_none() {
+            rows = self.run(&scan.guarded, after, span, values).await?;
         }
-        Err(sqlx::Error::InvalidArgument("an expression keeps failing on new rows".into()))
+        if rows.is_none() {
+            self.broken = self.all_broken().await?;
+            rows = self.run(&scan.guarded, after, span, values).await?;
+        }
+        let rows = match rows {
+            // The source has been given a key of another type.
+            None if matches!(wanted, Wanted::Keys(_)) => Vec::new(),
+            rows => rows.ok_or_else(|| {
+                sqlx::Error::InvalidArgument("an expression keeps failing on new rows".into())
+            })?,
+        };
+        let next = rows.get(SCAN_PAGE - 1).map(|last| last.key.clone());
+        Ok((rows, next))
+    }
+
+    /// Those of `keys` whose rows are there, but no longer within the source's `where`.
+    pub async fn outside(&self, keys: &[String]) -> sqlx::Result<Vec<String>> {
+        let Self { table, db, .. } = self;
+        if table.settings.filter.is_none() || keys.is_empty() {
+            return Ok(Vec::new());
+        }
+        let query = sqlx::query_scalar(AssertSqlSafe(table.layout().sql.scans.outside.clone()));
+        let query = query.persistent(false).bind(keys);
+        let fetch = async |conn: &mut _| unless_a_row_fails(query.fetch_all(conn).await);
+        Ok(db
+            .run(async |conn| in_zone(conn, &table.settings, fetch).await)
+            .await?
+            .unwrap_or_default())
+    }
+
+    /// `None` if an expression fails on some row.
+    async fn run(
+        &self,
+        sql: &Arc<str>,
+        after: Option<&str>,
+        span: Span,
+        values: &[String],
+    ) -> sqlx::Result<Option<Vec<Scanned>>> {
+        let Self { table, db, days, broken } = self;
+        let query = sqlx::query_as(AssertSqlSafe(sql.clone())).persistent(false);
+        let query = query.bind(&table.name).bind(after).bind(days.from).bind(days.to).bind(broken);
+        let query = query.bind(span.from).bind(span.to).bind(values);
+        let fetch = async |conn: &mut _| unless_a_row_fails(query.fetch_all(conn).await);
+        db.run(async |conn| in_zone(conn, &table.settings, fetch).await).await
     }
 
     async fn all_broken(&self) -> sqlx::Result<Vec<String>> {

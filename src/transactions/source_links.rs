@@ -1,12 +1,12 @@
 //! Our side of the merchant's tables: which of our rows stands for which of theirs.
 
-use std::time::Duration;
+use std::{collections::HashSet, time::Duration};
 
 use serde::Serialize;
 use sqlx::{FromRow, PgConnection, types::Json};
 
 use crate::{
-    db::types::interval,
+    db::{sqlstate, types::interval},
     model::{
         Time,
         kind::Kind,
@@ -24,16 +24,16 @@ pub async fn take_turn(
     hold: Duration,
 ) -> sqlx::Result<bool> {
     let taken = sqlx::query(
-        "insert into reconciler.sources as s (name, next_read_at) values ($1, now() + $2)
-         on conflict (name) do update set next_read_at = excluded.next_read_at
-         where s.next_read_at <= now()",
+        "insert into reconciler.sources as s (name, next_turn_at) values ($1, now() + $2)
+         on conflict (name) do update set next_turn_at = excluded.next_turn_at
+         where s.next_turn_at <= now()",
     );
     Ok(taken.bind(source).bind(interval(hold)).execute(conn).await?.rows_affected() == 1)
 }
 
 pub async fn hold_turn(conn: &mut PgConnection, source: &str, hold: Duration) -> sqlx::Result<()> {
     let held =
-        sqlx::query("update reconciler.sources set next_read_at = now() + $2 where name = $1");
+        sqlx::query("update reconciler.sources set next_turn_at = now() + $2 where name = $1");
     held.bind(source).bind(interval(hold)).execute(conn).await.map(drop)
 }
 
@@ -87,7 +87,7 @@ pub async fn note_reading(
 ) -> sqlx::Result<()> {
     named!(
         query,
-        "insert into reconciler.sources (name, next_read_at, read_at, top_key)
+        "insert into reconciler.sources (name, next_turn_at, read_at, top_key)
          values (:source, now(), :read_at, :top_key)
          on conflict (name) do update set read_at = :read_at, top_key = :top_key",
         source,
@@ -195,4 +195,25 @@ pub async fn adopt(
     )
     .fetch_optional(conn)
     .await
+}
+
+/// Those of `keys` whose success came from the daemon or an operator, and not from the app. There
+/// are none while our schema is missing or closed to this role, as it may be for `check`.
+pub async fn paid_on_our_word(
+    conn: &mut PgConnection,
+    source: &str,
+    keys: &[&str],
+) -> sqlx::Result<HashSet<String>> {
+    let query = sqlx::query_scalar(
+        "select key from unnest($2::text[]) as key
+         where exists (
+             select from reconciler.transactions t join reconciler.events e on transaction_id = t.id
+             where (source, source_key) = ($1, key) and source_state <> 'detached'
+                 and to_status = 'success' and from_status <> to_status
+                 and actor not like 'source:%' offset 0)",
+    );
+    match query.bind(source).bind(keys).persistent(false).fetch_all(conn).await {
+        Err(error) if sqlstate(&error).starts_with("42") => Ok(HashSet::new()),
+        found => found.map(HashSet::from_iter),
+    }
 }

@@ -48,7 +48,7 @@ pub async fn late(conn: &mut PgConnection, sources: &[&str]) -> sqlx::Result<Vec
         query_scalar,
         "select id from reconciler.transactions
          where source = any (:sources) and write_due_at is not null
-             and reconciler.write_queue(webhook_state, review_reason) in ('', 'webhook ')
+             and reconciler.owed_queue(webhook_state, review_reason) in ('', 'webhook ')
              and coalesce(write_from, write_due_at) <= now() - :late::interval
              and webhook_state is distinct from 'accepted'",
         sources,

@@ -54,6 +54,8 @@ fn plant_faults(day: &mut Day, clock: &mut Clock) -> Vec<String> {
             expect("paid_twice", kind, &old);
         }
     }
+    let stuck = day.both("disbursement", clock.next(), "SUKSES", "pending");
+    expected.push(format!("payout_stuck disbursement {stuck}"));
     expected.sort();
     expected
 }
@@ -74,9 +76,7 @@ fn plant_look_alikes(day: &mut Day, clock: &mut Clock) {
         day.entry(kind, &reference, second, "success")["amount"] = "49999.99999999999".into();
         day.both(kind, clock.next(), "DIKEMBALIKAN", "refunded");
     }
-    for word in ["MENUNGGU", "SUKSES"] {
-        day.both("disbursement", clock.next(), word, "pending");
-    }
+    day.both("disbursement", clock.next(), "MENUNGGU", "pending");
     day.both("card", clock.next(), "DIKEMBALIKAN", "refunded");
     for kind in ["qris", VA] {
         let second = clock.next();

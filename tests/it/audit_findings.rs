@@ -43,7 +43,8 @@ async fn a_finding_keeps_its_id_closes_by_itself_and_an_acceptance_lapses() {
 
 #[tokio::test]
 async fn a_payout_that_was_in_flight_is_found_once_it_has_failed() {
-    let (shop, mut day) = (Shop::open().await, Day::ago(3));
+    let (mut shop, mut day) = (Shop::open().await, Day::ago(3));
+    shop.set("polling.review_after", "4d");
     let payout = day.both("disbursement", 100.0, "SUKSES", "pending");
     day.send(&shop).await;
     assert!(day.audit(&shop).await.ok().says("in_flight"));

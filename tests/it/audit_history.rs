@@ -89,20 +89,23 @@ async fn a_row_that_is_used_again_is_not_paid_by_its_last_order() {
 }
 
 #[tokio::test]
-async fn what_was_read_in_its_first_day_is_read_again_whoever_read_it() {
+async fn what_the_daemon_has_read_costs_no_page_and_a_card_is_asked_again_after_its_second_day() {
     let (shop, mut day) = (Shop::open().await, Day::ago(3));
-    let (card, va) =
-        (day.both("card", 100.0, "SUKSES", "success"), day.both(VA, 200.0, "MENUNGGU", "success"));
+    let card = day.both("card", 100.0, "SUKSES", "success");
+    for (second, kind) in [(200.0, VA), (300.0, LINK)] {
+        day.both(kind, second, "MENUNGGU", "success");
+    }
     day.send(&shop).await;
     shop.once().await;
-    day.entry(VA, &va, 200.0, "refunded");
-    day.send(&shop).await;
-    assert_eq!(findings(&day.audit(&shop).await), [format!("not_paid_at_singapay va_number {va}")]);
+    let before = shop.requests("list").await.len();
+    day.audit(&shop).await.ok();
+    let pages = shop.requests("list").await.split_off(before);
+    assert!(pages.iter().all(|page| page.target.contains("/disbursement/")), "{}", pages.len());
 
     shop.sql(format!("update reconciler.audit_asks set asked_at = '{}'", day.start)).await;
     day.entry("card", &card, 100.0, "refunded");
     day.send(&shop).await;
-    assert_eq!(findings(&day.audit(&shop).await).len(), 2);
+    assert_eq!(findings(&day.audit(&shop).await), [format!("not_paid_at_singapay card {card}")]);
 }
 
 #[tokio::test]

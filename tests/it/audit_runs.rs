@@ -136,17 +136,13 @@ async fn three_replicas_audit_each_day_once_and_catch_up() {
 }
 
 #[tokio::test]
-async fn losing_either_copy_never_makes_a_day_clean() {
+async fn losing_our_copy_of_the_lists_never_makes_a_day_clean() {
     let mut day = Day::ago(3);
-    let mut shop = with_payouts(&mut day, 100).await;
+    let shop = with_payouts(&mut day, 100).await;
     day.entry("disbursement", "THIEF", 5.0, "success");
     day.send(&shop).await;
-    shop.set("singapay.rate_limit", "2/s");
-    let audit = Process::start(&mut shop.command(&["audit", "--date", &day.date()]));
-    shop.until_requests("list", 1).await;
-    shop.sql("truncate reconciler.audit_orders").await;
-    audit.finish().await.failed(1, "restarted under the audit");
-
-    shop.sql("truncate reconciler.transactions").await;
-    assert_eq!(findings(&day.audit(&shop).await), ["no_order disbursement THIEF"]);
+    for _ in 0..2 {
+        assert_eq!(findings(&day.audit(&shop).await), ["no_order disbursement THIEF"]);
+        shop.sql("truncate reconciler.transactions").await;
+    }
 }

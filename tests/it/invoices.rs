@@ -44,7 +44,7 @@ async fn round(rig: &Rig) -> usize {
 }
 
 #[tokio::test]
-async fn ten_thousand_open_invoices_cost_two_requests_a_round() {
+async fn ten_thousand_open_invoices_cost_one_request_a_round() {
     for kind in KINDS {
         let rig = Rig::new().await;
         rig.sql(format!(
@@ -54,10 +54,10 @@ async fn ten_thousand_open_invoices_cost_two_requests_a_round() {
         .await;
         rig.scenario(json!({"payments": strangers(kind, 1..450, 10)})).await;
         assert_eq!(round(&rig).await, 2 + 5);
-        assert_eq!(round(&rig).await, 2);
+        assert_eq!(round(&rig).await, 1);
         rig.scenario(json!({"payments": [paid(kind, 900, "N777", 0), paid(kind, 901, "N77", 0)]}))
             .await;
-        assert_eq!(round(&rig).await, 2);
+        assert_eq!(round(&rig).await, 1);
         assert_eq!(rig.events().await, ["N77 success reconciler", "N777 success reconciler"]);
     }
 }
@@ -246,6 +246,9 @@ async fn entries_that_turn_paid_late_appear_late_or_are_old_are_all_found() {
     assert_eq!(rig.events().await, [""; 0]);
 
     rig.scenario(json!({"payments": [with(va(2, "TURNS", 200), "processed_at", json!(Utc::now())), va(99, "APPEARS", 100), va(3, "BACKDATED", 200)]})).await;
+    assert_eq!(round(&rig).await, 1);
+    assert_eq!(rig.states().await, ["APPEARS success", "BACKDATED pending", "TURNS pending"]);
+    rig.sql("update reconciler.lists set quiet_rounds = 7").await;
     assert_eq!(round(&rig).await, 2);
     assert_eq!(rig.states().await, ["APPEARS success", "BACKDATED pending", "TURNS success"]);
     rig.once_after("6 minutes").await;

@@ -23,6 +23,11 @@ async fn an_old_attempt_that_turns_paid_is_found_whichever_link_the_list_is_read
         shop.pass_time(idle).await;
         shop.order(2, LINK, "OTHER", "0s", "1d", OPEN).await;
         shop.once().await;
+        // After a short break that is left to every eighth round.
+        for _ in 0..if idle == "10s" { 7 } else { 0 } {
+            shop.sql("update reconciler.transactions set next_check_at = now(), revision = revision + 1 where status = 'pending'").await;
+            shop.once_after("10s").await;
+        }
         assert_eq!(shop.words().await, ["SUKSES booked 1", OPEN]);
     }
 }
@@ -182,4 +187,23 @@ async fn an_open_order_that_waited_for_the_past_is_answered_once_that_is_read() 
     shop.once().await;
     let checked = "select last_checked_at is not null, last_error from reconciler.transactions";
     assert_eq!(shop.line(checked).await, "t");
+}
+
+#[tokio::test]
+async fn a_quiet_round_is_one_request_and_an_old_entry_that_turns_paid_is_found_within_eight() {
+    let shop = Shop::open().await;
+    shop.order(1, LINK, "L", "-1h", "1d", OPEN).await;
+    let attempt = shop.pay_with(LINK, "L", "-50m", json!({"status": "expired"})).await;
+    shop.strangers(LINK, 250, "-40m", "-10m").await;
+    shop.once().await;
+    shop.change(attempt, json!({"status": "paid", "processed_at": moment("0s")})).await;
+    let mut costs = Vec::new();
+    while shop.words().await == [OPEN] && costs.len() < 9 {
+        shop.sql(
+            "update reconciler.transactions set next_check_at = now(), revision = revision + 1",
+        )
+        .await;
+        costs.push(shop.cost_after("10s").await.1);
+    }
+    assert_eq!(costs, [1, 1, 1, 1, 1, 1, 1, 2]);
 }

@@ -3,6 +3,8 @@
 mod answers;
 mod attempts;
 mod audit;
+mod audit_advice;
+mod audit_clean;
 mod audit_findings;
 mod audit_history;
 mod audit_runs;
@@ -18,6 +20,7 @@ mod fairness;
 mod fleet;
 mod invoices;
 mod late_changes;
+mod layout;
 mod lists;
 mod mapping;
 mod model;

@@ -188,3 +188,18 @@ async fn an_expiry_that_was_found_on_the_wrong_account_is_not_written_once_that_
         assert_eq!(shop.words().await[3], "SUKSES booked 1");
     }
 }
+
+#[tokio::test]
+async fn late_payments_that_the_daemon_has_settled_say_nothing_of_the_mapping() {
+    let shop = with_history(VA, "1 hour").await;
+    shop.strangers(VA, 250, "-1d", "-1m").await;
+    for id in 4..=8 {
+        shop.order(id, VA, &format!("70{id}"), "-5h", "-4h", "MENUNGGU").await;
+        shop.pay(VA, &format!("70{id}"), "-1h").await;
+    }
+    shop.once().await;
+    shop.order(9, VA, "709", "-2h", "-1h", "MENUNGGU").await;
+    assert!(shop.once_after("1 minute").await.events("mapping_contradicted").is_empty());
+    assert_eq!(shop.words().await[7..], ["SUKSES booked 1", "KADALUARSA"]);
+    assert!(shop.cli(&["check"]).await.ok().says("confirms 3 of 3 paid va_number rows"));
+}

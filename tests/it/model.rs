@@ -1,5 +1,6 @@
 //! Generated histories with a known truth, played against the binary as one shop's table.
 
+mod audited;
 #[path = "../model/mod.rs"]
 mod truth;
 
@@ -82,11 +83,7 @@ async fn in_monthly_billing_no_booking_makes_the_paid_bills_outnumber_the_paymen
 }
 
 impl<'a> Play<'a> {
-    /// `gap` gives the time from one look to the next.
-    async fn through(
-        histories: &'a [History],
-        gap: impl Fn(i64, &mut Rng) -> i64,
-    ) -> (Vec<Books<'a>>, Vec<Vec<Ending>>) {
+    async fn open(histories: &'a [History]) -> Self {
         let mut shop = Shop::open().await;
         let source = |name: &str, filter: &str, after: i64| {
             let settings = SETTINGS.replace(r#"name = "shop""#, &format!("name = '{name}'"));
@@ -105,8 +102,15 @@ impl<'a> Play<'a> {
         .await;
         let books = histories.iter().map(Books::new).collect();
         let (now, origin, listed) = (i64::MIN, Utc::now(), Vec::new());
-        let mut play = Self { shop, histories, books, now, origin, listed };
+        Self { shop, histories, books, now, origin, listed }
+    }
 
+    /// `gap` gives the time from one look to the next.
+    async fn through(
+        histories: &'a [History],
+        gap: impl Fn(i64, &mut Rng) -> i64,
+    ) -> (Vec<Books<'a>>, Vec<Vec<Ending>>) {
+        let mut play = Self::open(histories).await;
         let (mut random, mut next) = (Rng::with_seed(10), 0);
         while play.now < histories[0].end {
             play.go_to(next).await;
@@ -128,7 +132,8 @@ impl<'a> Play<'a> {
 
     /// Tells the books what the daemon has written since the last look.
     async fn note_writes(&mut self) {
-        let rows = sqlx::query_as("select id, word, paid_by from orders order by id");
+        let rows = sqlx::query_as("select id, word, paid_by from orders where id < $1 order by id")
+            .bind((self.books.len() * ROOM) as i32);
         let rows: Vec<(i32, String, Option<String>)> =
             rows.fetch_all(&self.shop.pool).await.unwrap();
         for (key, word, paid_by) in rows {
@@ -145,11 +150,16 @@ impl<'a> Play<'a> {
         self.origin + TimeDelta::seconds(at)
     }
 
-    /// Lets time pass until `now`, and does what the shop and Singapay have done by then.
+    /// Lets time pass until `now`.
     async fn go_to(&mut self, now: i64) {
         let behind = (self.moment(now) - Utc::now()).num_seconds() + 1;
         self.shop.pass_time(&format!("{behind} seconds")).await;
         self.origin -= TimeDelta::seconds(behind);
+        self.catch_up(now).await;
+    }
+
+    /// Does what the shop and Singapay have done by `now`.
+    async fn catch_up(&mut self, now: i64) {
         let (before, mut sql, mut entries) =
             (std::mem::replace(&mut self.now, now), Vec::new(), Vec::new());
         let since = |at: i64| before < at && at <= now;
@@ -218,11 +228,11 @@ impl<'a> Play<'a> {
 
     /// The lists are read and matched while another replica is slow to discover the new rows.
     async fn run_before_discovery(&self) {
-        self.shop.sql("insert into reconciler.sources (name, next_read_at) values ('shop', 'infinity'), ('waiting', 'infinity') on conflict (name) do update set next_read_at = 'infinity'").await;
+        self.shop.sql("insert into reconciler.sources (name, next_turn_at) values ('shop', 'infinity'), ('waiting', 'infinity') on conflict (name) do update set next_turn_at = 'infinity'").await;
         let (daemon, began) = (self.shop.daemon().await, Instant::now());
         until("it has had time to match", async || began.elapsed() > Duration::from_secs(2)).await;
         daemon.stop().await;
-        self.shop.sql("update reconciler.sources set next_read_at = now()").await;
+        self.shop.sql("update reconciler.sources set next_turn_at = now()").await;
     }
 
     async fn crash_after(&mut self, span: Duration) {

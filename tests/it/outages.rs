@@ -125,7 +125,7 @@ async fn one_run_gets_past_numbers_that_are_locked(rig: Rig) {
     for id in 1..=6 {
         shop.order(id, VA, &format!("700{id}"), "-1m", "1d", "MENUNGGU").await;
     }
-    let _held = shop.holding("lock reconciler.untracked_orders").await;
+    let _held = shop.holding("lock reconciler.merchant_orders").await;
     shop.track_paid("card", "C", 1).await;
     shop.cli(&["run", "--once"]).await.failed(1, "could not be stored");
     assert!(shop.states().await.contains(&"C1 success".into()));

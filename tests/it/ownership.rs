@@ -364,7 +364,7 @@ async fn a_row_that_discovery_has_not_reached_counts_and_keeps_its_payment() {
     let turn = shop.holding("select from reconciler.sources for update").await;
     shop.order(2, VA, "V", "-1m", "1h", OPEN).await;
     shop.pay(VA, "V", "0s").await;
-    shop.until("count(*) = 1 from reconciler.untracked_orders").await;
+    shop.until("count(*) = 1 from reconciler.merchant_orders").await;
     drop(turn);
     shop.until_settled(2).await;
     assert_eq!(shop.words().await, ["KADALUARSA", "SUKSES booked 1", OPEN]);
@@ -392,7 +392,7 @@ async fn a_long_history_of_paid_orders_is_shared_out_once() {
 
     shop.order(2002, VA, "V", "0s", "1d", OPEN).await;
     shop.pay(VA, "V", "0s").await;
-    assert_eq!(shop.cost_after("10s").await.1, 2);
+    assert_eq!(shop.cost_after("10s").await.1, 1);
     assert_eq!(shop.words().await[2001], "SUKSES booked 1");
 }
 

@@ -216,3 +216,60 @@ async fn findings_acceptances_and_webhooks_of_schema_4_go_on_from_where_they_wer
     shop.once().await;
     assert_eq!(shop.words().await[6], paid);
 }
+
+#[tokio::test]
+async fn a_replica_of_an_earlier_schema_can_take_no_turn_and_no_request() {
+    // The start of each statement with which they do.
+    let claims = [
+        "update reconciler.sources set next_read_at = now() + interval '8 seconds'",
+        "select * from reconciler.lock_budget(interval '0')",
+        "update reconciler.changed_numbers set due_at = now()",
+        "select reconciler.write_queue(webhook_state, review_reason) from reconciler.transactions",
+        "update reconciler.audit set leased_until = now()",
+        "select callbacks_held_until from reconciler.fleet",
+    ];
+    let shop = left_by_schema_4().await;
+    let mut old = shop.pool.acquire().await.unwrap();
+    for claim in claims {
+        old.execute(claim).await.unwrap();
+    }
+    shop.cli(&["migrate"]).await.ok();
+    for claim in claims {
+        let refused = old.execute(claim).await.unwrap_err();
+        assert!(refused.to_string().contains("does not exist"), "{refused}");
+    }
+}
+
+#[tokio::test]
+async fn a_replica_says_so_and_stops_once_a_later_release_has_migrated() {
+    let shop = Shop::open().await;
+    let daemon = shop.daemon().await;
+    shop.sql(
+        "insert into reconciler.migrations (version, description, success, checksum, execution_time)
+         values (9999, 'later', true, '', 0)",
+    )
+    .await;
+    let ended = daemon.finish().await.failed(1, "upgrade singapay-reconciler");
+    assert_eq!(ended.events("replica_outdated")[0]["version"], 9999);
+}
+
+#[tokio::test]
+async fn a_day_that_schema_4_audited_keeps_its_findings_and_is_not_read_again() {
+    let shop = left_by_schema_4().await;
+    // Time has been moved on by any amount, and the findings' dates go with their orders.
+    let day = "select reconciler.day_of(made) from orders where id = 1";
+    shop.cli(&["migrate"]).await.ok();
+    shop.sql(
+        "update reconciler.findings f set day = reconciler.day_of(made), ordered_on = reconciler.day_of(made)
+         from orders o where o.id::text = f.source_key",
+    )
+    .await;
+    let kept = "select id, type, accepted_at, note, closed_at from reconciler.findings where id <= 2 order by 1";
+    let (before, day) = (shop.lines(kept).await, shop.line(day).await);
+    let audit = shop.cli(&["audit", "--date", &day, "--json"]).await.failed(3, "").json();
+    assert_eq!((shop.lines(kept).await, audit["accepted"].as_array().unwrap().len()), (before, 1));
+    let pages = shop.requests("list").await;
+    let is_new =
+        |page: &Seen| ["va_number=", "/disbursement/"].iter().any(|it| page.target.contains(it));
+    assert!(pages.iter().all(is_new), "{}", pages.len());
+}

@@ -301,9 +301,7 @@ async fn a_payment_that_the_handler_may_have_given_to_another_order_is_not_sent_
         shop.words().await,
         ["SUKSES booked 1", "MENUNGGU write_failed", "MENUNGGU write_failed", "SUKSES"]
     );
-    assert!(
-        shop.cli(&["show", "3"]).await.ok().says("row 4 on the same number has been marked paid")
-    );
+    assert!(shop.cli(&["show", "3"]).await.ok().says("row 4 on the same number has left pending"));
 
     shop.cli(&["resolve", "3", "--status", "success", "--note", "4 was paid in cash"]).await.ok();
     shop.once_after("6 minutes").await;

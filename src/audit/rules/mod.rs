@@ -1,12 +1,15 @@
-//! The audit's rules: which entry of Singapay's is which order's, what each such line amounts to,
-//! and what must be asked before anybody is accused. `docs/audit.md` gives them in words.
+//! The audit's rules, which are pure: the lines that orders and entries make, what each line amounts
+//! to, and what must be asked before anybody is accused. `docs/audit.md` gives them in words.
 
+mod advice;
 mod days;
-mod facts;
 mod finding;
 mod line;
-mod pairing;
+mod lines;
+mod links;
+mod records;
 mod report;
+mod shared_number;
 mod spans;
 mod totals;
 mod twins;
@@ -14,15 +17,15 @@ mod wants;
 
 pub use self::{
     days::{Days, day_of},
-    facts::{Listed, Order, OrderKey, OrderState},
-    finding::{Finding, FindingType},
-    line::{Class, Line},
-    pairing::pair,
+    finding::{Circumstance, Finding, FindingType},
+    line::{Class, Line, Standard},
+    lines::lines,
+    records::{BooksState, OrderKey, OrderRecord, PaymentRecord, StoredPayee},
     report::{Gap, GapReason, Report, Verdict},
     spans::Spans,
     totals::{Side, Total, Totals},
     twins::LinkPayments,
-    wants::{Asked, DAY, Knowledge, Want},
+    wants::{Asked, Coverage, DAY, Want},
 };
 
 #[cfg(test)]

@@ -4,7 +4,7 @@ use chrono::NaiveDate;
 use serde::Serialize;
 
 use super::{days::Days, finding::Finding, totals::Total};
-use crate::model::{channel::AccountChannel, kind::Kind, text::Text, transaction::AccountId};
+use crate::model::{Time, channel::AccountChannel, kind::Kind, text::Text, transaction::AccountId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::Display)]
 #[serde(rename_all = "snake_case")]
@@ -20,6 +20,8 @@ pub struct Report {
     pub verdict: Verdict,
     pub from: NaiveDate,
     pub to: NaiveDate,
+    /// Set if the last day had not ended: it is audited up to then.
+    pub so_far: Option<Time>,
     pub totals: Vec<Total>,
     /// The most serious first.
     pub findings: Vec<Finding>,
@@ -44,6 +46,7 @@ pub enum GapReason {
     NoReference,
     UnknownWords,
     InFlight,
+    ListLeftOut,
     NoList,
 }
 
@@ -95,6 +98,7 @@ impl std::fmt::Display for Gap {
 impl Report {
     pub fn new(
         days: Days,
+        now: Time,
         totals: Vec<Total>,
         mut found: Vec<Finding>,
         mut gaps: Vec<Gap>,
@@ -113,6 +117,7 @@ impl Report {
             verdict,
             from: days.first,
             to: days.last,
+            so_far: days.holds(now).then_some(now),
             totals,
             findings,
             accepted,

@@ -11,38 +11,47 @@ use crate::model::{
     transaction::TransactionId,
 };
 
-fn order(id: i64, state: OrderState, made: i64, amount: i64) -> Order {
-    Order {
-        key: OrderKey { transaction_id: Some(TransactionId(id)), merchant_row: None },
+fn order(id: i64, state: BooksState, made: i64, amount: i64) -> OrderRecord {
+    OrderRecord {
+        key: OrderKey { transaction_id: Some(TransactionId(id)), ..OrderKey::default() },
         reference: "7000".into(),
         state,
-        word: None,
+        merchant_status: None,
         name: None,
         amount: Some(Amount(amount.into())),
         created_at: Some(at(made)),
         expires_at: Some(at(made + 3600)),
+        left_at: None,
         options: None,
+        is_copied: false,
+        is_disputed: false,
+        is_due: false,
     }
 }
 
-fn entry(id: i64, status: Status, made: i64, amount: i64) -> Listed {
-    Listed {
+fn entry(id: i64, status: Status, made: i64, amount: i64) -> PaymentRecord {
+    PaymentRecord {
         id: Text::new(id.to_string()),
         reference: "7000".into(),
         name: None,
         status: Some(status),
-        word: None,
+        singapay_status: None,
         figures: Figures { net: Some(Amount(amount.into())), ..Figures::default() },
         fee: None,
         listed_at: Some(at(made)),
         made_at: Some(at(made)),
         owner: OrderKey::default(),
         is_claimed: false,
+        payee: StoredPayee::default(),
     }
 }
 
+fn standard(now: i64) -> Standard<'static> {
+    Standard { now: at(now), review_after: DAY, own_accounts: &[] }
+}
+
 fn findings(lines: &[Line]) -> Vec<FindingType> {
-    let found = lines.iter().filter_map(|line| match line.class(at(1_000_000)) {
+    let found = lines.iter().filter_map(|line| match line.class(standard(1_000_000)) {
         Class::Finding(r#type) => Some(r#type),
         _ => None,
     });
@@ -58,7 +67,7 @@ fn books_that_are_right_have_no_finding_however_their_windows_overlap() {
             let (made, amount, is_paid) = (random.i64(0..9000), random.i64(1..3), random.bool());
             orders.push(order(
                 id,
-                if is_paid { OrderState::Paid } else { OrderState::Closed },
+                if is_paid { BooksState::Paid } else { BooksState::Closed },
                 made,
                 amount,
             ));
@@ -67,7 +76,7 @@ fn books_that_are_right_have_no_finding_however_their_windows_overlap() {
             );
         }
         assert_eq!(
-            findings(&pair(Kind::VaNumber, orders.clone(), entries.clone())),
+            findings(&lines(Kind::VaNumber, orders.clone(), entries.clone(), at(1_000_000))),
             [],
             "{orders:#?} {entries:#?}"
         );
@@ -77,7 +86,7 @@ fn books_that_are_right_have_no_finding_however_their_windows_overlap() {
 #[test]
 fn every_order_and_payment_is_counted_once_and_every_rupiah_explained() {
     let mut random = fastrand::Rng::with_seed(14);
-    let states = [OrderState::Paid, OrderState::Open, OrderState::Closed, OrderState::Refunded];
+    let states = [BooksState::Paid, BooksState::Open, BooksState::Closed, BooksState::Refunded];
     let statuses = [Status::Success, Status::Pending, Status::Failed, Status::Refunded];
     for kind in [Kind::VaNumber, Kind::PaymentLink, Kind::Disbursement].repeat(700) {
         let orders =
@@ -88,12 +97,12 @@ fn every_order_and_payment_is_counted_once_and_every_rupiah_explained() {
             entry(id, statuses[random.usize(..4)], random.i64(0..99_000), random.i64(1..4))
         }));
         let counts = (
-            orders.iter().filter(|it| it.state == OrderState::Paid).count(),
+            orders.iter().filter(|it| it.state == BooksState::Paid).count(),
             entries.iter().filter(|it| it.is_paid()).count(),
         );
         let mut totals = Totals::default();
-        for line in pair(kind, orders, entries) {
-            totals.add(&line, line.class(at(1_000_000)), true);
+        for line in lines(kind, orders, entries, at(1_000_000)) {
+            totals.add(&line, line.class(standard(1_000_000)), true);
         }
         let total = totals.of(kind);
         assert_eq!((total.ours.count as usize, total.singapay.count as usize), counts);
@@ -104,23 +113,24 @@ fn every_order_and_payment_is_counted_once_and_every_rupiah_explained() {
 }
 
 #[test]
-fn a_stretch_that_was_read_in_its_first_day_is_read_again_after_its_second() {
+fn only_payouts_are_read_again_and_only_until_they_are_older_than_look_back() {
     let (hour, day) = (3600, Span { from: at(0), to: at(24 * 3600) });
-    let gap = |read_at: i64, now: i64| {
-        let days = Days::only(NaiveDate::MIN);
-        let (whole, fresh) = Default::default();
-        let mut known = Knowledge {
-            days,
-            now: at(now * hour),
-            whole,
-            fresh,
-            unnamed: Vec::new(),
+    let gap = |kind, read_at: i64, now: i64| {
+        let mut known = Coverage {
+            kind,
+            days: Days::only(NaiveDate::MIN),
+            standard: standard(now * hour),
+            look_back: DAY * 7,
             rereads: false,
+            whole: Spans::default(),
+            fresh: Spans::default(),
+            unnamed: Vec::new(),
         };
         known.add(day, at(read_at * hour), false);
         known.whole.first_gap(day)
     };
-    assert_eq!((gap(30, 31), gap(54, 500)), (None, None));
-    assert_eq!(gap(24, 25), Some(Span { from: at(24 * hour - 1800), ..day }));
-    assert_eq!(gap(30, 100), Some(Span { from: at(6 * hour), ..day }));
+    assert_eq!(gap(Kind::Qris, 30, 500), None);
+    assert_eq!(gap(Kind::Qris, 24, 25), Some(Span { from: at(24 * hour - 1800), ..day }));
+    let payouts = |read_at, now| gap(Kind::Disbursement, read_at, now);
+    assert_eq!((payouts(30, 31), payouts(30, 54), payouts(8 * 24, 500)), (None, Some(day), None));
 }

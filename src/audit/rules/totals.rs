@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::{
-    facts::Listed,
     finding::FindingType,
     line::{Class, Line},
+    records::PaymentRecord,
 };
 use crate::model::{kind::Kind, money::Amount};
 
@@ -26,6 +26,8 @@ pub enum Reason {
     InFlight,
     /// The order's amount is Singapay's gross figure.
     FeeInAmount,
+    /// A payout with no order, to one of the merchant's own accounts.
+    Withdrawal,
     /// It would be a finding, had all been read.
     Unchecked,
     #[serde(untagged)]
@@ -48,6 +50,8 @@ pub struct Total {
     /// Singapay's amount less ours, which is the sum of `explained_by`.
     pub difference: Amount,
     pub explained_by: Vec<Share>,
+    /// Entries that were taken for a link's payment seen again, and are on neither side.
+    pub twins: u64,
 }
 
 #[derive(Default)]
@@ -57,7 +61,7 @@ impl Line {
     /// What the merchant's books count, and what Singapay moved.
     fn amounts(&self) -> (Option<Amount>, Option<Amount>) {
         let moved = self.payment().map(|payment| payment.amount().unwrap_or_default());
-        let said = self.entry.as_ref().and_then(Listed::amount);
+        let said = self.entry.as_ref().and_then(PaymentRecord::amount);
         (self.booked().map(|order| order.amount.or(said).unwrap_or_default()), moved)
     }
 
@@ -69,8 +73,15 @@ impl Line {
 
 impl Totals {
     pub fn of(&mut self, kind: Kind) -> &mut Total {
-        let (ours, singapay, difference, explained_by) = Default::default();
-        self.0.entry(kind).or_insert(Total { kind, ours, singapay, difference, explained_by })
+        let (ours, singapay, difference, explained_by, twins) = Default::default();
+        self.0.entry(kind).or_insert(Total {
+            kind,
+            ours,
+            singapay,
+            difference,
+            explained_by,
+            twins,
+        })
     }
 
     pub fn add(&mut self, line: &Line, class: Class, is_checked: bool) {
@@ -91,6 +102,7 @@ impl Totals {
             Class::Finding(r#type) => Reason::Finding(r#type),
             _ if amount == Amount::default() => return,
             Class::InFlight => Reason::InFlight,
+            Class::Withdrawal => Reason::Withdrawal,
             Class::Agrees => Reason::FeeInAmount,
         };
         total.difference = total.difference.plus(amount);

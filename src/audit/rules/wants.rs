@@ -4,25 +4,30 @@ use std::time::Duration;
 
 use super::{
     days::Days,
-    facts::{Listed, Order, OrderState},
     finding::FindingType::*,
-    line::{Class, Line},
+    line::{Class, Line, Standard},
+    records::{BooksState, OrderRecord, PaymentRecord},
     spans::Spans,
 };
 use crate::model::{
     Time,
-    margins::{LATE, WRONG_ZONE},
+    kind::Kind,
+    margins::LATE,
     money::Amount,
     span::{LIST_RETENTION, OVERLAP, Span},
 };
 
 pub const DAY: Duration = Duration::from_secs(24 * 3600);
+/// What was read of a payout is believed for this long, until it is older than `look_back`.
+const PAYOUTS_STAY_READ: Duration = Duration::from_secs(12 * 3600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Want {
     Inquiry,
     /// The entries of the line's number in this span.
     Entries(Span),
+    /// The line's entry, which was listed then, as it is now.
+    Again(Time),
 }
 
 /// Whether a reference has been asked about by itself.
@@ -36,69 +41,48 @@ pub enum Asked {
 }
 
 /// How much of one list is known.
-pub struct Knowledge {
+pub struct Coverage<'a> {
+    pub kind: Kind,
     pub days: Days,
-    pub now: Time,
+    pub standard: Standard<'a>,
+    pub look_back: Duration,
+    /// Nothing that was read earlier is believed.
+    pub rereads: bool,
     pub whole: Spans,
     /// The part of that which was read lately.
     pub fresh: Spans,
     /// The amounts of paid entries that bear no reference. Only its own inquiry can tie an order to
     /// one.
     pub unnamed: Vec<Amount>,
-    /// Nothing that was read earlier is believed.
-    pub rereads: bool,
 }
 
-impl Knowledge {
-    /// Takes in a reading of `span` that began at `read_at`.
+impl Coverage<'_> {
+    /// Takes in a reading of `span` that began at `read_at`, whoever made it.
     pub fn add(&mut self, span: Span, read_at: Time, is_fresh: bool) {
         if is_fresh {
             self.whole.add(span);
             self.fresh.add(span);
         } else if !self.rereads {
-            // What was read in its first day is read once more after its second: by then a payout
-            // that is going to come back has as a rule done so.
-            let span = span.until(Some(read_at - OVERLAP));
-            self.whole.add(span.until(Some(read_at - DAY)));
-            self.whole.add(Span { from: span.from.max(self.now - DAY * 2), ..span });
+            self.whole
+                .add(span.until(Some(read_at - OVERLAP)).until(self.payouts_known_until(read_at)));
         }
     }
 
-    /// Takes in a span that the daemon has read, which it does as entries appear.
-    pub fn add_followed(&mut self, span: Span) {
-        let (span, days) = (Span { to: span.to - OVERLAP, ..span }, self.days.span());
-        self.whole.add(span.until(Some(days.from)));
-        self.whole.add(Span { from: span.from.max(days.to.min(self.now - DAY * 2)), ..span });
+    /// A payout may fail days after it was a success. Of those that were read at `read_at`, the ones
+    /// made after this must be read again.
+    fn payouts_known_until(&self, read_at: Time) -> Option<Time> {
+        let is_stale = self.kind.is_payout() && read_at + PAYOUTS_STAY_READ <= self.standard.now;
+        is_stale.then(|| read_at - self.look_back)
     }
 
-    fn want(&self, line: &Line, asked: Asked) -> Option<Want> {
-        match asked {
-            Asked::Lately => None,
-            _ if line.reference().is_empty() => None,
-            _ if line.kind.is_invoice() => self.of_invoice(line).map(Want::Entries),
-            _ => self.needs_inquiry(line, asked).then_some(Want::Inquiry),
-        }
-    }
-
-    /// The wants of the lines on one reference. Whatever is read of a number reaches to every order
-    /// on it that is marked paid and has no payment yet, for each would claim the same one in turn.
+    /// The wants of the lines on one reference. Whatever is read of a VA number reaches to every
+    /// order on it that is marked paid and has no payment yet, for each would claim the same one in
+    /// turn.
     pub fn wants(&self, lines: &[Line], asked: Asked) -> Vec<Option<Want>> {
-        let days = self.days.span();
-        let rivals = lines.iter().filter(|line| line.payment().is_none()).filter_map(Line::booked);
-        let starts = rivals
-            .filter(|order| order.end().is_none_or(|end| end + LATE >= days.from))
-            .map(Order::start);
-        let starts = Vec::from_iter(
-            starts.filter(|at| *at <= days.to + WRONG_ZONE).map(|at| at.max(days.from - LATE)),
-        );
-        let reach = starts.iter().min().zip(starts.iter().max());
-        let reach = reach.map(|(&from, &last)| Span { from, to: (last + DAY).min(self.now) });
+        let short = lines.iter().filter(|line| line.payment().is_none()).filter_map(Line::booked);
+        let reach = short.map(|order| self.listed_part(order, LATE)).reduce(Span::hull);
         let wants = lines.iter().map(|line| match (self.want(line, asked)?, reach) {
-            (Want::Entries(span), Some(reach))
-                if line.class(self.now) == Class::Agrees
-                    && span.from < span.to
-                    && (line.kind.lists_by_number() || span.to >= reach.from) =>
-            {
+            (Want::Entries(span), Some(reach)) if self.kind.lists_by_number() => {
                 Some(Want::Entries(span.hull(reach)))
             }
             (want, _) => Some(want),
@@ -106,29 +90,52 @@ impl Knowledge {
         wants.collect()
     }
 
-    fn is_fresh(&self, entry: &Listed) -> bool {
+    fn want(&self, line: &Line, asked: Asked) -> Option<Want> {
+        let class = line.class(self.standard);
+        // Only Singapay has the whole account number, and the settings may have changed.
+        if class == Class::Finding(NoOrder) && line.may_be_to_own_account(self.standard) {
+            return self.again(line).filter(|_| line.concerns(self.days));
+        }
+        match asked {
+            Asked::Lately => None,
+            _ if line.reference().is_empty() => None,
+            _ if line.kind.is_invoice() => self.of_invoice(line, class, asked),
+            _ => self.needs_inquiry(line, class, asked).then_some(Want::Inquiry),
+        }
+    }
+
+    fn again(&self, line: &Line) -> Option<Want> {
+        line.entry.as_ref().filter(|entry| !self.is_fresh(entry))?.listed_at.map(Want::Again)
+    }
+
+    fn is_fresh(&self, entry: &PaymentRecord) -> bool {
         entry.listed_at.is_some_and(|at| self.fresh.contains(at))
     }
 
-    fn needs_inquiry(&self, line: &Line, asked: Asked) -> bool {
+    fn needs_inquiry(&self, line: &Line, class: Class, asked: Asked) -> bool {
         let (order, is_listed) = (line.order.as_ref(), line.kind.is_listed());
         let (state, concerns) = (order.map(|it| it.state), line.concerns(self.days));
         let may_be_unnamed = |amount: &Amount| {
             concerns || order.is_some_and(|it| it.amount.is_none_or(|own| own == *amount))
         };
-        // As a list's stretch is read once more after its second day.
-        let was_asked_early = match (asked, line.time()) {
-            (Asked::Earlier(at), Some(time)) => at < time + DAY && time + DAY * 2 <= self.now,
-            _ => false,
-        };
-        let is_due_again = self.rereads || was_asked_early;
-        match (line.class(self.now), &line.entry) {
+        let is_due_again = self.rereads
+            || match (asked, line.time()) {
+                (Asked::Earlier(at), Some(time)) if self.kind.is_payout() => {
+                    self.payouts_known_until(at).is_some_and(|until| until < time)
+                }
+                // A card payment may have been refunded since its first day.
+                (Asked::Earlier(at), Some(time)) => {
+                    at < time + DAY && time + DAY * 2 <= self.standard.now
+                }
+                _ => false,
+            };
+        match (class, &line.entry) {
             (_, None) if self.unnamed.iter().any(may_be_unnamed) => true,
             _ if !concerns => false,
             // A list may lack an entry, and says `success` of a payout that has come back.
             (Class::Finding(NotPaidAtSingapay), _) => true,
             (Class::Finding(OrderNotPaid), _)
-                if line.kind.is_payout() || state == Some(OrderState::Refunded) =>
+                if line.kind.is_payout() || state == Some(BooksState::Refunded) =>
             {
                 true
             }
@@ -139,58 +146,61 @@ impl Knowledge {
             }
             (_, None) => {
                 !is_listed
-                    && (asked == Asked::Never || state == Some(OrderState::Open) || is_due_again)
+                    && (asked == Asked::Never || state == Some(BooksState::Open) || is_due_again)
             }
         }
     }
 
-    fn of_invoice(&self, line: &Line) -> Option<Span> {
-        let class = line.class(self.now);
-        let may_have_changed = |entry: &&Listed| {
-            let is_open =
-                matches!(class, Class::Finding(OrderNotPaid | PaidTwice | NotPaidAtSingapay));
-            (entry.is_unfinished() || is_open && line.concerns(self.days)) && !self.is_fresh(entry)
-        };
-        if let Some(at) = line.entry.as_ref().filter(may_have_changed).and_then(|it| it.listed_at) {
-            let is_near = line.concerns(self.days) || at >= self.days.span().to;
-            return is_near.then_some(Span { from: at, to: at });
+    /// Its window and `more`, as far as a list can show that.
+    fn listed_part(&self, order: &OrderRecord, more: Duration) -> Span {
+        let (window, now) = (order.window_and(more), self.standard.now);
+        let from = window.from.clamp(now - LIST_RETENTION, now);
+        Span { from, to: window.to.clamp(from, now) }
+    }
+
+    fn of_invoice(&self, line: &Line, class: Class, asked: Asked) -> Option<Want> {
+        let (days, concerns) = (self.days.span(), line.concerns(self.days));
+        let is_open = matches!(class, Class::Finding(OrderNotPaid | PaidTwice | NotPaidAtSingapay));
+        let may_have_changed = line.entry.as_ref().is_some_and(|entry| match concerns {
+            true => is_open || entry.is_unfinished(),
+            false => entry.is_unfinished() && entry.listed_at >= Some(days.to),
+        });
+        if let Some(want) = self.again(line).filter(|_| may_have_changed) {
+            return Some(want);
         }
-        let order = line.order.as_ref().filter(|_| line.concerns(self.days))?;
-        let first_moment = self.days.span().from;
-        let from = order.start().max(first_moment - LATE);
-        match class {
+        let order = line.order.as_ref().filter(|_| concerns)?;
+        let by_number = self.kind.lists_by_number();
+        let span = match class {
             // A VA is cheap to ask about, so its absence from the list is not enough.
-            Class::Finding(NotPaidAtSingapay | AmountDiffers) if line.kind.lists_by_number() => {
-                Some(Span { from, to: self.now }.until(order.end().map(|at| at + LATE)))
+            Class::Finding(NotPaidAtSingapay | AmountDiffers) if by_number => {
+                Some(self.listed_part(order, LATE))
             }
-            Class::Finding(NotPaidAtSingapay | AmountDiffers) => self
-                .whole
-                .first_gap(Span { from, to: self.now }.until(order.end().map(|at| at + DAY))),
+            Class::Finding(NotPaidAtSingapay | AmountDiffers) => {
+                let all = self.listed_part(order, DAY);
+                let since_the_days = Span { from: all.from.max(days.from), ..all };
+                self.whole.first_gap(since_the_days).or(self.whole.first_gap(all))
+            }
             // An order of another day may have had a payment of its own on that day.
-            Class::Agrees if line.payment().is_some_and(|it| !it.owner.is(&order.key)) => {
-                let its_own = match order.created_at? {
-                    made_at if made_at < first_moment => {
-                        // An old link's whole life would cost too many pages.
-                        let to = if line.kind.lists_by_number() {
-                            first_moment
-                        } else {
-                            first_moment.min(made_at + DAY)
-                        };
-                        let start = order.start().max(self.now - LIST_RETENTION);
-                        return self
-                            .whole
-                            .first_gap(Span { from: start, to })
-                            .map(|gap| Span { to, ..gap })
-                            .or(self.whole.first_gap(Span { from, to: first_moment }));
-                    }
-                    made_at if self.days.holds(made_at) => return None,
-                    made_at => {
-                        Span { from, to: made_at + DAY }.until(order.end()).until(Some(self.now))
-                    }
-                };
-                self.whole.first_gap(its_own)
+            Class::Agrees | Class::Finding(OrderNotPaid)
+                if asked == Asked::Never || self.rereads =>
+            {
+                let payment = line.payment().filter(|payment| !payment.owner.is(&order.key))?;
+                let made_at = order.created_at.filter(|at| !self.days.holds(*at))?;
+                let its_own = self
+                    .listed_part(order, Duration::ZERO)
+                    .until(payment.at().filter(|at| made_at < *at));
+                let (first_day, last_week) = (
+                    its_own.until(Some(made_at + DAY)),
+                    Span { from: its_own.from.max(days.from - LATE), ..its_own },
+                );
+                match by_number {
+                    true => self.whole.first_gap(its_own).map(|gap| Span { to: its_own.to, ..gap }),
+                    // An old link's whole life would cost too many pages.
+                    false => self.whole.first_gap(first_day).or(self.whole.first_gap(last_week)),
+                }
             }
             _ => None,
-        }
+        };
+        span.map(Want::Entries)
     }
 }

@@ -3,18 +3,21 @@
 use chrono::NaiveDate;
 use sqlx::PgConnection;
 
-use super::runs::RunId;
+use super::runs::Run;
 use crate::{audit::rules::Days, db::types::counter};
 
-/// Nothing of these days was left unread. The next run therefore resumes nothing.
-pub async fn note_whole(conn: &mut PgConnection, run: RunId, days: Days) -> sqlx::Result<()> {
+/// Nothing of these days was left unread. The next run therefore resumes nothing. A day that had
+/// not ended does not count as audited.
+pub async fn note_whole(conn: &mut PgConnection, run: Run, days: Days) -> sqlx::Result<()> {
     named!(
         query,
         "with ended as (update reconciler.audit set whole_at = clock_timestamp() where run = :run)
          insert into reconciler.audit_days (day, whole_at)
          select :first::date + n, now() from generate_series(0, :last::date - :first) as n
+         where :first + n < reconciler.day_of(:began_at)
          on conflict (day) do update set whole_at = now()",
-        run,
+        run = run.id,
+        began_at = run.began_at,
         first = days.first,
         last = days.last,
     )

@@ -1,17 +1,14 @@
 //! Singapay's side of an audit, in our copy of its lists.
 
 use futures_util::TryStreamExt;
-use sqlx::{FromRow, PgConnection, Row, postgres::PgRow, types::Json};
+use sqlx::{FromRow, PgConnection, Row, postgres::PgRow};
 
-use super::runs::RunId;
 use crate::{
-    audit::rules::{LinkPayments, Listed, OrderKey},
-    books::{lists, payments},
-    db::{details, types::merchant_row},
+    audit::rules::{LinkPayments, OrderKey, PaymentRecord, StoredPayee},
+    db::details,
     model::{
         Time,
         channel::AccountChannel,
-        entry::Entry,
         kind::Kind,
         money::{Amount, Figures},
         span::Span,
@@ -20,14 +17,14 @@ use crate::{
     },
 };
 
-impl FromRow<'_, PgRow> for Listed {
+impl FromRow<'_, PgRow> for PaymentRecord {
     fn from_row(row: &PgRow) -> sqlx::Result<Self> {
         Ok(Self {
             id: row.try_get("entry_id")?,
             reference: row.try_get("found_by")?,
             name: row.try_get("merchant_reference")?,
             status: row.try_get("status")?,
-            word: row.try_get("singapay_status")?,
+            singapay_status: row.try_get("singapay_status")?,
             figures: Figures {
                 net: row.try_get("reported_amount")?,
                 gross: row.try_get("gross_amount")?,
@@ -36,60 +33,42 @@ impl FromRow<'_, PgRow> for Listed {
             fee: row.try_get("fee")?,
             listed_at: row.try_get("listed_at")?,
             made_at: row.try_get("made_at")?,
-            owner: order_key(row)?,
+            owner: OrderKey::from_row(row)?,
             is_claimed: row.try_get("is_claimed")?,
+            payee: StoredPayee::from_row(row)?,
         })
     }
 }
 
-pub(super) fn order_key(row: &PgRow) -> sqlx::Result<OrderKey> {
-    Ok(OrderKey {
-        transaction_id: row.try_get("transaction_id")?,
-        merchant_row: merchant_row(row)?,
-    })
+/// Which entries of a channel to take.
+pub struct Under<'a> {
+    pub references: &'a [String],
+    /// One for each reference.
+    pub since: Vec<Option<Time>>,
+    pub until: Option<Time>,
+    /// The kind whose orders may name these entries by their ids.
+    pub claimed_by: Option<Kind>,
 }
 
-/// Call it in a transaction. An invoice's entries are matched as any other reader's are.
-pub async fn store(
-    conn: &mut PgConnection,
-    channel: &AccountChannel,
-    entries: &[Entry],
-    asked_at: Time,
-) -> sqlx::Result<()> {
-    let AccountChannel { kind, account } = channel;
-    if kind.is_invoice() {
-        lists::lock(conn, channel, None).await?;
-        return payments::store(conn, channel, entries, asked_at, None).await.map(drop);
-    }
-    named!(query, sql!("store_entries"), kind, account, entries = Json(entries))
-        .execute(conn)
-        .await
-        .map(drop)
-}
-
-/// The entries under `references`. Of an invoice's, and of those that bear none, only those in
-/// `near` or since the oldest order.
 pub async fn under(
     conn: &mut PgConnection,
-    run: RunId,
     channel: &AccountChannel,
-    references: &[String],
-    near: Span,
-) -> sqlx::Result<Vec<Listed>> {
-    let AccountChannel { kind, account } = channel;
-    let (from, to) =
-        (kind.is_invoice() || references == [""]).then_some((near.from, near.to)).unzip();
+    default: &AccountId,
+    under: Under<'_>,
+) -> sqlx::Result<Vec<PaymentRecord>> {
+    let (AccountChannel { kind, account }, Under { references, since, until, claimed_by }) =
+        (channel, under);
     named!(
         query_as,
         sql!("entries"),
-        run,
         kind,
         account,
+        spellings = channel.spellings(default),
         references,
-        from,
-        to,
+        since,
+        until,
         listed_as = kind.list_kind().filter(|listed_as| listed_as != kind),
-        claimed_by = kind.listed_with(),
+        claimed_by,
     )
     .fetch_all(conn)
     .await
@@ -119,7 +98,8 @@ pub async fn census(
              coalesce(array_agg(distinct coalesce(reported_amount, 0))
                  filter (where reference = '' and status = 'success'), '{}') as unnamed
          from reconciler.payments, coalesce(status = 'pending', true) as is_open
-         where listed_at >= :from and listed_at < :to and kind = :kind and account_id = :account",
+         where coalesce(listed_at, made_at) >= :from and coalesce(listed_at, made_at) < :to
+             and listed_at is not null and kind = :kind and account_id = :account",
         from = span.from,
         to = span.to,
         kind = channel.kind,
@@ -160,9 +140,10 @@ pub async fn link_payments(
     let mut links = LinkPayments::default();
     let mut rows = named!(
         query,
-        "select reference, details, reported_amount, listed_at, made_at from reconciler.payments
-         where listed_at between :from and :to and kind = :kind and account_id = :account
-             and status = 'success' and reported_amount is not null",
+        "select reference, details, reported_amount, coalesce(listed_at, made_at) as begun_at, at
+         from reconciler.payments
+         where coalesce(listed_at, made_at) between :from and :to and kind = :kind
+             and account_id = :account and status = 'success' and reported_amount is not null",
         from = span.from,
         to = span.to,
         kind = Kind::PaymentLink,
@@ -176,8 +157,12 @@ pub async fn link_payments(
             Some(row.try_get("reference")?),
             attempt.as_ref().and_then(|it| it.reff_no.as_deref()),
         ];
-        let times: [Option<Time>; 2] = [row.try_get("listed_at")?, row.try_get("made_at")?];
-        links.add(names.into_iter().flatten(), amount, times.into_iter().flatten());
+        links.add(
+            names.into_iter().flatten(),
+            amount,
+            row.try_get("begun_at")?,
+            row.try_get("at")?,
+        );
     }
     Ok(links)
 }

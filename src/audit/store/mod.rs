@@ -1,6 +1,7 @@
 //! The audit's tables.
 
 pub mod days;
+pub mod due;
 pub mod entries;
 pub mod findings;
 pub mod orders;

@@ -1,220 +1,167 @@
-//! The merchant's side of an audit: a copy of its orders, which lasts for one run.
+//! The merchant's side of an audit, from the view `books`.
 
-use serde::Serialize;
-use sqlx::{FromRow, PgConnection, Row, postgres::PgRow, types::Json};
+use std::{collections::HashMap, time::Duration};
 
-use super::{entries::order_key, runs::RunId};
+use sqlx::{FromRow, PgConnection, Row, postgres::PgRow};
+use strum::VariantArray;
+
 use crate::{
-    audit::rules::{Order, OrderState},
+    audit::rules::{BooksState, OrderKey, OrderRecord},
     db::types::{channel, counter},
-    model::{
-        Time,
-        channel::AccountChannel,
-        entry::Number,
-        kind::Kind,
-        merchant_row::MerchantRow,
-        money::Amount,
-        span::Span,
-        transaction::{AccountId, Terms},
-    },
-    source::Pass,
+    model::{Time, channel::AccountChannel, kind::Kind, span::Span, transaction::AccountId},
 };
 
-stored_as_word!(OrderState);
+stored_as_word!(BooksState);
 
-impl FromRow<'_, PgRow> for Order {
-    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
-        Ok(Self {
-            key: order_key(row)?,
-            reference: row.try_get("reference")?,
-            state: row.try_get("state")?,
-            word: row.try_get("word")?,
-            name: row.try_get("name")?,
-            amount: row.try_get("amount")?,
-            created_at: row.try_get("created_at")?,
-            expires_at: row.try_get("expires_at")?,
-            options: row.try_get("options")?,
-        })
-    }
-}
+/// Of one number's orders from before the span that is asked for, only this many are taken.
+const NEWEST_OF_THE_OLD: i32 = 100;
+/// Two paid orders with one name and amount are suspect if they are no further apart.
+const REPEAT_WITHIN: Duration = Duration::from_secs(48 * 3600);
 
-/// Deletes some of what runs `up_to` this one have left, and returns whether there was any.
-pub async fn clear(conn: &mut PgConnection, up_to: RunId) -> sqlx::Result<bool> {
-    let clear = sqlx::query(
-        "delete from reconciler.audit_orders where id = any (array(
-             select id from reconciler.audit_orders where run <= $1 limit 50000))",
-    );
-    Ok(clear.bind(up_to).persistent(false).execute(conn).await?.rows_affected() > 0)
-}
-
-/// The table is not logged, so a crash or a failover empties it. This row shows whether one has.
-pub async fn leave_mark(conn: &mut PgConnection, run: RunId) -> sqlx::Result<()> {
-    let mark = "insert into reconciler.audit_orders (run, origin, kind, account_id, reference)
-        values ($1, 'entry', '', '', ' ')";
-    sqlx::query(mark).bind(run).execute(conn).await.map(drop)
-}
-
-pub async fn require_mark(conn: &mut PgConnection, run: RunId) -> sqlx::Result<()> {
-    let mark =
-        sqlx::query("select from reconciler.audit_orders where (run, kind) = ($1, '') limit 1");
-    let lost =
-        || sqlx::Error::InvalidArgument("Postgres restarted under the audit; run it again".into());
-    mark.bind(run).fetch_optional(conn).await?.map(drop).ok_or_else(lost)
-}
-
-/// The kinds and accounts of the rows that an app has added in `span`.
-pub async fn own_channels(
+/// Takes out of the books what was read under other settings than `mappings`, each of which is a
+/// source's name and hash. Returns those that have been copied before.
+pub async fn keep_mappings(
     conn: &mut PgConnection,
-    span: Span,
-    default_account: &AccountId,
-) -> sqlx::Result<Vec<AccountChannel>> {
-    let query = named!(
-        query,
-        "select distinct kind, reconciler.account_of(t, :default_account) as account_id
-         from reconciler.transactions t where created_at between :from and :to",
-        default_account,
-        from = span.from,
-        to = span.to,
-    );
-    query.try_map(|row| channel(&row)).fetch_all(conn).await
+    mappings: &[String],
+) -> sqlx::Result<Vec<String>> {
+    let known = sqlx::query_scalar("select mappings from reconciler.audit");
+    let known: Vec<String> = known.fetch_one(&mut *conn).await?;
+    let forget = "update reconciler.merchant_orders set books_meaning = null where id = any (array(
+        select id from reconciler.merchant_orders
+        where books_meaning is not null and source || ' ' || mapping <> all ($1) limit 50000))";
+    let forget = || sqlx::query(forget).bind(mappings).persistent(false);
+    while known != mappings && forget().execute(&mut *conn).await?.rows_affected() > 0 {}
+    Ok(known)
 }
 
-/// Notes the references of `list`'s entries in `span`, as `kind`'s.
-pub async fn add_entries(
+pub async fn note_mappings(conn: &mut PgConnection, mappings: &[String]) -> sqlx::Result<()> {
+    let note = sqlx::query("update reconciler.audit set mappings = $1");
+    note.bind(mappings).execute(conn).await.map(drop)
+}
+
+/// The next keys of a source's rows that no search by date finds: those that we track and that were
+/// made `before`, and those that have no date.
+pub async fn older_keys(
     conn: &mut PgConnection,
-    run: RunId,
-    list: &AccountChannel,
-    kind: Kind,
-    span: Span,
-) -> sqlx::Result<()> {
-    named!(
-        query,
-        "insert into reconciler.audit_orders (run, origin, kind, account_id, reference, name)
-         select :run, 'entry', :kind, :account,
-             case when kind = :kind then reference else entry_id end,
-             min(merchant_reference) filter (where status = 'success')
-         from reconciler.payments
-         where listed_at >= :from and listed_at < :to and kind = :list and account_id = :account
-             and (coalesce(status in ('success', 'pending'), true)
-                 or not reconciler.is_invoice(:kind))
-         group by 5",
-        run,
-        kind,
-        list = list.kind,
-        account = &list.account,
-        from = span.from,
-        to = span.to,
-    )
-    .persistent(false)
-    .execute(conn)
-    .await
-    .map(drop)
-}
-
-pub async fn add_ours(
-    conn: &mut PgConnection,
-    run: RunId,
-    pass: Pass,
-    span: Span,
-    default_account: &AccountId,
-) -> sqlx::Result<()> {
-    let (pass, Span { from, to }) = (<&str>::from(pass), span);
-    let add = named!(query, sql!("add_ours"), run, pass, from, to, default_account);
-    add.persistent(false).execute(conn).await.map(drop)
-}
-
-#[derive(Serialize)]
-pub struct Theirs<'a> {
-    key: &'a str,
-    kind: Kind,
-    account_id: AccountId,
-    reference: Number,
-    state: &'static str,
-    word: Option<&'a str>,
-    name: Option<&'a str>,
-    amount: Option<Amount>,
-    created_at: Option<Time>,
-    expires_at: Option<Time>,
-    options: Option<&'a str>,
-}
-
-impl<'a> Theirs<'a> {
-    pub fn new(key: &'a str, row: &'a MerchantRow, terms: &'a Terms, default: &AccountId) -> Self {
-        Self {
-            key,
-            kind: terms.kind,
-            account_id: terms.account_or(default),
-            reference: terms.number(),
-            state: OrderState::from(row.meaning).into(),
-            word: row.merchant_status.as_deref(),
-            name: terms.merchant_reference.as_deref(),
-            amount: terms.amount,
-            created_at: row.created_at,
-            expires_at: terms.expires_at,
-            options: terms.options.as_deref(),
-        }
-    }
-}
-
-pub async fn add_theirs(
-    conn: &mut PgConnection,
-    run: RunId,
     source: &str,
-    rows: &[Theirs<'_>],
-) -> sqlx::Result<()> {
-    named!(query, sql!("add_theirs"), run, source, rows = Json(rows)).execute(conn).await.map(drop)
-}
-
-/// The merchant's row says what became of an order. Ours for it counts only as an earlier attempt,
-/// or if theirs has gone.
-pub async fn prefer_theirs(conn: &mut PgConnection, run: RunId) -> sqlx::Result<()> {
-    named!(query, sql!("prefer_theirs"), run).persistent(false).execute(conn).await.map(drop)
-}
-
-/// The next references of a channel, in order. The empty one is left out.
-pub async fn references(
-    conn: &mut PgConnection,
-    run: RunId,
-    channel: &AccountChannel,
+    before: Time,
     after: &str,
     most: usize,
 ) -> sqlx::Result<Vec<String>> {
-    let mut references: Vec<String> = named!(
+    named!(
         query_scalar,
-        "select reference from reconciler.audit_orders
-         where (run, kind, account_id) = (:run, :kind, :account) and reference > :after
-         order by reference limit :most",
-        run,
-        kind = channel.kind,
-        account = &channel.account,
+        "select source_key from reconciler.transactions
+         where source = :source and source_state <> 'detached' and source_key > :after
+             and created_at < :before
+         union
+         select source_key from reconciler.merchant_orders
+         where source = :source and created_at is null and source_key > :after
+         order by 1 limit :most",
+        source,
+        before,
         after,
         most = counter(most),
     )
-    .fetch_all(conn)
-    .await?;
-    references.dedup();
-    Ok(references)
-}
-
-pub async fn under(
-    conn: &mut PgConnection,
-    run: RunId,
-    channel: &AccountChannel,
-    references: &[String],
-) -> sqlx::Result<Vec<Order>> {
-    named!(
-        query_as,
-        "select o.* from unnest(:references::text[]) as wanted (reference), lateral (
-             select * from reconciler.audit_orders
-             where (run, kind, account_id, reference) = (:run, :kind, :account, wanted.reference)
-                 and origin <> 'entry' offset 0) as o",
-        references,
-        run,
-        kind = channel.kind,
-        account = &channel.account,
-    )
+    .persistent(false)
     .fetch_all(conn)
     .await
+}
+
+/// The kinds and accounts of the orders that were made since `from`, have no date or are due, and of
+/// the findings on lists that would not be read otherwise.
+pub async fn channels(
+    conn: &mut PgConnection,
+    from: Time,
+    default: &AccountId,
+) -> sqlx::Result<Vec<AccountChannel>> {
+    let query = named!(
+        query,
+        "select distinct kind,
+             coalesce(nullif(reconciler.trimmed(account_id), ''), :default) as account_id
+         from (
+             select kind, account_id from reconciler.transactions where created_at >= :from
+             union
+             select kind, account_id from reconciler.merchant_orders
+             where coalesce(created_at >= :from, true) and books_meaning is not null
+             union
+             select kind, account_id from reconciler.audit_due
+             union
+             select kind, account_id from reconciler.findings
+             where closed_at is null and kind <> 'disbursement') as used",
+        from,
+        default,
+    );
+    query.persistent(false).try_map(|row| channel(&row)).fetch_all(conn).await
+}
+
+/// One channel's part of the books.
+pub struct Orders<'a> {
+    channel: &'a AccountChannel,
+    spellings: Vec<AccountId>,
+}
+
+impl<'a> Orders<'a> {
+    pub fn of(channel: &'a AccountChannel, default: &AccountId) -> Self {
+        Self { channel, spellings: channel.spellings(default) }
+    }
+
+    /// The next references, in order: of the orders that are due or were `made` in a span, and of
+    /// the entries of `days`. The empty one is left out.
+    pub async fn references(
+        &self,
+        conn: &mut PgConnection,
+        made: Span,
+        days: Span,
+        after: &str,
+        most: usize,
+    ) -> sqlx::Result<Vec<String>> {
+        let (AccountChannel { kind, account }, spellings) = (self.channel, &self.spellings);
+        named!(
+            query_scalar,
+            sql!("references"),
+            kind,
+            account,
+            spellings,
+            list = kind.list_kind(),
+            made_from = made.from,
+            made_to = made.to,
+            from = days.from,
+            to = days.to,
+            after,
+            most = counter(most),
+        )
+        .persistent(false)
+        .fetch_all(conn)
+        .await
+    }
+
+    /// The orders under `references` that are due or were made `since`, and the newest others.
+    pub async fn under(
+        &self,
+        conn: &mut PgConnection,
+        references: &[String],
+        since: Time,
+    ) -> sqlx::Result<Vec<OrderRecord>> {
+        let (AccountChannel { kind, account }, spellings) = (self.channel, &self.spellings);
+        let newest = NEWEST_OF_THE_OLD;
+        named!(query_as, sql!("orders"), references, kind, account, spellings, since, newest)
+            .fetch_all(conn)
+            .await
+    }
+}
+
+/// The paid orders made since `from` that have the name and amount of an earlier one, under another
+/// reference. Each is given by its `OrderKey::name` and its reference, with that earlier order.
+pub async fn repeats(
+    conn: &mut PgConnection,
+    from: Time,
+) -> sqlx::Result<HashMap<(String, String), OrderKey>> {
+    let payouts = Vec::from_iter(Kind::VARIANTS.iter().copied().filter(|kind| kind.is_payout()));
+    let repeat = |row: PgRow| {
+        Ok(((row.try_get("later")?, row.try_get("reference")?), OrderKey::from_row(&row)?))
+    };
+    let query = named!(query, sql!("repeats"), from, within = REPEAT_WITHIN, payouts);
+    Ok(query.persistent(false).try_map(repeat).fetch_all(conn).await?.into_iter().collect())
 }
 
 /// Whether an app adds rows of its own.

@@ -3,18 +3,16 @@
 use serde::Serialize;
 use sqlx::{FromRow, PgConnection, Row, postgres::PgRow, types::Json};
 
-use super::runs::RunId;
 use crate::{
-    audit::rules::Order,
-    db::types::channel,
-    model::{channel::AccountChannel, kind::Kind, span::Span},
+    audit::rules::OrderRecord,
+    model::{channel::AccountChannel, kind::Kind, span::Span, transaction::AccountId},
 };
 
 /// The order that a payment under another reference was made for.
 pub struct Parent {
     /// Which of the payments.
     pub index: usize,
-    pub order: Order,
+    pub order: OrderRecord,
     pub channel: AccountChannel,
     /// Its present reference has been paid too.
     pub has_payment: bool,
@@ -24,26 +22,29 @@ pub struct Parent {
 #[derive(Serialize)]
 pub struct Clue<'a> {
     pub index: usize,
-    pub merchant_row: Option<&'a (String, String)>,
+    pub merchant_row: Option<(&'a str, &'a str)>,
     pub name: Option<&'a str>,
 }
 
 /// `kinds` are those that an order may be of, and `span` is where entries of one name are sought.
 pub async fn find(
     conn: &mut PgConnection,
-    run: RunId,
     clues: &[Clue<'_>],
     kinds: &[Kind],
     span: Span,
+    default: &AccountId,
 ) -> sqlx::Result<Vec<Parent>> {
     let Span { from, to } = span;
-    let query = named!(query, sql!("parents"), run, clues = Json(clues), kinds, from, to);
+    let query = named!(query, sql!("parents"), default, clues = Json(clues), kinds, from, to);
     let parent = |row: PgRow| {
         let index = row.try_get::<i32, _>("index")?.unsigned_abs() as usize;
         Ok(Parent {
             index,
-            order: Order::from_row(&row)?,
-            channel: channel(&row)?,
+            order: OrderRecord::from_row(&row)?,
+            channel: AccountChannel {
+                kind: row.try_get("kind")?,
+                account: row.try_get("account")?,
+            },
             has_payment: row.try_get("has_payment")?,
         })
     };
@@ -54,12 +55,13 @@ pub async fn find(
 /// were paid, without their row having been written.
 pub async fn paid_attempts(
     conn: &mut PgConnection,
-    rows: &[&(String, String)],
-) -> sqlx::Result<Vec<Order>> {
+    rows: &[(&str, &str)],
+) -> sqlx::Result<Vec<OrderRecord>> {
     let query = sqlx::query_as(
         "select id as transaction_id, source, source_key, reference, 'superseded' as state,
-             source_word as word, merchant_reference as name, amount, created_at, expires_at,
-             options::text
+             source_word as merchant_status, merchant_reference as name, amount, created_at,
+             expires_at, left_at, options::text, false as is_copied, false as is_disputed,
+             false as is_due
          from jsonb_array_elements($1) as row, reconciler.transactions
          where (source, source_key, source_state) = (row ->> 0, row ->> 1, 'detached')
              and verdict = 'success' and source_word is null",

@@ -9,7 +9,7 @@ use crate::model::Time;
 /// A run's number, which is also its lease.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, sqlx::Type)]
 #[sqlx(transparent)]
-pub struct RunId(pub i64);
+pub struct RunId(i64);
 
 #[derive(Clone, Copy, FromRow)]
 pub struct Run {
@@ -22,8 +22,8 @@ pub struct Run {
 /// `None` while another run has the lease.
 pub async fn begin(conn: &mut PgConnection, lease: Duration) -> sqlx::Result<Option<Run>> {
     let begin = sqlx::query_as(
-        "update reconciler.audit set run = run + 1, leased_until = now() + $1
-         where coalesce(leased_until <= now(), true)
+        "update reconciler.audit set run = run + 1, turn_ends_at = now() + $1
+         where coalesce(turn_ends_at <= now(), true)
          returning run as id, now() as began_at,
              greatest(whole_at, now() - interval '1 hour') as lately",
     );
@@ -32,6 +32,6 @@ pub async fn begin(conn: &mut PgConnection, lease: Duration) -> sqlx::Result<Opt
 
 /// Returns whether the lease was still the run's.
 pub async fn renew(conn: &mut PgConnection, run: RunId, lease: Duration) -> sqlx::Result<bool> {
-    let renew = sqlx::query("update reconciler.audit set leased_until = now() + $2 where run = $1");
+    let renew = sqlx::query("update reconciler.audit set turn_ends_at = now() + $2 where run = $1");
     Ok(renew.bind(run).bind(lease).execute(conn).await?.rows_affected() == 1)
 }

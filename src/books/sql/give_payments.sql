@@ -8,6 +8,6 @@ set transaction_id = t.id, source = coalesce(t.source, u.source),
 from given
     left join lateral (select * from reconciler.transactions where id = ours offset 0) t on true
     left join lateral (
-        select * from reconciler.untracked_orders where id = theirs offset 0) u on true
+        select * from reconciler.merchant_orders where id = theirs offset 0) u on true
 where p.id = given.payment and p.id = any (array(select payment from given)) and not p.owned
     and p.status in ('success', 'refunded') and coalesce(t.id, u.id) is not null

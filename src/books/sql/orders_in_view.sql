@@ -24,7 +24,7 @@ newest_before as materialized (
              where reconciler.is_on_number(t, u.number) and created_at <= at
                  and reconciler.is_in(t, :kind, :spellings)
              order by created_at desc limit 1),
-            (select created_at from reconciler.untracked_orders
+            (select created_at from reconciler.merchant_orders
              where number = u.number and created_at <= at
                  and kind = :kind and account_id = any (:spellings)
              order by created_at desc limit 1),

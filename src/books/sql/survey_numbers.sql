@@ -10,10 +10,7 @@ select number,
             and (not ownerless or number = any (:news) or at >= earliest_open - :earliest::interval)
         limit :most) as few) as to_share,
     (select count(*) from (
-        select from reconciler.untracked_orders u where u.number = asked.number
-        union all
-        select from reconciler.transactions t
-        where reconciler.is_on_number(t, number)
+        select from reconciler.orders o where o.number = asked.number and o.kind = :kind
         limit :most) as few) as orders,
     coalesce(has_new_order and number = any (:news), false) as has_new_order
 from unnest(:numbers::text[]) as asked (number),

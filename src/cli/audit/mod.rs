@@ -8,9 +8,10 @@ use std::{
     time::Duration,
 };
 
-use anyhow::Context;
+use anyhow::bail;
 use chrono::{NaiveDate, TimeDelta, Utc};
 use clap::builder::NonEmptyStringValueParser;
+use sqlx::Connection;
 use tokio::time::sleep;
 
 pub use self::text::findings as findings_text;
@@ -41,7 +42,7 @@ use crate::{
 pub struct Args {
     #[command(subcommand)]
     command: Option<Command>,
-    /// The day, in Jakarta [default: yesterday]
+    /// The day, in Jakarta, or `today` for the day so far [default: yesterday]
     #[arg(long, value_name = "YYYY-MM-DD", value_parser = day, conflicts_with_all = ["from", "to"])]
     date: Option<NaiveDate>,
     /// The first of several days
@@ -65,9 +66,10 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Accept a finding as it stands; it opens again if its facts change
+    /// Accept findings as they stand; one opens again if its facts change
     Accept {
-        id: i64,
+        #[arg(required = true, value_name = "ID")]
+        ids: Vec<i64>,
         /// Why; it is kept with the finding
         #[arg(long, value_parser = NonEmptyStringValueParser::new(), value_name = "TEXT")]
         note: String,
@@ -77,16 +79,32 @@ enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Take back the acceptance of findings
+    Reopen {
+        #[arg(required = true, value_name = "ID")]
+        ids: Vec<i64>,
+        #[command(flatten)]
+        format: Format,
+    },
 }
 
 fn day(text: &str) -> Result<NaiveDate, &'static str> {
-    text.parse().map_err(|_| "write a date such as 2026-03-04")
+    match text {
+        "today" => Ok(day_of(Utc::now())),
+        date => date.parse().map_err(|_| "write a date such as 2026-03-04, or today"),
+    }
 }
 
 /// Returns the exit code.
 pub async fn audit(settings: &Settings, args: Args) -> anyhow::Result<u8> {
-    if let Some(Command::Accept { id, note, by, format }) = args.command {
-        return briefly(accept(settings, id, &note, &who(by), format)).await.map(|()| 0);
+    match args.command {
+        Some(Command::Accept { ids, note, by, format }) => {
+            return briefly(set_acceptance(settings, &ids, Some((&who(by), &note)), format)).await;
+        }
+        Some(Command::Reopen { ids, format }) => {
+            return briefly(set_acceptance(settings, &ids, None, format)).await;
+        }
+        None => {}
     }
     let days = args.days()?;
     let book = args.output.map(Book::create).transpose()?;
@@ -111,10 +129,10 @@ impl Args {
     fn days(&self) -> anyhow::Result<Days> {
         let now = Utc::now();
         let (oldest, yesterday) = (day_of(now - LIST_RETENTION), day_of(now) - TimeDelta::days(1));
-        let last = self.date.or(self.to).unwrap_or(yesterday);
+        let last = self.date.or(self.to).unwrap_or(self.from.into_iter().fold(yesterday, Ord::max));
         let first = self.from.unwrap_or(last);
-        if first.max(last) > yesterday {
-            refuse!("only days that have ended in Jakarta can be audited; the last is {yesterday}");
+        if first.max(last) > day_of(now) {
+            refuse!("only days that have ended in Jakarta can be audited, and `today` so far");
         }
         if first > last {
             refuse!("--from is after --to");
@@ -144,15 +162,16 @@ async fn show(progress: &Progress) -> std::convert::Infallible {
     std::future::pending().await
 }
 
+#[derive(serde::Serialize)]
+struct Several<'a> {
+    findings: &'a [Finding],
+}
+
 async fn open(settings: &Settings, book: Option<Book>, format: Format) -> anyhow::Result<u8> {
-    #[derive(serde::Serialize)]
-    struct Open<'a> {
-        findings: &'a [Finding],
-    }
     let mut found =
         briefly(async { Ok(findings::open(&mut connect(settings).await?).await?) }).await?;
     found.sort_by_key(Finding::rank);
-    format.print(&Open { findings: &found }, || match found.is_empty() {
+    format.print(&Several { findings: &found }, || match found.is_empty() {
         true => "No finding is open.".into(),
         false => text::findings(&found),
     })?;
@@ -163,16 +182,26 @@ async fn open(settings: &Settings, book: Option<Book>, format: Format) -> anyhow
     Ok(if found.is_empty() { 0 } else { 3 })
 }
 
-async fn accept(
+/// It changes all of the findings, or none.
+async fn set_acceptance(
     settings: &Settings,
-    id: i64,
-    note: &str,
-    by: &str,
+    ids: &[i64],
+    by_and_note: Option<(&str, &str)>,
     format: Format,
-) -> anyhow::Result<()> {
-    let accepted = findings::accept(&mut connect(settings).await?, id, by, note).await?;
-    let finding = accepted.with_context(|| {
-        format!("there is no finding {id}, or it has closed; `audit --open` shows the open ones")
-    })?;
-    format.print(&finding, || text::findings([&finding]))
+) -> anyhow::Result<u8> {
+    let mut conn = connect(settings).await?;
+    let mut transaction = conn.begin().await?;
+    let changed = findings::set_acceptance(&mut transaction, ids, by_and_note).await?;
+    if let Some(id) = ids.iter().find(|id| !changed.iter().any(|finding| finding.id == **id)) {
+        bail!(
+            "there is no finding {id}, or it has closed, so nothing was changed; `audit --open` \
+             shows the open ones"
+        );
+    }
+    transaction.commit().await?;
+    match (ids, &changed[..]) {
+        ([_], [finding]) => format.print(finding, || text::findings(&changed))?,
+        _ => format.print(&Several { findings: &changed }, || text::findings(&changed))?,
+    }
+    Ok(0)
 }

@@ -6,7 +6,7 @@ use crate::{
     cli::sheet::{Book, Cell},
 };
 
-const COLUMNS: [(&str, u8); 18] = [
+const COLUMNS: [(&str, u8); 22] = [
     (">id", 6),
     ("type", 23),
     ("day", 13),
@@ -25,6 +25,10 @@ const COLUMNS: [(&str, u8); 18] = [
     ("accepted_by", 13),
     ("note", 20),
     ("advice", 90),
+    ("certain", 9),
+    ("candidates", 24),
+    ("payee", 14),
+    ("resolved_note", 24),
 ];
 
 pub fn report(mut book: Book, report: &Report) -> anyhow::Result<()> {
@@ -101,7 +105,10 @@ pub fn findings<'a>(
 ) -> anyhow::Result<()> {
     book.table("Findings", &COLUMNS)?;
     for it in findings {
-        let key = it.source_key.clone().or(it.transaction_id.map(|id| id.0.to_string()));
+        let key =
+            it.order.source_key.clone().or(it.order.transaction_id.map(|id| id.0.to_string()));
+        let candidates = Vec::from_iter(it.candidates.iter().filter_map(|order| order.name()));
+        let payee = it.payee_bank.iter().chain(&it.payee_digits).map(|part| part.as_str());
         book.row([
             Cell::Count(it.id.unsigned_abs()),
             Cell::text(Some(it.r#type)),
@@ -109,7 +116,7 @@ pub fn findings<'a>(
             Cell::text(Some(it.kind)),
             Cell::text(Some(&it.reference)),
             Cell::Amount(Some(it.difference)),
-            Cell::text(it.source.as_ref()),
+            Cell::text(it.order.source.as_ref()),
             Cell::text(key),
             Cell::text(it.merchant_reference.as_ref()),
             Cell::text(it.order_status.as_ref()),
@@ -121,6 +128,10 @@ pub fn findings<'a>(
             Cell::text(it.accepted_by.as_ref()),
             Cell::text(it.note.as_ref()),
             Cell::text(Some(it.advice)),
+            Cell::text(Some(it.certain)),
+            Cell::text(Some(candidates.join(", "))),
+            Cell::text(Some(Vec::from_iter(payee).join(" ..."))),
+            Cell::text(it.resolved_note.as_ref()),
         ])?;
     }
     Ok(())

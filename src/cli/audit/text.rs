@@ -3,14 +3,15 @@
 use crate::{
     audit::rules::{Finding, Report, Side, Total, Verdict},
     cli::output::{or_blank, printable, rupiah, table},
-    model::money::Amount,
+    model::{money::Amount, wib},
 };
 
 /// `--json` and `--output` have them all.
 const MOST_SHOWN: usize = 100;
 
 pub fn headline(report: &Report) -> String {
-    let (days, count) = (report.days(), report.findings.len());
+    let so_far = report.so_far.map(|at| format!(" so far, up to {}", wib(at)));
+    let (days, count) = (format!("{}{}", report.days(), or_blank(so_far)), report.findings.len());
     let findings = format!("{count} finding{}", if count == 1 { "" } else { "s" });
     match report.verdict {
         Verdict::Clean => format!("Audit of {days}: clean"),
@@ -36,6 +37,10 @@ pub fn report(report: &Report) -> String {
     });
     if report.totals.iter().any(|total| !total.explained_by.is_empty()) {
         parts.push(table(&["KIND", "EXPLAINED BY", ">COUNT", ">DIFFERENCE"], shares));
+    }
+    let twins: u64 = report.totals.iter().map(|total| total.twins).sum();
+    if twins > 0 {
+        parts.push(format!("Entries that repeat a link's payment, and are not counted: {twins}"));
     }
     for (heading, all) in [("Findings", &report.findings), ("Accepted", &report.accepted)] {
         if !all.is_empty() {
@@ -75,7 +80,7 @@ fn finding(it: &Finding) -> String {
         Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join(", ")
     };
     let name = it.merchant_reference.as_ref().map(|name| format!("named {name}"));
-    let (yours, theirs) = match it.order() {
+    let (yours, theirs) = match it.order.name() {
         Some(order) => (
             joined([order, or_blank(name), or_blank(it.order_status.as_ref()), rupiah(it.amount)]),
             String::new(),
@@ -96,14 +101,27 @@ fn finding(it: &Finding) -> String {
         None => it.advice.into(),
     };
     let Finding { id, r#type, kind, reference, account_id, day, .. } = it;
+    let (doubt, difference) =
+        (if it.certain { "" } else { " (not certain)" }, signed(it.difference));
+    let candidates = Vec::from_iter(it.candidates.iter().filter_map(|order| order.name()));
+    let payee = it
+        .payee_digits
+        .as_ref()
+        .map(|digits| format!("{} ...{digits}", or_blank(it.payee_bank.as_ref())));
+    let decision = it
+        .resolved_by
+        .as_ref()
+        .map(|by| format!("by {by}: {}", or_blank(it.resolved_note.as_ref())));
     let lines = [
-        format!(
-            "#{id} {type}: {kind} {reference}, {}, on {day}, account {account_id}",
-            signed(it.difference)
-        ),
-        format!("  Yours     {yours}"),
-        format!("  Singapay  {singapay}"),
-        format!("  {last}"),
+        Some(format!(
+            "#{id} {type}{doubt}: {kind} {reference}, {difference}, on {day}, account {account_id}"
+        )),
+        Some(format!("  Yours     {yours}")),
+        (!candidates.is_empty()).then(|| format!("  Among     {}", candidates.join(", "))),
+        Some(format!("  Singapay  {singapay}")),
+        payee.map(|payee| format!("  Payee     {}", payee.trim_start())),
+        decision.map(|decision| format!("  Resolved  {decision}")),
+        Some(format!("  {last}")),
     ];
-    lines.map(|line| printable(&line)).join("\n")
+    Vec::from_iter(lines.iter().flatten().map(|line| printable(line))).join("\n")
 }

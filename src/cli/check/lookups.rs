@@ -5,14 +5,13 @@ use tokio::time::{Instant, sleep_until};
 use super::gateway::Session;
 use crate::{
     model::{
-        answer::Answer,
         channel::AccountChannel,
         kind::VaRoute,
         mapping::{SampleResult, SampleRow},
         schedule::MIN_POLL_INTERVAL,
-        transaction::AccountId,
+        transaction::{AccountId, Polling},
     },
-    singapay::{Fault, Request, look_up, read_answer, read_page},
+    singapay::{AfterFault, Fault, Request, RouteSearch, look_up, read_answer, read_page},
 };
 
 const MOST_REQUESTS: usize = 10;
@@ -75,42 +74,31 @@ impl<'a> Lookups<'a> {
         row: &SampleRow,
         account: &AccountId,
     ) -> Result<Option<SampleResult>, Fault> {
-        let routes = match self.va_route {
-            None if row.terms.kind.has_two_routes() => {
-                vec![VaRoute::VaTransactions, VaRoute::Transactions]
-            }
-            known => vec![known.unwrap_or_default()],
-        };
-        let mut result = Ok(None);
-        for (tried, route) in routes.into_iter().enumerate() {
-            let Ok(request) = Request::inquiry(&row.terms, account, route) else {
+        let mut search = RouteSearch::new(row.terms.kind, self.va_route, &Polling::default());
+        let mut not_before = self.inquire_from;
+        loop {
+            let Ok(request) = Request::inquiry(&row.terms, account, search.route()) else {
                 return Ok(Some(SampleResult::Unknown));
             };
             if self.is_spent() {
                 return Ok(None);
             }
-            sleep_until(if tried > 0 {
-                Instant::now() + MIN_POLL_INTERVAL
-            } else {
-                self.inquire_from
-            })
-            .await;
+            sleep_until(not_before).await;
             self.requests_left -= 1;
             let reply = self.session.ask(account, &request).await;
-            match reply.and_then(|reply| read_answer(&reply, &row.terms)) {
+            let fault = match reply.and_then(|reply| read_answer(&reply, &row.terms)) {
                 Ok(answer) => {
-                    self.va_route =
-                        row.terms.kind.has_two_routes().then_some(route).or(self.va_route);
+                    self.va_route = search.proven().or(self.va_route);
                     return Ok(row.by_answer(&answer));
                 }
-                Err(Fault::NotFound(_)) => {
-                    result = Ok(row.by_answer(&Answer::NotFound { conclusive: true }))
-                }
-                Err(fault @ Fault::NoRoute(_)) if tried == 0 => result = Err(fault),
-                Err(Fault::NoRoute(_)) => {}
-                Err(fault) => return Err(fault),
+                Err(fault) => fault,
+            };
+            match search.after(&fault) {
+                AfterFault::TryOther(next) => search = next,
+                AfterFault::NotFound => return Ok(Some(SampleResult::Unknown)),
+                AfterFault::Failed => return Err(fault),
             }
+            not_before = Instant::now() + MIN_POLL_INTERVAL;
         }
-        result
     }
 }

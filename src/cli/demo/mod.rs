@@ -21,7 +21,7 @@ use crate::{
     db::{self, Connector, migration},
     model::transaction::{Terms, Transaction},
     ops::listing::{self, Filter},
-    runtime::{self as daemon, Mode},
+    runtime::{self, Mode},
     simulator,
     throwaway::Postgres,
     transactions::rows,
@@ -77,7 +77,7 @@ pub async fn demo() -> anyhow::Result<()> {
         stories.len()
     ))?;
 
-    let daemon = spawn_local(daemon::run(settings, Mode::Forever, None, stop.clone()));
+    let daemon = spawn_local(runtime::run(settings, Mode::Forever, None, stop.clone()));
     let watched = watch(&mut conn, &stop).await;
     stop.cancel();
     daemon.await??;

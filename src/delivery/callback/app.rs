@@ -15,7 +15,7 @@ use super::outbox::Delivery;
 use crate::{
     config::Callback,
     db::Db,
-    delivery::{Delivered, Endpoint, HeaderCase, Post, Route, holds as endpoints},
+    delivery::{Delivered, Endpoint, HeaderCase, Post, Route, holds},
     model::{
         Time,
         view::{EventView, View},
@@ -42,7 +42,7 @@ impl App {
         // Standard Webhooks writes its headers in lower case.
         let route = Route::new(&settings.url, &settings.url, HeaderCase::Lower)
             .context("cannot set up HTTPS for the callback; are CA certificates installed?")?;
-        Ok(Self { settings, endpoint: Endpoint::new(endpoints::CALLBACK, route) })
+        Ok(Self { settings, endpoint: Endpoint::new(holds::CALLBACK, route) })
     }
 
     pub async fn tell(&self, db: &Db, delivery: &Delivery) -> Delivered {

@@ -15,10 +15,7 @@ use tokio::{task::JoinSet, time::Instant};
 use tokio_util::sync::CancellationToken;
 
 pub use self::app::App;
-use self::{
-    app::TIMEOUT,
-    outbox::{self as deliveries, Delivery},
-};
+use self::{app::TIMEOUT, outbox::Delivery};
 use super::Delivered;
 use crate::{
     job::{
@@ -81,14 +78,14 @@ impl Callbacks {
 
     /// Sets aside the events that must wait, which every claim would otherwise have to pass over.
     async fn hold(&self) -> sqlx::Result<()> {
-        let hold = async |conn: &mut _| deliveries::hold(conn, &self.dry_runs, HELD_AT_ONCE).await;
+        let hold = async |conn: &mut _| outbox::hold(conn, &self.dry_runs, HELD_AT_ONCE).await;
         let many = u64::from(HELD_AT_ONCE / 10);
         while !self.stop.is_cancelled() && self.db.pool.run(hold).await? >= many {}
         Ok(())
     }
 
     async fn release(&self) -> sqlx::Result<u32> {
-        self.db.pool.run(async |conn| deliveries::release(conn, &self.dry_runs).await).await
+        self.db.pool.run(async |conn| outbox::release(conn, &self.dry_runs).await).await
     }
 
     async fn keep_sending(self: &Rc<Self>) {
@@ -137,10 +134,7 @@ impl Callbacks {
         if most == 0 {
             return Ok(Vec::new());
         }
-        self.db
-            .pool
-            .run(async |conn| deliveries::claim(conn, &self.dry_runs, most, LEASE).await)
-            .await
+        self.db.pool.run(async |conn| outbox::claim(conn, &self.dry_runs, most, LEASE).await).await
     }
 
     /// Returns whether the app accepted it.
@@ -164,10 +158,10 @@ impl Callbacks {
     }
 
     async fn note_acceptance(&self, delivery: &Delivery) -> sqlx::Result<()> {
-        self.db.pool.run(async |conn| deliveries::delivered(conn, delivery).await).await?;
+        self.db.pool.run(async |conn| outbox::delivered(conn, delivery).await).await?;
         if self.released_at.get().is_none_or(|at| at.elapsed() >= SECOND) {
             self.released_at.set(Some(Instant::now()));
-            self.db.pool.run(deliveries::app_is_back).await?;
+            self.db.pool.run(outbox::app_is_back).await?;
         }
         Ok(())
     }
@@ -182,6 +176,6 @@ impl Callbacks {
         let (kind, held_seconds) = (<&str>::from(terms.kind), held_for.map(|it| it.as_secs()));
         log_once!(warn, "callback_failed", error, kind, reference = terms.reference, held_seconds);
         let wait = backoff(delivery.tries.saturating_sub(1), LONGEST_RETRY);
-        self.db.pool.run(async |conn| deliveries::retry(conn, delivery, wait, error).await).await
+        self.db.pool.run(async |conn| outbox::retry(conn, delivery, wait, error).await).await
     }
 }

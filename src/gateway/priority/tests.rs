@@ -123,3 +123,17 @@ fn background_lists_go_longest_due_first_whatever_their_age() {
     let all = [candidate(Background, 9, 5), candidate(Background, 1, 2)];
     assert_eq!(next(Turns::default(), DueRows::default(), &all).unwrap().0, Pick::Candidate(1));
 }
+
+#[test]
+fn among_sixty_lists_each_is_read_again_within_seventy_slots() {
+    let mut all = Vec::from_iter((0..60).map(|began| candidate(Fresh, began, 0)));
+    let (mut turns, mut picks) = (Turns::default(), Vec::new());
+    for slot in 0..300 {
+        let pick;
+        (pick, turns) = next(turns, DueRows::default(), &all).unwrap();
+        let Pick::Candidate(index) = pick else { panic!("no row is due") };
+        all[index].due_at = at(100 + slot);
+        picks.push(index);
+    }
+    assert!(picks.windows(70).all(|window| (0..60).all(|index| window.contains(&index))));
+}

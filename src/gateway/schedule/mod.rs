@@ -1,6 +1,6 @@
 //! Who gets the next request, and when it may be sent.
 //!
-//! `waiting` puts the work that is due in classes, `domain::priority` picks from it, and
+//! `waiting` puts the work that is due in classes, `priority` picks from it, and
 //! `scheduler` claims that together with a slot of the fleet's budget. `pacer` holds each request
 //! to its slot.
 

@@ -1,4 +1,4 @@
-//! Spends the budget: waits for slots, has `domain::priority` say whose they are, and claims that.
+//! Spends the budget: waits for slots, has `priority` say whose they are, and claims that.
 
 use std::rc::Rc;
 

@@ -132,8 +132,7 @@ impl<'a> Sharing<'a> {
         'a: 'c,
     {
         let mut pairing = Pairing::new(&self.facts.payments, self.pool.iter().copied());
-        let short: Vec<_> = claims.iter().filter_map(|claim| pairing.add(claim).err()).collect();
-        pairing.restore(&short);
+        let short = pairing.add_all(claims);
         (pairing, short)
     }
 

@@ -29,8 +29,7 @@ impl<'a> Sharing<'a> {
 
         let refunded = self.pool.iter().filter(|at| payments[**at].state == PaymentState::Refunded);
         let mut pairing = Pairing::new(payments, refunded.copied());
-        let short: Vec<_> = claims.iter().filter_map(|claim| pairing.add(claim).err()).collect();
-        pairing.restore(&short);
+        pairing.add_all(&claims);
         pairing.pairs().for_each(|(payment, claim)| self.give(claim.order, payment, true));
     }
 

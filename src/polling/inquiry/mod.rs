@@ -7,7 +7,6 @@ use std::{cell::Cell, rc::Rc};
 use tokio::sync::mpsc::UnboundedSender;
 use tracing::debug;
 
-use self::outcome::Asked;
 use crate::{
     db::fleet,
     gateway::{
@@ -24,7 +23,7 @@ use crate::{
     },
     observe::repeats::log_once,
     settle::{AnswerToStore, Checked},
-    singapay::{Request, read_answer, read_plain_answer},
+    singapay::{Request, RouteSearch, read_answer, read_plain_answer},
 };
 
 pub struct Inquiries {
@@ -68,9 +67,8 @@ impl Inquiries {
         let terms = &row.terms;
         let channel =
             AccountChannel { kind: terms.kind, account: terms.account_or(&self.default_account) };
-        let known_route = self.va_route.get();
-        let route = outcome::route(known_route, &row.polling);
-        let request = match Request::inquiry(terms, &channel.account, route) {
+        let search = RouteSearch::new(terms.kind, self.va_route.get(), &row.polling);
+        let request = match Request::inquiry(terms, &channel.account, search.route()) {
             Ok(request) => request,
             Err(why) => return Some((Answer::Invalid(why), slot.now())),
         };
@@ -91,8 +89,7 @@ impl Inquiries {
             outcome = result.as_ref().err().map_or("ok", <&str>::from)
         );
 
-        if terms.kind.has_two_routes()
-            && result.is_ok()
+        if let Some(route) = search.proven().filter(|_| result.is_ok())
             && self.va_route.replace(Some(route)) != Some(route)
         {
             self.db
@@ -102,8 +99,7 @@ impl Inquiries {
                 .await;
         }
         let answer = result.unwrap_or_else(|fault| {
-            let asked = Asked { row, route, route_has_answered: known_route == Some(route) };
-            let answer = asked.answer(&fault);
+            let answer = outcome::answer(&fault, search, row.polling.error_code());
             if matches!(answer, Answer::Failed(_) | Answer::Deferred(_)) {
                 log_once!(warn, "check_failed", fault, kind, reference);
             }

@@ -17,11 +17,13 @@ use crate::{
         Time,
         answer::Answer,
         channel::AccountChannel,
+        problem::ErrorCode,
         reading::{Filter, Goal, Reader, Reading, Step},
         span::{LIST_RETENTION, Span},
         stall::Work,
         transaction::AccountId,
     },
+    observe::repeats::log_once,
     settle::InvoiceFailures,
     singapay::Page,
 };
@@ -48,11 +50,13 @@ impl Pages {
                 lists::lock(conn, channel, length).await?;
                 // The entries are true whoever holds the lease by now.
                 let last_stored_at =
-                    payments::store(conn, channel, &page.entries, asked_at, read_alone).await?;
+                    payments::store(conn, channel, &page.entries, asked_at, read_alone, &[])
+                        .await?;
                 match reading.after(&page.summary(last_stored_at)) {
                     Step::Next(next) => {
-                        lists::release(conn, lease, Some(&next), Duration::ZERO).await
+                        lists::release(conn, lease, Some(&next), Duration::ZERO).await.map(|_| None)
                     }
+                    Step::Short(shortfall) => Ok(Some(shortfall)),
                     Step::Done { whole } => {
                         self.finish(conn, channel, reading, whole).await?;
                         let rest = if is_head {
@@ -60,7 +64,7 @@ impl Pages {
                         } else {
                             Duration::ZERO
                         };
-                        lists::release(conn, lease, None, rest).await
+                        lists::release(conn, lease, None, rest).await.map(|_| None)
                     }
                 }
             })
@@ -69,6 +73,14 @@ impl Pages {
             self.db.progress.stored(Work::Lists);
         }
         self.matcher.send();
+        if let Some(shortfall) = stored.flatten() {
+            let (kind, account) = (<&str>::from(channel.kind), channel.account.to_string());
+            log_once!(warn, "scan_failed", shortfall, kind, account);
+            // Asking for its last page again would not help.
+            let anew = Reading::begin(reading.goal.clone(), reading.began_at);
+            let answer = Answer::Failed(ErrorCode::RequestFailed.saying(shortfall));
+            self.store_failure(lease, &anew, answer, asked_at).await;
+        }
     }
 
     async fn finish(
@@ -81,7 +93,7 @@ impl Pages {
         let began_at = reading.began_at;
         let mut finished = FinishedReading { began_at, span: whole, number: None, head: false };
         match (&reading.goal, whole) {
-            (Goal::Head { .. }, _) => {
+            (Goal::Head { quiet, .. }, _) => {
                 finished.head = true;
                 if let Some(span) = whole {
                     lists::add_span(conn, channel, span).await?;
@@ -89,7 +101,9 @@ impl Pages {
                 }
                 // Short of the list's end, a round does not see old entries again.
                 finished.span = whole.filter(|span| span.from <= began_at - LIST_RETENTION);
-                lists::end_round(conn, channel, began_at, finished.span.is_some()).await?;
+                let to_the_end = finished.span.is_some();
+                lists::end_round(conn, channel, began_at, to_the_end, *quiet && !to_the_end)
+                    .await?;
                 changed_numbers::queue_due(conn, channel, &self.default_account, began_at).await?;
             }
             (Goal::Gap { .. }, Some(span)) => lists::add_span(conn, channel, span).await?,

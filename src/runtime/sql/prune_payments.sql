@@ -1,4 +1,4 @@
--- Deletes payments, untracked orders and closed findings that are older than :keep, and than the
+-- Deletes payments, copied orders and closed findings that are older than :keep, and than the
 -- lists.
 with old as (select now() - greatest(:keep, interval '13 months') as before),
 findings as (delete from reconciler.findings using old where closed_at < before),
@@ -15,11 +15,16 @@ payments as (
     returning 1
 ),
 orders as (
-    delete from reconciler.untracked_orders where id = any (array(
-        select id from reconciler.untracked_orders u, old
-        where coalesce(left_at, created_at) < before and not exists (
+    delete from reconciler.merchant_orders where id = any (array(
+        select id from reconciler.merchant_orders u, old
+        where coalesce(left_at, created_at, read_at) < before and not exists (
             select from reconciler.transactions t
             where reconciler.is_on_number(t, u.number) and kind = u.kind)
+            and not exists (
+                select from reconciler.transactions
+                where (source, source_key) = (u.source, u.source_key) and source_state <> 'detached')
+            and not exists (
+                select from reconciler.findings where reference = u.number and closed_at is null)
         limit :most))
     returning 1
 )

@@ -4,11 +4,13 @@
 pub mod backlogs;
 mod clock;
 mod outages;
+mod release;
 mod stalls;
 pub mod steps;
 
 pub use self::{
     clock::Clock,
     outages::{OutageLog, Outages},
+    release::until_outdated,
     stalls::{Patience, Stalls},
 };

@@ -6,7 +6,7 @@ use tokio::time::sleep;
 use tracing::{error, info};
 
 use super::{
-    backlogs::{self as progress, Scope},
+    backlogs::{self, Scope},
     outages::Outages,
 };
 use crate::{
@@ -109,7 +109,7 @@ impl Stalls {
             live_sources: &self.live_sources,
             terms: &self.terms,
         };
-        let found = self.db.queue.run(async |conn| progress::backlogs(conn, &scope).await).await?;
+        let found = self.db.queue.run(async |conn| backlogs::backlogs(conn, &scope).await).await?;
         let mut watches = self.db.progress.watches.borrow_mut();
         for work in &self.watched {
             watches.entry(work.clone()).or_default().saw(found.of(work));
@@ -124,7 +124,7 @@ impl Stalls {
         let advanced = Vec::from_iter(self.db.progress.unshared.take());
         let was_known = !known.is_empty();
         let before = std::mem::take(known);
-        *known = self.db.pool.run(async |conn| progress::share(conn, &advanced).await).await?;
+        *known = self.db.pool.run(async |conn| backlogs::share(conn, &advanced).await).await?;
         for work in &self.watched {
             let name = work.to_string();
             let steps = known.entry(name.clone()).or_default();

@@ -12,6 +12,7 @@ pub use self::{
     columns::{OurColumns, column_value},
     numbers::NumberSearches,
     parts::{PAGE, Parts},
+    scans::SCAN_PAGE,
 };
 use self::{scans::Scans, walks::Walk};
 use super::failures::FailureSearch;

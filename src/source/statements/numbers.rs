@@ -40,7 +40,11 @@ impl NumberSearches {
         };
         // Unlike a join, `except` has no plan that is slow for a number with a long history.
         let unchanged = "except select source_key, number, source_fingerprint
-                from reconciler.untracked_orders where number = any ($3) and source = $1
+                from reconciler.merchant_orders m where number = any ($3) and source = $1
+                    and not exists (
+                        select from reconciler.transactions
+                        where (source, source_key) = ($1, m.source_key)
+                            and source_state <> 'detached' offset 0)
             except select source_key, reconciler.trimmed(reference), source_fingerprint
                 from reconciler.transactions
                 where reconciler.trimmed(reference) = any ($3) and source = $1

@@ -1,4 +1,4 @@
-//! `action = "webhook"`: whether the webhook is to be sent now. `daemon::sources` sends it.
+//! `action = "webhook"`: whether the webhook is to be sent now. `delivery` sends it.
 
 use sqlx::PgConnection;
 

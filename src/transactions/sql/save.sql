@@ -24,7 +24,8 @@ saved as (
         webhook_body = c.webhook_body, write_from = c.write_from, webhook_tries = c.webhook_tries,
         webhook_refusal = c.webhook_refusal
     from change c
-    where t.id = c.id
+    -- Without the second condition the planner reads a table of some thousand rows whole.
+    where t.id = c.id and t.id = any (array(select id from change))
 ),
 recorded as (
     insert into reconciler.events

@@ -7,8 +7,8 @@ where id = (
     from unnest(:sources::text[]) as asked (source), unnest(:flags::text[]) as flag, lateral (
         select id, write_due_at from reconciler.transactions t
         where t.source = asked.source
-            and reconciler.write_queue(webhook_state, review_reason)
-                = reconciler.write_queue(case when :webhooks then '' end, flag)
+            and reconciler.owed_queue(webhook_state, review_reason)
+                = reconciler.owed_queue(case when :webhooks then '' end, flag)
             and write_due_at <= least(now(), :due_by) and kind <> all (:held_kinds)
         order by write_due_at limit 1 for no key update skip locked) as owed
     order by write_due_at limit 1)

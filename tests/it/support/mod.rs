@@ -323,6 +323,20 @@ impl Rig {
         self.scenario(json!({"payments": payments})).await;
     }
 
+    /// As `pass_time`, and the audit's dates move too.
+    pub async fn pass_days(&self, days: u32) {
+        self.pass_time(&format!("{days} days")).await;
+        // In two steps, or a day would meet its neighbour. What was asked about a number names a date.
+        self.sql(format!(
+            "update reconciler.audit_days set day = day - 10000;
+             update reconciler.audit_days set day = day + 10000 - {days};
+             update reconciler.findings
+             set day = day - {days}, ordered_on = ordered_on - {days}, noticed_on = noticed_on - {days};
+             delete from reconciler.audit_asks where reconciler.is_invoice(kind)"
+        ))
+        .await;
+    }
+
     pub async fn scenario(&self, mut scenario: Value) {
         let payments = scenario.get_mut("payments").and_then(Value::as_array_mut);
         for payment in payments.into_iter().flatten().filter_map(Value::as_object_mut) {

@@ -4,7 +4,7 @@
 with budget as materialized (
     select *, open and not exists (
         select from reconciler.pauses where id <> all (:known_pauses)) as go
-    from reconciler.lock_budget(:lead)
+    from reconciler.lock_slots(:lead)
 ),
 youngest as materialized (
     select id, not_before, reconciler.fresh_since(t) as rank from reconciler.transactions t

@@ -1,6 +1,6 @@
 -- Leases the next page of a list to one of its readers, and spends a slot of the budget on it. If
 -- the list is paused, that page is a probe.
-with budget as materialized (select * from reconciler.lock_budget(:lead)),
+with budget as materialized (select * from reconciler.lock_slots(:lead)),
 leased as (
     insert into reconciler.readers as r (kind, account_id, reader, next_page_at)
     select :kind, :account, :reader, first_slot + :lease from budget

@@ -1,6 +1,6 @@
 -- Leases one row of a paused channel, spends a slot on it, and puts the next probe off. A row whose
 -- last check went well is the fairest test.
-with budget as materialized (select * from reconciler.lock_budget(:lead)),
+with budget as materialized (select * from reconciler.lock_slots(:lead)),
 candidate as materialized (
     select id, not_before from (
         select id, not_before, created_at, last_error is not null as failed

@@ -1,7 +1,7 @@
 -- Spends a slot of the budget on a request that no row waits for. An inquiry about :reference keeps
 -- the floor from the daemon's checks of the same transaction, which it holds off meanwhile, and
 -- from the audit's own.
-with budget as materialized (select * from reconciler.lock_budget(:lead)),
+with budget as materialized (select * from reconciler.lock_slots(:lead)),
 tracked as materialized (
     select id, lease is not null and not_before > now() as is_leased,
         last_checked_at > now() - :floor::interval as is_just_checked

@@ -34,8 +34,8 @@ owed as (
         unnest(array[false, true]) as is_webhook, lateral (
             select write_due_at, write_from, webhook_wait_until from reconciler.transactions t
             where t.source = live.source and write_due_at is not null
-                and reconciler.write_queue(webhook_state, review_reason)
-                    = reconciler.write_queue(case when is_webhook then '' end, null)
+                and reconciler.owed_queue(webhook_state, review_reason)
+                    = reconciler.owed_queue(case when is_webhook then '' end, null)
             order by write_due_at limit 1) as first
     where write_due_at not between now() + interval '15 seconds'
         and greatest(now(), write_from, webhook_wait_until) + interval '6 minutes'
@@ -71,7 +71,7 @@ select
         order by next_attempt_at limit 1), 'empty') as callbacks,
     array(
         select name from reconciler.sources
-        where next_read_at between now() + interval '10 seconds' and now() + interval '1 minute'
+        where next_turn_at between now() + interval '10 seconds' and now() + interval '1 minute'
     ) as resting_sources,
     coalesce((select next_slot_at < now() - interval '5 seconds' from reconciler.budget), true)
         as budget_has_room

@@ -13,7 +13,7 @@ pauses as (
         renewed_at = least(renewed_at, now()), probed_at = probed_at - :step
 ),
 sources as (
-    update reconciler.sources set next_read_at = next_read_at - :step, read_at = read_at - :step
+    update reconciler.sources set next_turn_at = next_turn_at - :step, read_at = read_at - :step
 ),
 deliveries as (
     update reconciler.deliveries set next_attempt_at = next_attempt_at - :step
@@ -24,7 +24,8 @@ endpoints as (
 ),
 audit as (
     update reconciler.audit
-    set leased_until = leased_until - :step, whole_at = least(whole_at, now())
+    set turn_ends_at = turn_ends_at - :step, whole_at = least(whole_at, now()),
+        changes_from = changes_from - :step
 ),
 audit_days as (
     update reconciler.audit_days set retry_at = retry_at - :step where not is_done
@@ -36,7 +37,7 @@ audit_asks as (
     delete from reconciler.audit_asks where asked_at > now()
 ),
 notes as (
-    update reconciler.changed_numbers set due_at = now() where due_at > now()
+    update reconciler.changed_numbers set ready_at = now() where ready_at > now()
 ),
 readers as (
     update reconciler.readers set next_page_at = next_page_at - :step, reading = null,
