@@ -145,15 +145,14 @@ from (
 -- where theirs has never been copied.
 create view reconciler.books as
 select transaction_id, source, source_key, kind, account_id, reference, name, amount, created_at,
-    expires_at, options, left_at, is_copied, is_latest, is_disputed is true as is_disputed,
+    expires_at, options, left_at, is_copied, is_latest, gateway_status,
+    is_disputed is true as is_disputed,
     case when is_latest then merchant_status end as merchant_status,
     case
         when meaning = 'success' and is_latest then 'paid'
-        -- A row that soon names another reference has been corrected. Much later, it is a new order.
-        when meaning = 'success' then case
-            when successor_at > created_at + interval '7 days' then 'paid'
-            when successor_at is null and is_confirmed then 'paid'
-            else 'unknown' end
+        -- A row that is dated anew has been used again, for another order.
+        when meaning = 'success' and (successor_at > created_at + interval '1 minute'
+            or successor_at is null and is_confirmed) then 'paid'
         when not is_latest then 'superseded'
         when meaning = 'pending' then 'open'
         when meaning = 'other' then 'unknown'
@@ -163,7 +162,7 @@ from (
         m.number as reference, m.merchant_reference as name, m.amount,
         coalesce(m.created_at, t.created_at) as created_at, m.expires_at, m.options,
         m.merchant_status, not m.is_replaced as is_latest, true as is_copied,
-        false as is_confirmed,
+        false as is_confirmed, t.verdict as gateway_status,
         -- A status that the settings do not name takes nothing back.
         case when m.books_meaning = 'other' and (t.status = 'success' and t.source_word is not null
                 or exists (
@@ -193,7 +192,7 @@ from (
         t.number, nullif(t.merchant_reference, ''), t.amount, t.created_at, t.expires_at,
         t.options::text, case when t.source is null then t.status else t.source_word end,
         t.source_state is distinct from 'detached' and latest.number is null, false,
-        t.verdict is not distinct from t.status,
+        t.verdict is not distinct from t.status, t.verdict,
         case
             when t.status = 'success' and (t.source is null or t.source_word is not null
                 or t.source_meaning = 'success' or t.verdict is distinct from t.status)

@@ -2,6 +2,8 @@
 
 use std::{collections::HashSet, time::Duration};
 
+use sqlx::PgConnection;
+
 use super::{
     rules::{BooksState, DAY, Gap, GapReason, OrderRecord},
     running::Running,
@@ -10,6 +12,7 @@ use super::{
 };
 use crate::{
     books::merchant_orders::{self, Copied},
+    db::clock,
     model::{Time, source_link::MappedStatus, span::Span},
     source::{Scanner, Wanted},
 };
@@ -159,7 +162,10 @@ async fn copy(
         for scanned in scanned.chunks(ROWS_AT_ONCE) {
             let mut keys = Vec::from_iter(scanned.iter().map(|row| row.key.clone()));
             keys.dedup();
-            let (rows, _) = db.run(async |conn| table.rows(conn, &keys).await).await?;
+            let read = async |conn: &mut PgConnection| {
+                Ok((clock::now(conn).await?, table.rows(conn, &keys).await?))
+            };
+            let (read_at, (rows, _)) = db.run(read).await?;
             for found in scanned.iter().filter(|row| row.is_of_the_days) {
                 match rows.get(&found.key).filter(|row| row.terms.is_err()) {
                     Some(row) if !row.is_unsent() => tally.unreadable.add(&found.key),
@@ -171,7 +177,8 @@ async fn copy(
             }
             let copied = Vec::from_iter(rows.iter().filter_map(|(key, row)| Copied::new(key, row)));
             let save = async |conn: &mut _| {
-                merchant_orders::save(conn, &table.settings, &copied, tally.is_first_copy).await
+                merchant_orders::save(conn, &table.settings, &copied, read_at, tally.is_first_copy)
+                    .await
             };
             db.run(save).await?;
             if let Some(references) = &mut tally.references {

@@ -1,19 +1,19 @@
 //! What looks wrong under one reference may be explained under another: by a link's payment that
 //! two lists show, or by an order that was paid on an earlier attempt.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::{
     lists::List,
     outcome::Suspect,
-    rules::{BooksState, DAY, Line, OrderRecord},
+    rules::{BooksState, Class, DAY, FindingType, Line, OrderRecord},
     running::Running,
     store::{
         entries,
         parents::{self, Clue, Parent},
     },
 };
-use crate::model::{kind::Kind, span::Span};
+use crate::model::{kind::Kind, span::Span, transaction::AccountId};
 
 const AT_ONCE: usize = 2000;
 
@@ -66,31 +66,30 @@ impl Running<'_> {
         &self,
         suspects: &mut Vec<Suspect>,
         kinds: &[Kind],
+        lists: &mut BTreeMap<(Kind, AccountId), List<'_>>,
     ) -> sqlx::Result<usize> {
         let (mut parents, mut unknown) = (self.parents(suspects, kinds).await?, HashSet::new());
         // Whether an order of another day has a payment of its own has not been read.
         let is_unread = |it: &&Parent| {
             !it.has_payment && !it.order.created_at.is_some_and(|at| self.days.holds(at))
         };
-        let unread = Vec::from_iter(
-            parents.iter().filter(is_unread).filter(|it| !it.channel.kind.is_invoice()),
-        );
+        let unread = Vec::from_iter(parents.iter().filter(is_unread));
         for Parent { index, order, channel, .. } in &unread {
-            if self.inquire(channel, &order.reference, Some(order), true).await?.is_some() {
-                unknown.insert(*index);
-            }
+            let list = lists.get_mut(&(channel.kind, channel.account.clone()));
+            let is_known = match list.filter(|_| channel.kind.is_invoice()) {
+                Some(list) => list.read_window_of(order).await?,
+                None => self.inquire(channel, &order.reference, Some(order), true).await?.is_none(),
+            };
+            unknown.extend((!is_known).then_some(*index));
         }
         if !unread.is_empty() {
             parents = self.parents(suspects, kinds).await?;
         }
         let mut paid = HashSet::new();
-        for parent in
-            parents.into_iter().filter(|it| !(it.channel.kind.is_invoice() && is_unread(&it)))
-        {
+        for parent in parents {
             let Suspect { line, is_checked, .. } = &mut suspects[parent.index];
             line.is_extra = !paid.insert(parent.order.key.clone()) || parent.has_payment;
             (line.order, line.parts) = (Some(parent.order), None);
-            line.rivals.clear();
             *is_checked &= !unknown.contains(&parent.index);
         }
 
@@ -110,6 +109,41 @@ impl Running<'_> {
             })
         });
         Ok(unknown.len())
+    }
+
+    /// A customer who tries again may get a new row with the same name. If that row is paid, a payment
+    /// for the first is no order to fulfil.
+    pub(super) async fn find_namesakes(&self, suspects: &mut [Suspect]) -> sqlx::Result<()> {
+        let lines = suspects.iter_mut().map(|suspect| &mut suspect.line);
+        let mut lines = Vec::from_iter(lines.filter(|line| {
+            self.class(line) == Class::Finding(FindingType::OrderNotPaid) && line.parts.is_none()
+        }));
+        let near = |order: &OrderRecord| {
+            order.created_at.map(|at| Span { from: at - DAY * 2, to: at + DAY * 2 })
+        };
+        for lines in lines.chunks_mut(AT_ONCE) {
+            let orders =
+                lines.iter().filter_map(|line| line.order.as_ref()).filter(|it| it.name.is_some());
+            let Some(span) = orders.clone().filter_map(near).reduce(Span::hull) else { continue };
+            let names = Vec::from_iter(orders.filter_map(|order| order.name.as_deref()));
+            let find = async |conn: &mut _| parents::paid_namesakes(conn, &names, span).await;
+            let paid = self.auditor.db.run(find).await?;
+            for line in lines {
+                let Some(order) = line.order.as_ref().filter(|it| it.state != BooksState::Refunded)
+                else {
+                    continue;
+                };
+                let namesake = paid.iter().find(|it| {
+                    (&it.name, it.amount) == (&order.name, order.amount)
+                        && it.reference != order.reference
+                        && near(order)
+                            .zip(it.created_at)
+                            .is_some_and(|(near, at)| near.contains(at))
+                });
+                line.repeats = namesake.map(|it| it.key.clone());
+            }
+        }
+        Ok(())
     }
 
     async fn parents(&self, suspects: &[Suspect], kinds: &[Kind]) -> sqlx::Result<Vec<Parent>> {

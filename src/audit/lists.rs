@@ -1,10 +1,13 @@
 //! Brings our copy of one list up to what a run needs of it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use super::{
     asking::{Miss, Question},
-    rules::{Coverage, DAY, Spans, Want},
+    rules::{Coverage, DAY, OrderRecord, Spans, Want},
     running::Running,
     store::{
         entries,
@@ -123,6 +126,16 @@ impl<'a> List<'a> {
             }
             _ => true,
         }
+    }
+
+    /// Returns whether the order's payment, if it came in its first day, is now in our copy.
+    pub async fn read_window_of(&mut self, order: &OrderRecord) -> sqlx::Result<bool> {
+        let window = self.known.listed_part(order, Duration::ZERO);
+        let window = window.until(Some(window.from + DAY));
+        if self.known.whole.first_gap(window).is_some() {
+            self.read_for([(order.reference.as_str(), window)].into(), BTreeSet::new()).await?;
+        }
+        Ok(self.miss.is_none())
     }
 
     /// Reads what some references want: their entries in a span, or one entry `again`. Returns those

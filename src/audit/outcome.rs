@@ -30,6 +30,8 @@ pub struct Outcome {
     /// Their findings are left as they are.
     pub unread: Vec<AccountChannel>,
     pub still_due: Vec<StillDue>,
+    /// The names of orders of other days that these days' payments are for.
+    pub paid_later: Vec<String>,
 }
 
 /// The lines of one channel that are neither findings nor known to be right.
@@ -79,7 +81,7 @@ impl Doubts {
 }
 
 impl Outcome {
-    /// A payout that is marked done is followed until Singapay ends it.
+    /// A payout that is marked done, or was sent again, is followed until Singapay ends it.
     pub fn note_if_still_due(
         &mut self,
         line: &Line,
@@ -89,7 +91,10 @@ impl Outcome {
         now: Time,
     ) {
         let is_pending = line.entry.as_ref().is_some_and(|it| it.status == Some(Status::Pending));
-        let is_followed = line.kind.is_payout() && is_pending && line.booked().is_some();
+        let is_superseded =
+            line.order.as_ref().is_some_and(|it| it.state == BooksState::Superseded);
+        let is_followed =
+            line.kind.is_payout() && is_pending && (line.booked().is_some() || is_superseded);
         let is_too_soon = class == Class::InFlight && line.is_recent(now);
         if is_followed || line.is_due() && (is_too_soon || !is_checked) {
             self.still_due.extend(StillDue::new(line, account, is_checked));

@@ -24,7 +24,7 @@ use super::{
 use crate::{
     db::fleet,
     job::signals::rest,
-    model::{channel::AccountChannel, kind::Kind, span::Span},
+    model::{channel::AccountChannel, kind::Kind, margins::LATE, span::Span},
 };
 
 impl Auditor {
@@ -81,7 +81,7 @@ impl Running<'_> {
         let selection = Selection {
             made: Span { from: days.from - lead, to: days.to + Self::MARGIN },
             near_since: oldest - Self::NEAR,
-            repeats: db.run(async |conn| orders::repeats(conn, oldest).await).await?,
+            repeats: db.run(async |conn| orders::repeats(conn, oldest - LATE).await).await?,
             scope: &scope,
         };
 
@@ -102,11 +102,12 @@ impl Running<'_> {
             outcome.suspects.extend(suspects);
         }
         let kinds = Vec::from_iter(scope.compared());
-        if let count @ 1.. = self.find_parents(&mut outcome.suspects, &kinds).await? {
+        if let count @ 1.. = self.find_parents(&mut outcome.suspects, &kinds, &mut lists).await? {
             let detail =
                 format!("payments whose order of another day could not be checked: {count}");
             outcome.gaps.push(Gap::new(GapReason::NotAsked, detail));
         }
+        self.find_namesakes(&mut outcome.suspects).await?;
         lists.values().for_each(|list| outcome.note_list(list, scope.shown_as(list.channel.kind)));
         outcome.note_scope(&scope);
         self.allow_for_retention(&mut outcome).await?;
@@ -142,6 +143,9 @@ impl Running<'_> {
                     suspects.push(Suspect { account: channel.account.clone(), line, is_checked });
                 } else if line.counts_in(self.days) {
                     outcome.totals.add(&line, class, is_checked);
+                    let order = line.booked().filter(|_| is_checked && line.payment().is_some());
+                    let earlier = order.filter(|it| it.created_at < Some(self.days.span().from));
+                    outcome.paid_later.extend(earlier.and_then(|order| order.key.name()));
                 }
             }
         }
@@ -166,7 +170,7 @@ impl Running<'_> {
     }
 
     async fn conclude(&self, outcome: Outcome, copier: &Copier<'_>) -> sqlx::Result<Report> {
-        let Outcome { mut totals, suspects, gaps, unread, still_due } = outcome;
+        let Outcome { mut totals, suspects, gaps, unread, still_due, paid_later } = outcome;
         let (&Self { turn, days, .. }, db) = (self, &self.auditor.db);
         for suspects in suspects.chunks(1000) {
             let mut found = Vec::new();
@@ -185,7 +189,7 @@ impl Running<'_> {
         let lost = db.run(async |conn| findings::with_lost_rows(conn, turn.id).await).await?;
         let not_seen = copier.not_seen(lost).await?;
         let found = db.atomically(async |conn| {
-            findings::close(conn, turn.id, days, &unread, &not_seen).await?;
+            findings::close(conn, turn.id, days, &unread, &not_seen, &paid_later).await?;
             due::keep_only(conn, &still_due).await?;
             findings::of_run(conn, turn.id, days).await
         });

@@ -80,10 +80,12 @@ pub async fn save(
     conn: &mut PgConnection,
     source: &Source,
     rows: &[Copied<'_>],
+    read_at: Time,
     is_first_copy: bool,
 ) -> sqlx::Result<()> {
     let (mapping, source, rows) = (source.mapping_hash(), &source.name, Json(rows));
-    let save = named!(query, sql!("save_merchant_orders"), source, mapping, rows, is_first_copy);
+    let save =
+        named!(query, sql!("save_merchant_orders"), source, mapping, rows, read_at, is_first_copy);
     save.persistent(false).execute(conn).await.map(drop)
 }
 

@@ -96,7 +96,8 @@ impl Write {
 }
 
 impl Source {
-    /// Changes when the settings would read its rows otherwise.
+    /// Changes when the settings would read its rows otherwise. The part after the point stands for
+    /// the meanings of its statuses, and the part before it for all else.
     pub fn mapping_hash(&self) -> String {
         let Self { table, key, status, pending, filter, read, .. } = self;
         let Read {
@@ -111,14 +112,16 @@ impl Source {
         } = read;
         let statuses =
             self.meanings().into_iter().map(|(meaning, _, words)| (<&str>::from(meaning), words));
-        let mapping = serde_json::json!([
+        let rows = serde_json::json!([
             [table, key, status, kind, reference],
             [filter, amount, account_id, merchant_reference, created_at, expires_at, options],
-            pending.0,
-            Vec::from_iter(statuses),
             self.time_zone().map(|zone| zone.0),
         ]);
-        hex::encode(&digest(&SHA256, mapping.to_string().as_bytes()).as_ref()[..8])
+        let parts = [rows, serde_json::json!([pending.0, Vec::from_iter(statuses)])];
+        let hash = |part: serde_json::Value| {
+            hex::encode(&digest(&SHA256, part.to_string().as_bytes()).as_ref()[..8])
+        };
+        parts.map(hash).join(".")
     }
 
     pub fn time_zone(&self) -> Option<Zone> {

@@ -9,6 +9,7 @@ use std::{
 use super::commit::Committer;
 use crate::{
     books::merchant_orders::{self, Copied},
+    db::clock,
     job::postgres::Postgres,
     model::{channel::AccountChannel, entry::Number, transaction::Transaction},
     source::Table,
@@ -91,11 +92,12 @@ impl TheirOrders {
     ) -> sqlx::Result<()> {
         let read = self.db.pool.run(async |conn| {
             Ok((
+                clock::now(conn).await?,
                 table.rows(conn, keys).await?.0,
                 source_links::by_key(conn, &table.name, keys).await?,
             ))
         });
-        let (mut theirs, ours) = read.await?;
+        let (read_at, mut theirs, ours) = read.await?;
         for mut row in ours {
             let Some(source_link) = row.source_link.clone() else { continue };
             if source_link.has_missed(theirs.get(&source_link.key)) {
@@ -116,7 +118,7 @@ impl TheirOrders {
         self.db
             .pool
             .run(async |conn| {
-                merchant_orders::save(conn, &table.settings, &rows, false).await?;
+                merchant_orders::save(conn, &table.settings, &rows, read_at, false).await?;
                 merchant_orders::forget_pending(conn, &table.name, number, &gone).await
             })
             .await

@@ -100,7 +100,8 @@ impl<'a> Scanner<'a> {
         let Self { table, db, days, broken } = self;
         let query = sqlx::query_as(AssertSqlSafe(sql.clone())).persistent(false);
         let query = query.bind(&table.name).bind(after).bind(days.from).bind(days.to).bind(broken);
-        let query = query.bind(span.from).bind(span.to).bind(values);
+        let query =
+            query.bind(span.from).bind(span.to).bind(values).bind(table.settings.mapping_hash());
         let fetch = async |conn: &mut _| unless_a_row_fails(query.fetch_all(conn).await);
         db.run(async |conn| in_zone(conn, &table.settings, fetch).await).await
     }

@@ -110,7 +110,7 @@ async fn advice_follows_what_was_paid() {
     let report = day.audit(&shop).await.json();
     for (n, (_, amounts, expected)) in (1..).zip(cases) {
         let all = report["findings"].as_array().unwrap().iter();
-        let its = Vec::from_iter(all.filter(|it| it["reference"] == n.to_string()));
+        let its = Vec::from_iter(all.filter(|it| it["reference"].as_str() == Some(&n.to_string())));
         assert_eq!(its.len(), amounts.len(), "{its:#?}");
         assert!(
             its.iter().all(|it| advice(it).contains(expected) && it["type"] != "paid_twice"),

@@ -5,6 +5,7 @@ mod attempts;
 mod audit;
 mod audit_advice;
 mod audit_clean;
+mod audit_corrections;
 mod audit_findings;
 mod audit_history;
 mod audit_runs;

@@ -18,12 +18,12 @@ impl Finding {
                  finding."
             }
             (PaidTwice, Some(SameName)) => {
-                "Two paid orders have the same merchant reference and amount. Find out whether both \
-                 were meant."
+                "Two orders with the same merchant reference and amount were both paid. Find out \
+                 whether both were meant."
             }
             (NotPaidAtSingapay, _) if !self.certain => {
-                "These orders have too few payments, and any of them may be the one without. Find \
-                 out which before you act."
+                "This order has no payment of its own, but other money on its reference may be for \
+                 it. Find out before you act."
             }
             _ if !self.certain => {
                 "This payment may be for any of these orders. Ask the payer which, and change \

@@ -1,6 +1,6 @@
 //! An order and its entry, or either alone, and what that amounts to.
 
-use std::time::Duration;
+use std::{collections::HashSet, time::Duration};
 
 use super::{
     days::Days,
@@ -23,7 +23,7 @@ pub struct Line {
     pub parts: Option<Parts>,
     /// Other orders that a finding on this line may really be about.
     pub rivals: Vec<OrderKey>,
-    /// An earlier paid order with the same name and amount, under another reference.
+    /// A paid order with the same name and amount, under another reference.
     pub repeats: Option<OrderKey>,
 }
 
@@ -72,7 +72,7 @@ impl Line {
             None if is_recent && !self.kind.is_payout() => return Class::InFlight,
             None => FindingType::NoOrder,
             Some(_) if self.is_extra && self.parts.is_none() => FindingType::PaidTwice,
-            Some(Paid) if fits && self.repeats.is_some() => FindingType::PaidTwice,
+            Some(_) if fits && self.repeats.is_some() => FindingType::PaidTwice,
             Some(Paid | Unknown) if fits => return Class::Agrees,
             Some(Paid | Unknown) if payment.figures == Figures::default() => {
                 return Class::InFlight;
@@ -122,7 +122,8 @@ impl Line {
     pub fn candidates(&self) -> Vec<&OrderKey> {
         let all =
             self.order.iter().map(|order| &order.key).chain(&self.rivals).chain(&self.repeats);
-        all.filter(|_| !self.is_certain()).collect()
+        let mut seen = HashSet::new();
+        all.filter(|key| !self.is_certain() && seen.insert(*key)).collect()
     }
 
     pub fn circumstance(&self) -> Option<Circumstance> {

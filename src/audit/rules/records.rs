@@ -58,6 +58,8 @@ pub struct OrderRecord {
     /// When it was first seen out of pending, or marked paid.
     pub left_at: Option<Time>,
     pub options: Option<String>,
+    /// What Singapay last told the daemon.
+    pub gateway_status: Option<Status>,
     /// It is our copy of the merchant's row, and not our own row for that.
     pub is_copied: bool,
     /// The daemon has flagged it, because a payment may be its own or another order's.
@@ -128,7 +130,8 @@ impl OrderRecord {
 
     /// A row may also be used again, for an order that has nothing to do with its last.
     pub fn is_attempt_at(&self, order: &Self) -> bool {
-        self.amount == order.amount && order.window().from <= self.window().from + LATE
+        self.created_at == order.created_at && self.created_at.is_some()
+            || self.amount == order.amount && order.window().from <= self.window().from + LATE
     }
 
     /// `index` becomes its id.

@@ -1,7 +1,10 @@
 //! The orders and payments on one VA number or link. Matching says whose each payment is, as it
 //! does for the daemon. Where it cannot, the totals need a guess, and the other candidates are named.
 
-use std::collections::{BTreeMap, HashMap};
+use std::{
+    collections::{BTreeMap, HashMap},
+    time::Duration,
+};
 
 use super::{
     links::Links,
@@ -15,6 +18,8 @@ use crate::{
 };
 
 const ALWAYS: Span = Span { from: Time::MIN_UTC, to: Time::MAX_UTC };
+/// How long before its row is made a bill may have been paid.
+const PAID_AHEAD: Duration = Duration::from_secs(35 * 24 * 3600);
 /// A finding names no more rivals than this, the newest first.
 const MOST_RIVALS: usize = 100;
 
@@ -60,7 +65,11 @@ pub(super) fn link(
 
 fn keep_stored_owners(records: &[OrderRecord], entries: &[PaymentRecord], links: &mut Links) {
     let (mut ours, mut theirs) = (HashMap::new(), HashMap::new());
-    for (index, OrderRecord { key, .. }) in records.iter().enumerate() {
+    for (index, OrderRecord { key, state, .. }) in records.iter().enumerate() {
+        // Staff may have moved the payment to another order since.
+        if matches!(state, BooksState::Closed | BooksState::Expired | BooksState::Superseded) {
+            continue;
+        }
         ours.extend(key.transaction_id.map(|id| (id, index)));
         theirs.extend(key.merchant_row().map(|row| (row, index)));
     }
@@ -246,19 +255,37 @@ impl Number<'_> {
         }
     }
 
-    /// A paid order with no payment may have had one that another order holds.
+    /// A paid order with no payment may have had one that another order holds. It may also have been
+    /// paid ahead, or together with another, if the number has money to spare.
     fn name_rivals_of_the_paid(&mut self) {
-        let short = (0..self.orders.len())
-            .filter(|it| self.is_booked(*it) && self.payment_of(*it).is_none());
-        for order in Vec::from_iter(short) {
+        let is_short = |order: &usize| self.is_booked(*order) && self.payment_of(*order).is_none();
+        let short = Vec::from_iter((0..self.orders.len()).filter(is_short));
+        if short.is_empty() {
+            return;
+        }
+        // Each payment with its order, and whether it is just what that order needs.
+        let mut payments = Vec::from_iter(self.free_payments().map(|entry| (entry, None, false)));
+        for (order, its) in self.links.entries_of.iter().enumerate() {
+            let its = its.iter().enumerate().filter(|(_, entry)| self.entries[**entry].is_paid());
+            payments.extend(its.map(|(place, entry)| {
+                (
+                    *entry,
+                    Some(order),
+                    place == 0 && self.orders[order].fits(&self.payments[*entry].figures),
+                )
+            }));
+        }
+        for order in short {
             let claim = self.claim(order, self.near(order));
-            let held =
-                (0..self.orders.len()).rev().filter_map(|it| Some((it, self.payment_of(it)?)));
-            let held = held.filter(|(_, entry)| claim.reaches(&self.payments[*entry]));
-            for (holder, entry) in Vec::from_iter(held.take(MOST_RIVALS)) {
-                self.links.rivals_of_order.entry(order).or_default().push(holder);
+            let ahead = Span { from: claim.span.from - PAID_AHEAD, ..claim.span };
+            let related = payments.iter().rev().filter(|(entry, _, is_needed)| match is_needed {
+                true => claim.reaches(&self.payments[*entry]),
+                false => ahead.contains(self.payments[*entry].at),
+            });
+            for (entry, holder, _) in Vec::from_iter(related.take(MOST_RIVALS).copied()) {
+                self.links.rivals_of_order.entry(order).or_default().push(holder.unwrap_or(order));
                 let rivals = self.links.rivals_of_entry.entry(entry).or_default();
-                if rivals.len() < MOST_RIVALS && !rivals.contains(&order) {
+                if rivals.len() < MOST_RIVALS {
                     rivals.push(order);
                 }
             }

@@ -23,6 +23,7 @@ fn order(id: i64, state: BooksState, made: i64, amount: i64) -> OrderRecord {
         expires_at: Some(at(made + 3600)),
         left_at: None,
         options: None,
+        gateway_status: None,
         is_copied: false,
         is_disputed: false,
         is_due: false,

@@ -15,6 +15,7 @@ use crate::model::{
     margins::LATE,
     money::Amount,
     span::{LIST_RETENTION, OVERLAP, Span},
+    status::Status,
 };
 
 pub const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -118,6 +119,9 @@ impl Coverage<'_> {
         let may_be_unnamed = |amount: &Amount| {
             concerns || order.is_some_and(|it| it.amount.is_none_or(|own| own == *amount))
         };
+        let told = order.and_then(|order| order.gateway_status);
+        let was_told_unpaid =
+            matches!(told, Some(Status::Refunded | Status::Failed | Status::Cancelled));
         let is_due_again = self.rereads
             || match (asked, line.time()) {
                 (Asked::Earlier(at), Some(time)) if self.kind.is_payout() => {
@@ -132,6 +136,7 @@ impl Coverage<'_> {
         match (class, &line.entry) {
             (_, None) if self.unnamed.iter().any(may_be_unnamed) => true,
             _ if !concerns => false,
+            _ if line.payment().is_some() && was_told_unpaid => true,
             // A list may lack an entry, and says `success` of a payout that has come back.
             (Class::Finding(NotPaidAtSingapay), _) => true,
             (Class::Finding(OrderNotPaid), _)
@@ -152,7 +157,7 @@ impl Coverage<'_> {
     }
 
     /// Its window and `more`, as far as a list can show that.
-    fn listed_part(&self, order: &OrderRecord, more: Duration) -> Span {
+    pub fn listed_part(&self, order: &OrderRecord, more: Duration) -> Span {
         let (window, now) = (order.window_and(more), self.standard.now);
         let from = window.from.clamp(now - LIST_RETENTION, now);
         Span { from, to: window.to.clamp(from, now) }
@@ -173,7 +178,7 @@ impl Coverage<'_> {
         let span = match class {
             // A VA is cheap to ask about, so its absence from the list is not enough.
             Class::Finding(NotPaidAtSingapay | AmountDiffers) if by_number => {
-                Some(self.listed_part(order, LATE))
+                Some(Span { to: self.standard.now, ..self.listed_part(order, LATE) })
             }
             Class::Finding(NotPaidAtSingapay | AmountDiffers) => {
                 let all = self.listed_part(order, DAY);

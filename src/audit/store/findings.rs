@@ -126,18 +126,29 @@ pub async fn with_lost_rows(
 }
 
 /// Closes those that `run` has looked for and not found, but for the channels that it has not read
-/// and the orders, by name, that it has `not_seen`.
+/// and the orders, by name, that it has `not_seen`. It has found payments for those `paid_later`.
 pub async fn close(
     conn: &mut PgConnection,
     run: RunId,
     days: Days,
     unread: &[AccountChannel],
     not_seen: &[String],
+    paid_later: &[String],
 ) -> sqlx::Result<()> {
     let (kinds, accounts): (Vec<_>, Vec<_>) =
         unread.iter().map(|it| (it.kind, &it.account)).unzip();
     let Days { first, last } = days;
-    let close = named!(query, sql!("close_findings"), run, first, last, kinds, accounts, not_seen);
+    let close = named!(
+        query,
+        sql!("close_findings"),
+        run,
+        first,
+        last,
+        kinds,
+        accounts,
+        not_seen,
+        paid_later
+    );
     close.persistent(false).execute(conn).await.map(drop)
 }
 

@@ -19,7 +19,8 @@ const NEWEST_OF_THE_OLD: i32 = 100;
 const REPEAT_WITHIN: Duration = Duration::from_secs(48 * 3600);
 
 /// Takes out of the books what was read under other settings than `mappings`, each of which is a
-/// source's name and hash. Returns those that have been copied before.
+/// source's name and hash. Other meanings for its statuses take nothing out.
+/// Returns those that have been copied before.
 pub async fn keep_mappings(
     conn: &mut PgConnection,
     mappings: &[String],
@@ -28,7 +29,9 @@ pub async fn keep_mappings(
     let known: Vec<String> = known.fetch_one(&mut *conn).await?;
     let forget = "update reconciler.merchant_orders set books_meaning = null where id = any (array(
         select id from reconciler.merchant_orders
-        where books_meaning is not null and source || ' ' || mapping <> all ($1) limit 50000))";
+        where books_meaning is not null and source || ' ' || split_part(mapping, '.', 1)
+            not in (select regexp_replace(kept, '[.]\\w+$', '') from unnest($1::text[]) as kept)
+        limit 50000))";
     let forget = || sqlx::query(forget).bind(mappings).persistent(false);
     while known != mappings && forget().execute(&mut *conn).await?.rows_affected() > 0 {}
     Ok(known)

@@ -51,20 +51,26 @@ pub async fn find(
     query.persistent(false).try_map(parent).fetch_all(conn).await
 }
 
-/// The attempts that the merchant's `rows` have gone on from, and that Singapay has told the daemon
-/// were paid, without their row having been written.
+/// The attempts that the merchant's `rows` have gone on from, and that were paid.
 pub async fn paid_attempts(
     conn: &mut PgConnection,
     rows: &[(&str, &str)],
 ) -> sqlx::Result<Vec<OrderRecord>> {
+    named!(query_as, sql!("paid_attempts"), rows = Json(rows))
+        .persistent(false)
+        .fetch_all(conn)
+        .await
+}
+
+/// The paid orders that were made in `span` and bear one of `names`.
+pub async fn paid_namesakes(
+    conn: &mut PgConnection,
+    names: &[&str],
+    span: Span,
+) -> sqlx::Result<Vec<OrderRecord>> {
     let query = sqlx::query_as(
-        "select id as transaction_id, source, source_key, reference, 'superseded' as state,
-             source_word as merchant_status, merchant_reference as name, amount, created_at,
-             expires_at, left_at, options::text, false as is_copied, false as is_disputed,
-             false as is_due
-         from jsonb_array_elements($1) as row, reconciler.transactions
-         where (source, source_key, source_state) = (row ->> 0, row ->> 1, 'detached')
-             and verdict = 'success' and source_word is null",
+        "select *, false as is_due from reconciler.books
+         where created_at between $2 and $3 and name = any ($1) and state = 'paid'",
     );
-    query.bind(Json(rows)).persistent(false).fetch_all(conn).await
+    query.bind(names).bind(span.from).bind(span.to).persistent(false).fetch_all(conn).await
 }

@@ -1,6 +1,8 @@
--- Stores rows of a source as they are now, and notes those that the audit must take in again.
+-- Stores rows of a source as they were at :read_at, and notes those that the audit must take in
+-- again. What somebody else has read since then stays.
 --
--- For matching, a row that was marked paid stays so, unless it goes on to refunded or pending. For
+-- For matching, a row that was marked paid stays so, unless it goes on to refunded or pending. But
+-- once it is closed or names another reference, it claims no payment outside its own window. For
 -- the books it stays so only in a status that the settings do not name.
 with theirs as materialized (
     select * from jsonb_to_recordset(:rows) as theirs (
@@ -11,20 +13,21 @@ with theirs as materialized (
 replaced as (
     update reconciler.merchant_orders
     set is_replaced = true, is_changed = books_meaning is not null,
-        left_at = coalesce(left_at, now())
+        left_at = case when meaning = 'success' and expires_at > created_at
+            then least(left_at, expires_at) else coalesce(left_at, now()) end
     where id = any (array(
         select earlier.id from theirs, lateral (
             select id from reconciler.merchant_orders
             where (source_key, source) = (key, :source) and number <> theirs.number
-                and not is_replaced
+                and not is_replaced and read_at not between :read_at and now()
             offset 0) as earlier))
     returning source_key
 )
 insert into reconciler.merchant_orders as m (
-    source, mapping, source_key, source_fingerprint, meaning, merchant_status, readable, kind,
+    read_at, source, mapping, source_key, source_fingerprint, meaning, merchant_status, readable, kind,
     account_id, number, amount, merchant_reference, created_at, expires_at, options, left_at,
     books_meaning, is_changed)
-select :source, :mapping, theirs.*, case when meaning <> 'pending' then now() end,
+select :read_at, :source, :mapping, theirs.*, case when meaning <> 'pending' then now() end,
     case when readable then meaning end,
     not :is_first_copy and (key in (select source_key from replaced) or coalesce(
         reconciler.day_of(created_at)
@@ -33,7 +36,7 @@ from theirs order by key
 on conflict (source_key, source, number) do update set
     (read_at, mapping, source_fingerprint, merchant_status, readable, kind, account_id, amount,
         merchant_reference, created_at, expires_at, options, is_replaced)
-    = (now(), excluded.mapping, excluded.source_fingerprint, excluded.merchant_status,
+    = (excluded.read_at, excluded.mapping, excluded.source_fingerprint, excluded.merchant_status,
         excluded.readable, excluded.kind, excluded.account_id, excluded.amount,
         excluded.merchant_reference, excluded.created_at, excluded.expires_at, excluded.options,
         false),
@@ -46,8 +49,12 @@ on conflict (source_key, source, number) do update set
         when excluded.meaning = 'pending' then null
         when excluded.meaning in ('success', 'refunded')
             and m.meaning not in ('success', 'refunded') then now()
+        when m.meaning = 'success' and excluded.meaning in ('closed', 'expired')
+            and m.expires_at > m.created_at then least(m.left_at, m.expires_at)
         else coalesce(m.left_at, now()) end,
     is_changed = m.is_changed or case when m.books_meaning is null then excluded.is_changed
+        when m.mapping <> excluded.mapping then false
         else m.is_replaced
             or (m.books_meaning, m.kind, m.account_id, m.amount) is distinct from
                 (excluded.books_meaning, excluded.kind, excluded.account_id, excluded.amount) end
+where m.read_at not between excluded.read_at and now()

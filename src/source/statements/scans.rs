@@ -9,7 +9,8 @@ use crate::source::failures::FailureSearch;
 pub const SCAN_PAGE: usize = 20_000;
 
 /// Each returns a page of rows: the key, whether our copy lacks the row as it is now, and whether it
-/// was made between `$3` and `$4`. `$1` is the source, and `$2` the last key seen.
+/// was made between `$3` and `$4`. `$1` is the source, `$9` its mapping, and `$2` the last key
+/// seen.
 pub struct Scan {
     /// For a table on which no expression fails.
     pub plain: Arc<str>,
@@ -43,7 +44,8 @@ impl Scans {
                 "select key, is_of_the_days, (is_of_the_days or number <> '') is true and not exists (
                      select from reconciler.merchant_orders m
                      where (source_key, source, source_fingerprint) = (key, $1, fingerprint)
-                         and books_meaning is not null and not is_replaced offset 0) as is_changed
+                         and mapping = $9 and books_meaning is not null and not is_replaced
+                     offset 0) as is_changed
                  from (
                      select {key}::text as key, {number} as number, {fingerprint} as fingerprint,
                          ({of_the_days}) is true as is_of_the_days

@@ -17,7 +17,7 @@ changed as (
         case when reconciler.is_invoice(kind) then reconciler.trimmed(reference) else reference end,
         reconciler.name_of(source, source_key, id), created_at
     from reconciler.transactions, look
-    where greatest(left_at, resolved_at) > since
+    where greatest(left_at, resolved_at) > since or status = 'refunded' and settled_at > since
         or source is null and greatest(known_at, settled_at) > since
             and reconciler.day_of(created_at) in (select day from audited)
 ),
