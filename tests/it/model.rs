@@ -175,7 +175,7 @@ impl<'a> Play<'a> {
                 sql.extend(since(order.made).then(|| {
                     format!(
                         "insert into orders (id, kind, number, name, total, made, ends, waits)
-                         values ({key}, '{kind}', 'N{index}', 'INV-{own}', {}, '{}', {ends}, {})",
+                         values ({key}, '{kind}', 'N{index}', 'N{index}-INV-{own}', {}, '{}', {ends}, {})",
                         order.amount,
                         self.moment(order.made),
                         history.waits()
@@ -211,7 +211,8 @@ impl<'a> Play<'a> {
         json!({
             "kind": if history.is_link { LINK } else { VA },
             "id": self.listed.iter().position(|listed| *listed == (index, own)),
-            "reference": format!("N{index}"), "merchant_reference": history.name,
+            "reference": format!("N{index}"),
+            "merchant_reference": history.name.as_ref().map(|name| format!("N{index}-{name}")),
             "amount": history.amount_of(payment),
             "status": match listed {
                 Listed::Unfinished if history.is_link => "pending",

@@ -87,6 +87,14 @@ async fn each_day_finds_what_was_planted_accuses_no_honest_order_and_adds_up_to_
         let is_found = open.iter().any(|it| it["reference"] == format!("N{index}"));
         assert!(is_found, "{index}: {:#?} {:?}", histories[*index], play.books[*index].words);
     }
+    let is_sound =
+        |index: &usize| (0..histories[*index].orders.len()).all(|own| play.is_honest(*index, own));
+    let sound =
+        Vec::from_iter((0..histories.len()).filter(is_sound).map(|index| format!("N{index}")));
+    let needless = Vec::from_iter(
+        open.iter().filter(|it| sound.iter().any(|number| it["reference"] == *number)),
+    );
+    assert!(sound.len() > 100 && needless.is_empty(), "{} {needless:#?}", sound.len());
     let certain = open.iter().filter(|it| it["certain"] == true).count();
     println!(
         "{} numbers are out of balance; {certain} of {} findings are certain",
@@ -162,23 +170,26 @@ impl Play<'_> {
         }
     }
 
-    /// An order is honest if it is marked paid just when it has one payment of its own.
     fn judge(&self, finding: &Value, day: i64) {
         let Some(key) = key_of(finding).filter(|key| *key < PLANTED && finding["certain"] == true)
         else {
             return;
         };
         let (index, own) = (key as usize / ROOM, key as usize % ROOM);
-        let history = &self.histories[index];
-        let its = history.money().filter(|payment| payment.order == own);
+        let (history, words) = (&self.histories[index], &self.books[index].words);
+        assert!(!self.is_honest(index, own), "day {day}: {finding:#} {history:#?} {words:?}");
+    }
+
+    /// An order is honest if it is marked paid just when it has one payment of its own.
+    fn is_honest(&self, index: usize, own: usize) -> bool {
+        let its = self.histories[index].money().filter(|payment| payment.order == own);
         let is_paid = |listed: Option<(i64, Listed)>| listed.is_some_and(|it| it.1 == Listed::Paid);
         let paid = its.filter(|payment| is_paid(payment.listed(self.now))).count();
-        let is_honest = match self.books[index].words[own] {
+        match self.books[index].words[own] {
             Word::Paid | Word::Shipped | Word::Delivered => paid == 1,
             Word::Cancelled => paid <= 1,
             _ => paid == 0,
-        };
-        assert!(!is_honest, "day {day}: {finding:#} {history:#?} {:?}", self.books[index].words);
+        }
     }
 
     /// Whether, for some amount, its paid orders cannot be as many as its payments. A refund that
