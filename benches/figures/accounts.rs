@@ -22,7 +22,6 @@ pub async fn delay_in_noticing() {
 
 async fn delays(accounts: u32) -> Vec<f64> {
     let mut shop = Shop::open().await;
-    shop.default_pace();
     shop.sql(format!(
         "insert into orders (id, number, account, made, ends)
          select n, 7000 + n, 'A' || n % {accounts}, now() - interval '1 second' * n, now() + interval '1 day'
@@ -36,11 +35,10 @@ async fn delays(accounts: u32) -> Vec<f64> {
         payment
     });
     shop.scenario(json!({"payments": Vec::from_iter(history)})).await;
+    // The first reading of each list and number is not what is measured.
+    shop.once().await;
+    shop.default_pace();
     let _daemon = shop.daemon().await;
-    let all_read = format!("select count(looked_at) = {accounts} from reconciler.lists");
-    while shop.line(&all_read).await != "t" {
-        sleep(Duration::from_secs(1)).await;
-    }
     sleep(Duration::from_secs(u64::from(accounts) * 4)).await;
 
     let payments = (1..=PAYMENTS).map(async |n| {
