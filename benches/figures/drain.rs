@@ -12,7 +12,7 @@ const ROWS: usize = 20_000;
 pub async fn against_the_peer() {
     let names = ["our own table", "a source", "a source with batch_writes", "Graphile Worker"];
     let mut runs = names.map(|name| (name, Vec::new()));
-    for _ in 0..5 {
+    for _ in 0..3 {
         let each = [reconciler().await, source(false).await, source(true).await, peer().await];
         for ((name, all), run) in runs.iter_mut().zip(each) {
             println!("{name}: {:.0} rows/s in {:.1} MB", run.0, run.1);
@@ -93,7 +93,10 @@ async fn measure(rig: &Rig, worker: &mut Command, events: &str) -> (f64, f64) {
     rig.sql("analyze").await;
     rig.sql("checkpoint").await;
     let worker = Process::start(worker);
-    rig.until(&format!("max(id) >= {ROWS} from {events}")).await;
+    // In steps, because each wait has a limit.
+    for quarter in 1..=4 {
+        rig.until(&format!("max(id) >= {} from {events}", ROWS * quarter / 4)).await;
+    }
     rig.until(&format!("count(*) = {ROWS} from {events}")).await;
     let ended: f64 = rig
         .line(&format!("select extract(epoch from max(at)) from {events}"))
